@@ -1,0 +1,1 @@
+"""Regression on Parquet and Zarr data larger than memory."""

@@ -1,0 +1,96 @@
+"""What every source of data offers: named columns, and rows planned as chunks."""
+
+import enum
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+# An ordered, lazy map such as an executor's. The function and the items must be picklable.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+
+
+class Kind(enum.Enum):
+    NUMBER = "number"  # integers, floats, decimals, and columns that are null throughout
+    BOOLEAN = "boolean"
+    CATEGORY = "category"  # text, and dictionaries of any flat type
+    TIME = "time"  # dates and timestamps
+    OTHER = "other"  # nested and other types, which can only be carried along
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column, unified over all files."""
+
+    name: str
+    kind: Kind
+    type: pa.DataType  # what batches hold; always dictionary<int32, ...> for a category
+    nulls: int | None = None  # None where the metadata does not say
+    problem: str | None = None  # why it cannot be read, naming the file; an error only if it is used
+    drift: str | None = None  # how files differ, where they could be unified
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """What metadata promises of a column's values in some rows, nulls and NaN aside."""
+
+    low: Any
+    high: Any
+
+
+# Given the bounds known for some rows, False if none of those rows can pass the filter.
+MayMatch = Callable[[Mapping[str, Bounds]], bool]
+
+
+class Chunk(Protocol):
+    """Consecutive rows of one file. Small and picklable: it can be read in another process."""
+
+    @property
+    def key(self) -> str:
+        """Names the chunk and keys its random streams.
+
+        It is unique in the source, and is the same after the data set moves or gains other files.
+        """
+
+    @property
+    def version(self) -> str:
+        """Changes whenever the rows may have."""
+
+    @property
+    def file(self) -> str:
+        """The file, as messages show it. It holds no credentials."""
+
+    @property
+    def first_row(self) -> int:
+        """The position of the chunk's first row in its file, from 0."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def batches(
+        self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        """The rows in order, or the first `limit`, with exactly these columns, names and types.
+
+        A batch has 1 to `batch_rows` rows. Where batches end depends on the data and the arguments
+        alone. Any failure to read is a DataError that names the file.
+        """
+
+    def reader_bytes(self, columns: Sequence[Column]) -> int:
+        """About how much memory reading these columns holds, besides the batches."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A data set, planned from its metadata alone."""
+
+    label: str  # as messages show it; it holds no credentials
+    format: str
+    columns: Mapping[str, Column]
+    chunks: Sequence[Chunk]  # none is empty; pruned rows are in none
+    files: int
+    rows: int  # pruned rows included
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # 2-D X: "X[0]", "X[1]", ...
+    warnings: tuple[str, ...] = ()
+    roots: tuple[str, ...] = ()  # the files and directories that were named, resolved

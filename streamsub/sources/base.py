@@ -42,6 +42,12 @@ class Bounds:
 # Given the bounds known for some rows, False if none of those rows can pass the filter.
 MayMatch = Callable[[Mapping[str, Bounds]], bool]
 
+# Given the unified columns, the names that the filter uses and its test of bounds.
+Prune = Callable[[Mapping[str, Column]], tuple[Sequence[str], MayMatch]]
+
+# Enough rows that a task's fixed costs vanish, and few enough that tasks spread evenly over workers.
+CHUNK_ROWS = 131_072
+
 
 class Chunk(Protocol):
     """Consecutive rows of one file. Small and picklable: it can be read in another process."""

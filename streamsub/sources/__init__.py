@@ -1,0 +1,31 @@
+"""Parquet, Zarr and in-memory tables as planned chunks of Arrow columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+from streamsub.errors import UsageError
+from streamsub.sources import memory, parquet
+from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
+
+__all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
+
+# The first format that accepts the data plans it.
+FORMATS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]], ...] = (
+    (memory.accepts, memory.plan),
+    (parquet.accepts, parquet.plan),
+)
+
+
+def open_source(data: Any, *, mapper: Mapper = map, prune: Prune | None = None) -> Source:
+    """Plan a data set from its metadata, without reading any rows.
+
+    `mapper` runs the reads of Parquet footers. `prune` is called once with the unified columns,
+    and rows that its test of bounds rules out are left out of the chunks.
+    """
+    for accepts, plan in FORMATS:
+        if accepts(data):
+            return plan(data, mapper, prune)
+    raise UsageError(
+        f"Cannot read data of type {type(data).__name__}. Give a path, glob or URL (or a list of them), "
+        "a Zarr store or group, an Arrow table, a pandas or Polars DataFrame, or a dict of NumPy arrays."
+    )

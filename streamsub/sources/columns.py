@@ -1,0 +1,158 @@
+"""The few Arrow types that batches hold, and how every stored type becomes one of them."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from streamsub.sources.base import Column, Kind
+
+CATEGORY = pa.dictionary(pa.int32(), pa.string())
+
+
+def is_text(stored: pa.DataType) -> bool:
+    return _is_binary(stored) or stored in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _is_binary(stored: pa.DataType) -> bool:
+    return stored in (pa.binary(), pa.large_binary(), pa.binary_view())
+
+
+def classify(stored: pa.DataType) -> tuple[Kind, pa.DataType]:
+    """A stored type's kind, and the type that batches hold for it."""
+    if pa.types.is_float16(stored):
+        return Kind.NUMBER, pa.float32()
+    if pa.types.is_floating(stored) or pa.types.is_integer(stored):
+        return Kind.NUMBER, stored
+    if pa.types.is_decimal(stored) or pa.types.is_null(stored):
+        return Kind.NUMBER, pa.float64()
+    if pa.types.is_boolean(stored):
+        return Kind.BOOLEAN, stored
+    if pa.types.is_dictionary(stored) or is_text(stored):
+        return Kind.CATEGORY, CATEGORY
+    if pa.types.is_date(stored):
+        return Kind.TIME, pa.date32()
+    if pa.types.is_timestamp(stored):
+        return Kind.TIME, stored
+    if pa.types.is_run_end_encoded(stored):
+        return classify(stored.value_type)
+    return Kind.OTHER, stored
+
+
+def common_type(stored: Collection[pa.DataType]) -> tuple[Kind, pa.DataType] | None:
+    """What holds the values of all these types, or None if they mean different things."""
+    classes = {classify(one) for one in stored}
+    if len(classes) == 1:
+        return classes.pop()
+    kinds, types = {kind for kind, _ in classes}, [held for _, held in classes]
+    if kinds == {Kind.NUMBER}:
+        if all(map(pa.types.is_unsigned_integer, types)):
+            return Kind.NUMBER, pa.uint64()
+        whole = all(map(pa.types.is_integer, types)) and pa.uint64() not in types
+        return Kind.NUMBER, pa.int64() if whole else pa.float64()
+    if kinds == {Kind.TIME}:
+        zones = {getattr(held, "tz", None) for held in types}
+        if len(zones) == 1 or None not in zones:
+            # Nanoseconds would overflow on the far dates that coarser files may hold.
+            return Kind.TIME, pa.timestamp("us", zones.pop() if len(zones) == 1 else "UTC")
+    return None
+
+
+def type_name(stored: pa.DataType) -> str:
+    """A type as messages show it."""
+    if pa.types.is_dictionary(stored):
+        return "text" if is_text(stored.value_type) else f"categories of {type_name(stored.value_type)}"
+    if pa.types.is_floating(stored):
+        return f"float{stored.bit_width}"
+    return "text" if is_text(stored) else "date" if pa.types.is_date(stored) else str(stored)
+
+
+def conform(array: pa.Array, target: pa.DataType) -> pa.Array:
+    """The same values in the type that batches hold, without a copy where they have it already."""
+    if pa.types.is_run_end_encoded(array.type):
+        import pyarrow.compute as pc
+
+        array = pc.run_end_decode(array)
+    if array.type != target and array.null_count == len(array):
+        return pa.nulls(len(array), target)
+    if target == CATEGORY:
+        return _as_category(array)
+    if array.type == target:
+        return array
+    if pa.types.is_decimal(array.type):
+        # Arrow's own cast can miss the nearest double, and then `price == 19.99` matches nothing.
+        digits = array.cast(pa.decimal256(76, array.type.scale)).view(pa.decimal256(76, 0))
+        values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False) / 10.0**array.type.scale
+        return pa.array(values, from_pandas=True)
+    if pa.types.is_temporal(target):
+        import pyarrow.compute as pc
+
+        return array.cast(options=pc.CastOptions(target, allow_time_truncate=True))
+    return array.cast(target, safe=not pa.types.is_floating(target))
+
+
+def _as_category(array: pa.Array) -> pa.DictionaryArray:
+    if not pa.types.is_dictionary(array.type):
+        if array.type in (pa.string_view(), pa.binary_view()):
+            array = array.cast(pa.large_binary())
+        array = array.dictionary_encode()
+    levels = _as_text(array.dictionary)
+    if levels.null_count:
+        return levels.take(array.indices).dictionary_encode()
+    if array.type == CATEGORY and levels.equals(array.dictionary):
+        return array
+    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels, safe=False)
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    try:
+        text = values if values.type == pa.string() else values.cast(pa.string())
+        text.validate(full=True)
+    except pa.ArrowInvalid:
+        # Escapes keep values distinct that a replacement character would merge.
+        raw = values.cast(pa.large_binary()).to_pylist()
+        return pa.array([v if v is None else v.decode(errors="backslashreplace") for v in raw], pa.string())
+    except pa.ArrowNotImplementedError:
+        return pa.array([v if v is None else str(v) for v in values.to_pylist()], pa.string())
+    return text
+
+
+def constant(value: object, target: pa.DataType, rows: int) -> pa.Array:
+    """One value, repeated."""
+    if value is None:
+        return pa.nulls(rows, target)
+    if target == CATEGORY:
+        return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), pa.array([value]), safe=False)
+    return pa.repeat(conform(pa.array([value]), target)[0], rows)
+
+
+def schema_of(columns: Sequence[Column]) -> pa.Schema:
+    return pa.schema([(column.name, column.type) for column in columns])
+
+
+def make_batch(arrays: Sequence[pa.Array], schema: pa.Schema, rows: int) -> pa.RecordBatch:
+    """A batch that knows its length even when it has no columns, as for a model of the mean alone."""
+    if arrays:
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+    return pa.RecordBatch.from_arrays([pa.nulls(rows)], names=["rows"]).select([])
+
+
+def spans(rows: int, step: int) -> Iterator[tuple[int, int]]:
+    """The start and stop of each run of `step` rows."""
+    return ((start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def full_batches(pieces: Iterable[pa.RecordBatch], batch_rows: int) -> Iterator[pa.RecordBatch]:
+    """The same rows in batches of exactly `batch_rows`, but for the last."""
+    held: list[pa.RecordBatch] = []
+    room = batch_rows
+    for piece in pieces:
+        while piece.num_rows >= room:
+            held.append(piece if piece.num_rows == room else piece.slice(0, room))
+            yield held[0] if len(held) == 1 else pa.concat_batches(held)
+            piece, held, room = piece.slice(room), [], batch_rows
+        if piece.num_rows:
+            held.append(piece)
+            room -= piece.num_rows
+    if held:
+        yield held[0] if len(held) == 1 else pa.concat_batches(held)

@@ -1,0 +1,208 @@
+"""From the paths, globs and URLs that a user names to the files that may hold data."""
+
+import fnmatch
+import glob
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow.fs as pafs
+
+from streamsub.errors import DataError, suggest
+from streamsub.sources.locations import Place
+
+_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
+_ICEBERG_LOG = re.compile(r"(^|/)metadata/[^/]*\.metadata\.json(\.gz)?$")
+_WILDCARD = re.compile(r"[*?[]")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    place: Place
+    key: str  # the path below the data set's root
+    named: bool  # by the user, so it cannot be passed over as a stray file
+
+
+@dataclass(frozen=True)
+class Listing:
+    entries: tuple[Entry, ...]
+    roots: tuple[str, ...]
+    top: str  # directories below this one may be partitions
+    warnings: tuple[str, ...]
+
+
+def discover(locations: Sequence[str]) -> Listing:
+    """Each file once: in the order named, and in order of path within a directory or glob."""
+    entries: dict[str, Entry] = {}
+    seen: set[str] = set()
+    roots: list[str] = []
+    bases: dict[Place, Place] = {}
+    warnings: list[str] = []
+    for location in locations:
+        place = Place.of(location)
+        with place.reading("Check the name, and that you may read it."):
+            base, names, named = _expand(place)
+            if base not in bases:
+                bases[base] = _above_partitions(base)
+                warnings += _check_not_in_table(bases[base], named)
+        roots.append((place if named else base).resolved)
+        prefix = len(bases[base].resolved.rstrip("/")) + 1
+        for name in names:
+            file = place if named else base.child(name)
+            identity = file.shown if file.url else os.path.realpath(file.path)
+            if identity not in seen:
+                seen.add(identity)
+                key = _unused_key(file, file.resolved[prefix:].replace(os.sep, "/"), entries)
+                entries[key] = Entry(file, key, named)
+    shared = os.path.commonprefix([root.resolved.rstrip("/") + "/" for root in bases.values()])
+    top = shared[: shared.rfind("/") + 1]
+    return Listing(tuple(entries.values()), tuple(dict.fromkeys(roots)), top, tuple(dict.fromkeys(warnings)))
+
+
+def walk(directory: Place) -> Iterator[tuple[str, pafs.FileInfo]]:
+    """Every file below a directory, with its path from there."""
+    selector = pafs.FileSelector(directory.path, recursive=True, allow_not_found=True)
+    prefix = directory.path.strip("/")
+    for info in directory.request(lambda: directory.filesystem.get_file_info(selector)):
+        if info.type == pafs.FileType.File:
+            yield info.path.lstrip("/").removeprefix(prefix).lstrip("/"), info
+
+
+def _expand(place: Place) -> tuple[Place, list[str], bool]:
+    """A directory, the files meant below it, and whether the place is itself one file."""
+    found = place.info().type
+    if found == pafs.FileType.File:
+        return place.parent(), [place.name], True
+    if found == pafs.FileType.Directory:
+        return place, _data_files(place, _names(place)), False
+    if not _WILDCARD.search(place.resolved):
+        raise DataError(f"{place.shown} does not exist. {_nearest(place)}")
+
+    # Brackets in the name of a directory that exists are not a pattern.
+    base, pattern = place.parent(), [place.name]
+    while _WILDCARD.search(base.resolved) and base.info().type != pafs.FileType.Directory:
+        base, pattern = base.parent(), [base.name, *pattern]
+    names = _data_files(base, _glob(base, pattern))
+    if not names:
+        raise DataError(f"No files match {place.shown}. Check the pattern; ** matches any depth.")
+    return base, names, False
+
+
+def _nearest(place: Place) -> str:
+    parent = place.parent()
+    names = os.listdir(parent.path) if not place.url and os.path.isdir(parent.path) else []
+    hint = suggest(place.name, names)
+    return hint if hint.startswith("Did you mean") else "Check the name."
+
+
+def _names(directory: Place) -> list[str]:
+    if directory.url:
+        return [name for name, _ in walk(directory)]
+    return list(_local_names(directory.path, "", frozenset()))
+
+
+def _local_names(directory: str, prefix: str, ancestors: frozenset[str]) -> Iterator[str]:
+    real = os.path.realpath(directory)
+    if real in ancestors:  # a link back up the tree
+        return
+    with os.scandir(directory) as scan:
+        children = list(scan)
+    for child in children:
+        if _is_hidden(child.name):
+            yield prefix + child.name  # never entered, but it may mark a table's log
+        elif child.is_dir():
+            yield from _local_names(child.path, f"{prefix}{child.name}/", ancestors | {real})
+        elif child.is_file() or not os.path.exists(child.path):  # a broken link may be a lost part
+            yield prefix + child.name
+
+
+def _glob(base: Place, pattern: list[str]) -> list[str]:
+    if base.url:
+        return [name for name in _names(base) if _matches(name.split("/"), pattern)]
+    names: set[str] = set()
+    for match in glob.glob("/".join(pattern), root_dir=base.path, recursive=True):
+        match = match.replace(os.sep, "/").rstrip("/")
+        if os.path.isdir(base.child(match).path):
+            names.update(f"{match}/{name}" for name in _names(base.child(match)))
+        else:
+            names.add(match)
+    return list(names)
+
+
+def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether the pattern matches this path, or a directory that it is in."""
+    if not pattern or not parts:
+        return not pattern
+    if pattern[0] == "**":
+        return any(_matches(parts[skipped:], pattern[1:]) for skipped in range(len(parts)))
+    return fnmatch.fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
+
+
+def _data_files(base: Place, names: list[str]) -> list[str]:
+    for name in names:
+        if _ICEBERG_LOG.search(name):
+            raise DataError(_table_message(base.child(name).parent().parent(), "an Iceberg"))
+    visible = sorted(name for name in names if not any(map(_is_hidden, name.split("/"))))
+    # A glob can match a table's data files and miss its log, so local directories are asked directly.
+    directories = {name.rpartition("/")[0] for name in visible} - {""}
+    if not base.url:
+        names = names + [
+            f"{directory}/{log}"
+            for directory in directories
+            for log in _LOGS
+            if os.path.isdir(f"{base.path}/{directory}/{log}")
+        ]
+    for name in names:
+        for log in _LOGS.keys() & name.split("/"):
+            raise DataError(_table_message(base.child(name[: name.index(log)] + log).parent(), _LOGS[log]))
+    return visible
+
+
+def _above_partitions(directory: Place) -> Place:
+    """One partition of a data set keeps the keys and columns that it has in the whole."""
+    while "=" in directory.name:
+        directory = directory.parent()
+    return directory
+
+
+def _check_not_in_table(root: Place, named: bool) -> list[str]:
+    """Refuse the directory of a table that has a log. Single files may have come from that log."""
+    if root.url.lower().startswith("http"):
+        return []
+    try:
+        kinds = [
+            kind for log, kind in _LOGS.items() if root.child(log).info().type == pafs.FileType.Directory
+        ]
+        if root.name == "data":
+            log = root.parent().child("metadata")
+            if any(_ICEBERG_LOG.search(f"metadata/{name}") for name, _ in walk(log)):
+                root, kinds = root.parent(), ["an Iceberg"]
+    except OSError:  # the right to read some files need not extend to their neighbours
+        return []
+    if kinds and not named:
+        raise DataError(_table_message(root, kinds[0]))
+    return [
+        f"{root.shown} is {kind} table. The files named are read as they are, with any rows that its log "
+        "has deleted."
+        for kind in kinds
+    ]
+
+
+def _table_message(root: Place, kind: str) -> str:
+    return (
+        f"{root.shown} is {kind} table. Its Parquet files include deleted and replaced rows, and only its "
+        "log says which. Export the current version to plain Parquet, and use that."
+    )
+
+
+def _unused_key(file: Place, key: str, taken: dict[str, Entry]) -> str:
+    """Where two roots hold the same name, the later file takes in directories until it differs."""
+    above = file.resolved.replace(os.sep, "/").removesuffix(key).rstrip("/").split("/")
+    while key in taken:
+        key = f"{above.pop() if above else '_'}/{key}"
+    return key

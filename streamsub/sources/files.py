@@ -1,0 +1,82 @@
+"""An open file, local or remote, that can tell whether it has changed."""
+
+import os
+
+import pyarrow as pa
+import pyarrow.fs as pafs
+
+from streamsub.errors import DataError
+from streamsub.sources.locations import Place
+
+
+def changed(place: Place) -> DataError:
+    return DataError(
+        f"{place.shown} changed while it was being used. Wait until whatever writes it has finished, "
+        "and run again."
+    )
+
+
+class OpenFile:
+    """Reads ranges of bytes, from any thread.
+
+    `stamp` differs once the file is rewritten. `touched` also differs after harmless changes such as
+    a new owner, so it only says when to look again at the contents.
+    """
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+        self.native: pa.NativeFile | None = None
+        self._fsspec = None
+        if not place.url:
+            self.stamp, self.touched = self._local_stamps()
+            self.native = pa.OSFile(place.path)
+            self.size = self.native.size()
+            return
+        filesystem = place.filesystem
+        if isinstance(filesystem, pafs.PyFileSystem):
+            # fsspec's file objects read ahead, and serve one thread at a time.
+            self._fsspec = filesystem.handler.fs
+        self.size, self.stamp = place.request(self._open_remote)
+        self.touched = 0
+
+    def _local_stamps(self) -> tuple[str, int]:
+        status = os.stat(self.place.path)
+        return f"{status.st_size}-{status.st_mtime_ns}", status.st_ctime_ns
+
+    def _open_remote(self) -> tuple[int, str]:
+        if self._fsspec is not None:
+            details = self._fsspec.info(self.place.path)
+            if details.get("size") is None:
+                raise OSError("the server does not give its size, so parts of it cannot be fetched")
+            marks = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+            mark = next((details[name] for name in marks if details.get(name)), "")
+            return details["size"], f"{details['size']}-{mark}"
+        self.native = self.place.filesystem.open_input_file(self.place.path)
+        tag = self.native.metadata().get("ETag", b"").decode().strip('"')
+        return self.native.size(), f"{self.native.size()}-{tag or self.place.info().mtime_ns}"
+
+    def read(self, start: int, length: int) -> bytes:
+        def fetch() -> bytes:
+            if self._fsspec is not None:
+                return self._fsspec.cat_file(self.place.path, start=start, end=start + length)
+            assert self.native is not None
+            return self.native.read_at(length, start)
+
+        content = self.place.request(fetch) if length else b""
+        if len(content) != length:
+            raise OSError(f"{length:,} bytes were asked for at {start:,}, and {len(content):,} came")
+        return content
+
+    def current_stamp(self) -> str:
+        """The stamp of whatever has this file's name now."""
+        if not self.place.url:
+            return self._local_stamps()[0]
+        with OpenFile(self.place) as again:
+            return again.stamp
+
+    def __enter__(self) -> "OpenFile":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self.native is not None:
+            self.native.close()

@@ -1,0 +1,242 @@
+"""Paths and URLs: the file system behind each, and how to show one without its credentials."""
+
+import contextlib
+import functools
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from urllib.parse import parse_qsl, unquote
+
+import pyarrow as pa
+import pyarrow.fs as pafs
+
+from streamsub.errors import DataError, StreamsubError, UsageError
+
+T = TypeVar("T")
+
+RETRY_WAITS = (0.1, 0.4, 1.6, 5.0)
+
+_SCHEME = re.compile(r"(?:[A-Za-z][\w+.-]*::)*[A-Za-z][\w+.-]+://")
+_TRANSIENT = re.compile(
+    r"\b(408|429|50[0234])\b|slow_?down|unavailable|internal_?(error|failure)|throttl|network_connection"
+    r"|time(d )?_?out|connection (reset|aborted|closed)|disconnected|payload is not completed",
+    re.IGNORECASE,
+)
+_S3_SCHEMES = ("s3", "s3a", "s3n")
+_AZURE_SCHEMES = ("abfs", "abfss", "wasb", "wasbs")
+_ARROW_SCHEMES = ("gs", "gcs", "hdfs", "viewfs", "abfs", "abfss")
+_S3_SETTINGS = ("region", "endpoint_override", "scheme", "anonymous", "allow_bucket_creation")
+
+
+@dataclass(frozen=True)
+class _Url:
+    scheme: str
+    user: str  # with its password, if any
+    path: str  # from the host or bucket on
+    query: str
+
+
+def _split(url: str) -> _Url:
+    scheme, _, rest = url.partition("://")
+    authority = re.split(r"[/?]", rest, maxsplit=1)[0]
+    user = ""
+    if "@" in authority:
+        user = authority.rpartition("@")[0]
+    elif ":" in authority and "@" in rest:
+        # Secret keys often hold a slash that nobody escaped. Only a port looks the same.
+        has_port = scheme.lower() not in _S3_SCHEMES and re.search(r":\d*$|]$", authority)
+        user = "" if has_port else rest.partition("@")[0]
+    if scheme.lower() in _AZURE_SCHEMES and ":" not in user:
+        user = ""  # container@account names the place, not a person
+    path, _, query = rest[len(user) + bool(user) :].partition("?")
+    return _Url(scheme, user, path, query)
+
+
+def is_url(text: str | os.PathLike[str]) -> bool:
+    """Whether this is `scheme://...` rather than a local path."""
+    return _SCHEME.match(os.fspath(text)) is not None
+
+
+def redact(text: str | os.PathLike[str]) -> str:
+    """A location, or any text that holds URLs, without users, passwords and query strings."""
+
+    def bare(url: str) -> str:
+        parts = _split(url)
+        return f"{parts.scheme}://{parts.path}"
+
+    text = os.fspath(text)
+    if is_url(text):
+        links = re.split(r"::(?=[A-Za-z][\w+.-]+://)", text)
+        text = "::".join(bare(link) if "://" in link else link for link in links)
+    return re.sub(r"[A-Za-z][\w+.-]{1,20}://[^\s'\"]+", lambda match: bare(match[0]), text)
+
+
+def explain(error: BaseException, location: str = "") -> str:
+    """Another library's error as one line, with the location's credentials taken out."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    if isinstance(error, FileNotFoundError):
+        text = "it does not exist"
+    text = redact(" ".join(text.split()))
+    if is_url(location):
+        url = _split(location)
+        values = [value for name, value in parse_qsl(url.query) if name not in _S3_SETTINGS]
+        for secret in (url.query, *url.user.split(":", 1), *unquote(url.user).split(":", 1), *values):
+            if len(secret) > 3:
+                text = text.replace(secret, "***")
+    return text[:400].rstrip(". ") or type(error).__name__
+
+
+def resolve(location: str | os.PathLike[str]) -> tuple[pafs.FileSystem, str]:
+    """The file system that holds a path or URL, and the path within it."""
+    location = os.fspath(location)
+    if not is_url(location):
+        return pafs.LocalFileSystem(), os.path.abspath(os.path.expanduser(location))
+    url = _split(location)
+    scheme = url.scheme.lower()
+    if scheme == "file":
+        return pafs.LocalFileSystem(), os.path.abspath(unquote(url.path.removeprefix("localhost")))
+    try:
+        if scheme in _S3_SCHEMES:
+            settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+            bucket = url.path.partition("/")[0]
+            return _s3(bucket, url.user, url.query, settings, os.getpid()), url.path.rstrip("/")
+        return _other(location, scheme, os.getpid())
+    except (ImportError, OSError, ValueError, pa.ArrowException) as error:
+        raise UsageError(
+            f"Cannot open {redact(location)}: {explain(error, location)}. Check the URL. Schemes that "
+            "pyarrow does not know need fsspec and the package that it uses for the scheme."
+        ) from None
+
+
+@functools.lru_cache(maxsize=16)
+def _s3(bucket: str, user: str, query: str, settings: tuple[tuple[str, str], ...], pid: int) -> Any:
+    """One client for each bucket, set of settings and process, so that connections are reused."""
+    given, environment = dict(parse_qsl(query)), dict(settings)
+    if set(given) - set(_S3_SETTINGS):
+        raise ValueError(f"the query string of an S3 URL can only set {', '.join(_S3_SETTINGS)}")
+    endpoint = (
+        given.get("endpoint_override")
+        or environment.get("AWS_ENDPOINT_URL_S3")
+        or environment.get("AWS_ENDPOINT_URL")
+    )
+    region = given.get("region") or environment.get("AWS_REGION") or environment.get("AWS_DEFAULT_REGION")
+    if not endpoint and "region" not in given:
+        # A bucket need not be in the user's default region, and the client does not follow redirects.
+        with contextlib.suppress(OSError):
+            region = pafs.resolve_s3_region(bucket)
+    access_key, _, secret_key = user.partition(":")
+    return pafs.S3FileSystem(
+        access_key=unquote(access_key) or None,
+        secret_key=unquote(secret_key) or None,
+        anonymous=given.get("anonymous", "").lower() in ("1", "true"),
+        allow_bucket_creation=given.get("allow_bucket_creation", "").lower() in ("1", "true"),
+        region=region,
+        scheme=given.get("scheme"),
+        endpoint_override=endpoint.rstrip("/") if endpoint else None,
+        connect_timeout=10,
+        request_timeout=60,
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _other(location: str, scheme: str, pid: int) -> tuple[pafs.FileSystem, str]:
+    if scheme in _ARROW_SCHEMES:
+        with contextlib.suppress(pa.ArrowException, OSError):  # not every build of pyarrow has them all
+            filesystem, path = pafs.FileSystem.from_uri(location)
+            return filesystem, path.rstrip("/")
+    import fsspec
+
+    filesystem, path = fsspec.core.url_to_fs(location)
+    return pafs.PyFileSystem(pafs.FSSpecHandler(filesystem)), path
+
+
+def retrying(action: Callable[[], T]) -> T:
+    """The result of a request to a remote store, repeated while it fails in a way that may pass."""
+    for wait in RETRY_WAITS:
+        try:
+            return action()
+        except Exception as error:
+            if not _is_transient(error):
+                raise
+        time.sleep(wait)
+    return action()
+
+
+def _is_transient(error: BaseException) -> bool:
+    if isinstance(error, FileNotFoundError):
+        # fsspec reports any failed HTTP look-up as a missing file, with the real failure as its cause.
+        return error.__cause__ is not None and _is_transient(error.__cause__)
+    if isinstance(error, ConnectionError | TimeoutError):
+        return True
+    without_names = re.sub(r"'[^']*'", "", str(error))
+    return not isinstance(error, StreamsubError) and _TRANSIENT.search(without_names) is not None
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """A file or directory that any process can open."""
+
+    shown: str  # as messages show it
+    path: str = field(repr=False)  # within its file system
+    url: str = field(default="", repr=False)  # leads to the file system, credentials and all; "" if local
+
+    @classmethod
+    def of(cls, location: str | os.PathLike[str]) -> "Place":
+        location = os.fspath(location)
+        remote = is_url(location) and not location.lower().startswith("file://")
+        return cls(redact(location).rstrip("/") or "/", resolve(location)[1], location if remote else "")
+
+    @property
+    def filesystem(self) -> pafs.FileSystem:
+        return resolve(self.url)[0] if self.url else pafs.LocalFileSystem()
+
+    @property
+    def resolved(self) -> str:
+        """The same from any working directory, and free of credentials."""
+        return self.shown if self.url else self.path
+
+    @property
+    def name(self) -> str:
+        return self.resolved.replace(os.sep, "/").rpartition("/")[2]
+
+    def child(self, relative: str) -> "Place":
+        path, mark, query = self.path.partition("?") if is_url(self.path) else (self.path, "", "")
+        shown = relative if self.shown == "." else f"{self.shown.rstrip('/')}/{relative}"
+        return Place(shown, f"{path.rstrip('/')}/{relative}{mark}{query}", self.url)
+
+    def parent(self) -> "Place":
+        path, mark, query = self.path.partition("?") if is_url(self.path) else (self.path, "", "")
+        shown = self.shown if self.shown.endswith(self.name) else self.resolved
+        return Place(os.path.dirname(shown) or ".", os.path.dirname(path) + mark + query, self.url)
+
+    def info(self) -> pafs.FileInfo:
+        return self.request(lambda: self.filesystem.get_file_info(self.path))
+
+    def request(self, action: Callable[[], T]) -> T:
+        return retrying(action) if self.url else action()
+
+    @contextlib.contextmanager
+    def reading(self, advice: str = "Check that it is complete and that you may read it.") -> Iterator[None]:
+        """Turn any failure into a DataError that names this place."""
+        try:
+            yield
+        except (StreamsubError, MemoryError):
+            raise
+        except Exception as error:  # file systems and codecs are plug-ins, with errors of their own
+            message = f"Cannot read {self.shown}: {explain(error, self.url)}. {advice}"
+            raise DataError(message) from (None if self.url else error)
+
+
+def read_bytes(location: str | os.PathLike[str]) -> bytes:
+    """The whole of a small file. Any failure is a DataError that names it."""
+    place = Place.of(location)
+
+    def read() -> bytes:
+        with place.filesystem.open_input_stream(place.path, compression=None) as stream:
+            return bytes(stream.read())
+
+    with place.reading("Check the name, and that you may read it."):
+        return place.request(read)

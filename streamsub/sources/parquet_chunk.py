@@ -1,0 +1,198 @@
+"""Reading a run of a Parquet file's row groups, in bounded memory."""
+
+import contextlib
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamsub.errors import DataError
+from streamsub.sources import ranges
+from streamsub.sources.base import Column
+from streamsub.sources.columns import CATEGORY, conform, constant, full_batches, make_batch, schema_of, spans
+from streamsub.sources.files import OpenFile, changed
+from streamsub.sources.footers import DAMAGED, INT96_UNIT, digest_of, parse
+from streamsub.sources.locations import Place
+from streamsub.sources.schemas import Layout
+
+# Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
+_BUFFER_BYTES = 64 * 1024
+_PEEK_BUFFER_BYTES = 16 * 1024
+
+# A dictionary page and a data page of the usual 1 MiB, each as stored and as decoded.
+_COLUMN_READER_BYTES = 4 * 1024**2
+_PARSED_FOOTER_GROWTH = 10
+_CACHED_FOOTER_BYTES = 2 * 1024**2
+
+
+@dataclass(frozen=True, slots=True)
+class ParquetPart:
+    """One file as it was when the data set was planned."""
+
+    place: Place
+    key: str
+    stamp: str
+    digest: str
+    footer_length: int
+    layout: Layout
+
+
+class _FooterCache:
+    """The footers last used, so that a file's chunks do not each parse it again."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._footers: OrderedDict[tuple[object, ...], tuple[pq.FileMetaData, int]] = OrderedDict()
+
+    def get(self, part: ParquetPart, file: OpenFile) -> pq.FileMetaData:
+        key = (part.place.path, part.stamp, part.digest, file.touched)
+        with self._lock:
+            if key in self._footers:
+                self._footers.move_to_end(key)
+                return self._footers[key][0]
+        footer = file.read(file.size - part.footer_length, part.footer_length)
+        if digest_of(footer) != part.digest:
+            raise changed(part.place)
+        metadata = parse(footer)
+        with self._lock:
+            self._footers[key] = metadata, len(footer)
+            # Two always stay, since threads work on both sides of the boundary between files.
+            while len(self._footers) > 64 or (
+                len(self._footers) > 2
+                and sum(size for _, size in self._footers.values()) > _CACHED_FOOTER_BYTES
+            ):
+                self._footers.popitem(last=False)
+        return metadata
+
+
+_FOOTERS = _FooterCache()
+
+
+@dataclass(frozen=True, slots=True)
+class ParquetChunk:
+    part: ParquetPart
+    first_group: int
+    stop_group: int
+    first_row: int
+    rows: int
+
+    @property
+    def key(self) -> str:
+        return f"{self.part.key}#{self.first_row}"
+
+    @property
+    def version(self) -> str:
+        return f"{self.part.stamp}-{self.part.digest}-{self.rows}"
+
+    @property
+    def file(self) -> str:
+        return self.part.place.shown
+
+    def reader_bytes(self, columns: Sequence[Column]) -> int:
+        stored = sum(column.name in self.part.layout.fields for column in columns)
+        held = stored * min(_COLUMN_READER_BYTES, _BUFFER_BYTES + 32 * self.rows)
+        if self.part.place.url:
+            held += min(ranges.held_bytes(stored), 16 * stored * self.rows)
+        return held + _PARSED_FOOTER_GROWTH * self.part.footer_length
+
+    def batches(
+        self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        for column in columns:
+            if column.problem:
+                raise DataError(column.problem)
+        rows = self.rows if limit is None else min(limit, self.rows)
+        if rows <= 0:
+            return
+        batch_rows = min(batch_rows, rows)
+        place, layout = self.part.place, self.part.layout
+        schema = schema_of(columns)
+        stored = {column.name: column for column in columns if column.name in layout.fields}
+        in_file_order = sorted(stored.values(), key=lambda column: layout.fields[column.name].leaves[0])
+        positions = {column.name: position for position, column in enumerate(in_file_order)}
+
+        with place.reading(DAMAGED), OpenFile(place) as file:
+            if file.stamp != self.part.stamp:
+                raise changed(place)
+            constants = {
+                column.name: constant(layout.constants[column.name], column.type, batch_rows)
+                for column in columns
+                if column.name not in stored
+            }
+            remaining = rows
+            try:
+                for batch in full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows):
+                    remaining -= batch.num_rows
+                    # Checked before the last batch, since a caller need not ask for more after it.
+                    if not remaining and file.current_stamp() != file.stamp:
+                        raise changed(place)
+                    if batch.schema != schema:
+                        arrays = [
+                            batch.column(positions[column.name])
+                            if column.name in stored
+                            else constants[column.name].slice(0, batch.num_rows)
+                            for column in columns
+                        ]
+                        batch = make_batch(arrays, schema, batch.num_rows)
+                    yield batch
+                if remaining:
+                    raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
+            except (OSError, pa.ArrowException):
+                if file.current_stamp() != file.stamp:
+                    raise changed(place) from None
+                raise
+
+    def _decode(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        """The first rows of stored columns, in their final types but in pieces of any length."""
+        metadata = _FOOTERS.get(self.part, file)
+        schema = schema_of(columns)
+        if not columns:
+            yield from (make_batch([], schema, stop - start) for start, stop in spans(rows, batch_rows))
+            return
+        fields = [self.part.layout.fields[column.name] for column in columns]
+        leaves = [leaf for field in fields for leaf in field.leaves]
+        categories = [f.leaves[0] for f, c in zip(fields, columns, strict=True) if c.type == CATEGORY]
+        groups = self._groups(metadata, rows)
+
+        with contextlib.ExitStack() as stack:
+            source = file.native
+            if self.part.place.url:
+                blocks = ranges.plan_blocks(metadata, groups, leaves, rows)
+                source = stack.enter_context(ranges.RangeReader(file, blocks))
+            reader = pq.ParquetFile(
+                source,
+                metadata=metadata,
+                read_dictionary=categories,
+                pre_buffer=False,
+                buffer_size=_PEEK_BUFFER_BYTES if rows < self.rows else _BUFFER_BYTES,
+                coerce_int96_timestamp_unit=INT96_UNIT,
+                page_checksum_verification=True,
+            )
+            # By position, because pyarrow takes a dot in a name for a path into a nested column.
+            pieces = reader.reader.iter_batches(batch_rows, groups, column_indices=leaves, use_threads=False)
+            for piece in pieces:
+                if piece.num_rows > rows:
+                    piece = piece.slice(0, rows)
+                rows -= piece.num_rows
+                if categories or piece.schema != schema:
+                    arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
+                    piece = make_batch(arrays, schema, piece.num_rows)
+                yield piece
+                if not rows:
+                    return
+
+    def _groups(self, metadata: pq.FileMetaData, rows: int) -> list[int]:
+        """The row groups that hold the chunk's first rows."""
+        groups = []
+        for index in range(self.first_group, self.stop_group):
+            if size := metadata.row_group(index).num_rows:
+                groups.append(index)
+                rows -= size
+            if rows <= 0:
+                break
+        return groups

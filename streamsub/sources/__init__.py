@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from streamsub.errors import UsageError
-from streamsub.sources import memory, parquet
+from streamsub.sources import memory, parquet, zarr_group
 from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
 
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
 
 # The first format that accepts the data plans it.
 FORMATS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]], ...] = (
+    (zarr_group.accepts, zarr_group.plan),
     (memory.accepts, memory.plan),
     (parquet.accepts, parquet.plan),
 )

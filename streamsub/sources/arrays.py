@@ -1,9 +1,12 @@
 """NumPy arrays as Arrow columns."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
+
+from streamsub.errors import DataError, listing
 
 _TILE_BYTES = 128 * 1024
 
@@ -11,6 +14,19 @@ _TILE_BYTES = 128 * 1024
 def member_names(name: str, width: int) -> tuple[str, ...]:
     """The names of a 2-D array's columns."""
     return tuple(f"{name}[{index}]" for index in range(width))
+
+
+def common_length(lengths: Mapping[str, int], where: str) -> int:
+    """The number of rows that all the arrays have."""
+    names = defaultdict(list)
+    for name, rows in lengths.items():
+        names[rows].append(repr(name))
+    if len(names) > 1:
+        found = listing((f"{rows:,} ({listing(some, 4)})" for rows, some in names.items()), 6)
+        raise DataError(
+            f"The arrays of {where} have unequal numbers of rows: {found}. Give them all the same."
+        )
+    return next(iter(names))
 
 
 def _arrow_ready(dtype: np.dtype) -> np.dtype:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from streamsub.errors import DataError
 from streamsub.sources.base import Column, Kind
 
 CATEGORY = pa.dictionary(pa.int32(), pa.string())
@@ -124,6 +125,12 @@ def constant(value: object, target: pa.DataType, rows: int) -> pa.Array:
     if target == CATEGORY:
         return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), pa.array([value]), safe=False)
     return pa.repeat(conform(pa.array([value]), target)[0], rows)
+
+
+def check_readable(columns: Iterable[Column]) -> None:
+    for column in columns:
+        if column.problem:
+            raise DataError(column.problem)
 
 
 def schema_of(columns: Sequence[Column]) -> pa.Schema:

@@ -2,6 +2,7 @@
 
 import fnmatch
 import glob
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -55,9 +56,15 @@ def discover(locations: Sequence[str]) -> Listing:
                 seen.add(identity)
                 key = _unused_key(file, file.resolved[prefix:].replace(os.sep, "/"), entries)
                 entries[key] = Entry(file, key, named)
-    shared = os.path.commonprefix([root.resolved.rstrip("/") + "/" for root in bases.values()])
-    top = shared[: shared.rfind("/") + 1]
+    top = _common_directory([root.resolved for root in bases.values()])
     return Listing(tuple(entries.values()), tuple(dict.fromkeys(roots)), top, tuple(dict.fromkeys(warnings)))
+
+
+def _common_directory(directories: Sequence[str]) -> str:
+    levels = zip(*(name.replace(os.sep, "/").rstrip("/").split("/") for name in directories), strict=False)
+    return "".join(
+        f"{level[0]}/" for level in itertools.takewhile(lambda names: len(set(names)) == 1, levels)
+    )
 
 
 def walk(directory: Place) -> Iterator[tuple[str, pafs.FileInfo]]:
@@ -172,7 +179,7 @@ def _above_partitions(directory: Place) -> Place:
 
 def _check_not_in_table(root: Place, named: bool) -> list[str]:
     """Refuse the directory of a table that has a log. Single files may have come from that log."""
-    if root.url.lower().startswith("http"):
+    if root.is_http:
         return []
     try:
         kinds = [

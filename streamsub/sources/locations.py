@@ -194,6 +194,11 @@ class Place:
         return resolve(self.url)[0] if self.url else pafs.LocalFileSystem()
 
     @property
+    def is_http(self) -> bool:
+        """A web server serves files, but cannot be relied on to list them."""
+        return self.url.lower().startswith(("http://", "https://"))
+
+    @property
     def resolved(self) -> str:
         """The same from any working directory, and free of credentials."""
         return self.shown if self.url else self.path

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsub.errors import DataError, UsageError, listing
-from streamsub.sources.arrays import arrow_type, member_names, split_columns, to_arrow
+from streamsub.errors import DataError, UsageError
+from streamsub.sources.arrays import arrow_type, common_length, member_names, split_columns, to_arrow
 from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Source
-from streamsub.sources.columns import classify, conform, make_batch, schema_of, spans
+from streamsub.sources.columns import check_readable, classify, conform, make_batch, schema_of, spans
 
 LABEL = "the table in memory"
 
@@ -70,13 +70,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     if not columns:
         raise DataError("The table has no columns. Check how it was built.")
 
-    lengths = defaultdict(list)
-    for name, values in arrays.items():
-        lengths[len(values)].append(repr(name))
-    if len(lengths) > 1:
-        found = "; ".join(f"{rows:,} in {listing(names, 4)}" for rows, names in lengths.items())
-        raise DataError(f"The arrays differ in their numbers of rows: {found}. Give them all the same rows.")
-    (rows,) = lengths
+    rows = common_length({name: len(values) for name, values in arrays.items()}, LABEL)
     if prune:
         prune(columns)
     chunks = [MemoryChunk(arrays, members, a, a, b - a) for a, b in spans(rows, CHUNK_ROWS)]
@@ -219,10 +213,9 @@ class MemoryChunk:
     def batches(
         self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
     ) -> Iterator[pa.RecordBatch]:
+        check_readable(columns)
         wanted = defaultdict(list)
         for column in columns:
-            if column.problem:
-                raise DataError(column.problem)
             if column.name in self.members:
                 wanted[self.members[column.name][0]].append(column.name)
         schema = schema_of(columns)
@@ -239,7 +232,7 @@ class MemoryChunk:
                     arrays.append(_column(values, column.type))
                 except _CONVERSION_ERRORS as error:
                     raise DataError(
-                        f"Cannot read column {column.name!r} of {LABEL}: {error}. Give all its values one type."
+                        f"Cannot read column {column.name!r} of {LABEL}: {error}. Give its values one type."
                     ) from error
             yield make_batch(arrays, schema, stop - start)
 

@@ -104,9 +104,7 @@ def _nothing_to_read(label: str, entries: Sequence[Entry], empty: Sequence[str])
         return DataError(f"There is no data in {label}. These have zero bytes: {listing(empty, 5)}.")
     for entry in entries:
         if os.path.basename(entry.key) == "zarr.json":
-            return DataError(
-                f"{entry.place.parent().shown} is a Zarr store. Name one store alone, as the whole data set."
-            )
+            return DataError(f"{entry.place.parent().shown} is a Zarr store. Name that store itself.")
     for entry in entries:
         if advice := conversion_advice(entry.place):
             return DataError(advice)

@@ -9,10 +9,18 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsub.errors import DataError
 from streamsub.sources import ranges
 from streamsub.sources.base import Column
-from streamsub.sources.columns import CATEGORY, conform, constant, full_batches, make_batch, schema_of, spans
+from streamsub.sources.columns import (
+    CATEGORY,
+    check_readable,
+    conform,
+    constant,
+    full_batches,
+    make_batch,
+    schema_of,
+    spans,
+)
 from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.footers import DAMAGED, INT96_UNIT, digest_of, parse
 from streamsub.sources.locations import Place
@@ -71,6 +79,12 @@ class _FooterCache:
 _FOOTERS = _FooterCache()
 
 
+def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: int) -> bool:
+    """pyarrow cannot read delta-encoded text straight into a dictionary."""
+    encodings = {name for group in groups for name in metadata.row_group(group).column(leaf).encodings}
+    return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+
+
 @dataclass(frozen=True, slots=True)
 class ParquetChunk:
     part: ParquetPart
@@ -101,9 +115,7 @@ class ParquetChunk:
     def batches(
         self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
     ) -> Iterator[pa.RecordBatch]:
-        for column in columns:
-            if column.problem:
-                raise DataError(column.problem)
+        check_readable(columns)
         rows = self.rows if limit is None else min(limit, self.rows)
         if rows <= 0:
             return
@@ -167,7 +179,7 @@ class ParquetChunk:
             reader = pq.ParquetFile(
                 source,
                 metadata=metadata,
-                read_dictionary=categories,
+                read_dictionary=[leaf for leaf in categories if _decodes_to_codes(metadata, groups, leaf)],
                 pre_buffer=False,
                 buffer_size=_PEEK_BUFFER_BYTES if rows < self.rows else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit=INT96_UNIT,

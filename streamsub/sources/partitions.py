@@ -34,7 +34,7 @@ def partition_texts(directory: str) -> dict[str, str | None]:
     }
 
 
-def typed_values(texts: Collection[str]) -> tuple[pa.DataType, dict[str, Any]]:
+def typed_values(texts: Collection[str]) -> tuple[pa.DataType, dict[Any, Any]]:
     """The narrowest type that holds every value of a key, and each text's value in it."""
     present = [text for text in texts if text not in _NULL_UNLESS_TEXT]
     for pattern, parse, stored in _TYPES:

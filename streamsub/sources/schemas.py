@@ -60,7 +60,8 @@ def unify(parts: Sequence[Part]) -> tuple[dict[str, Column], list[Layout]]:
             positions[names[field.name]].append(index)
         families.append(_Family(group, dict(positions), {names[key]: key for key in keys}, blank))
 
-    columns, values = {}, {}
+    columns: dict[str, Column] = {}
+    values: dict[str, dict[Any, Any]] = {}
     for name in dict.fromkeys(names.values()):
         columns[name], values[name] = _column(name, families)
 

@@ -1,0 +1,116 @@
+"""Finding and opening the Zarr group that a path, URL or zarr object stands for."""
+
+import os
+import sys
+import uuid
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow.fs as pafs
+
+from streamsub.errors import DataError
+from streamsub.sources.locations import Place, is_url, redact
+
+_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+@dataclass(frozen=True)
+class OpenGroup:
+    group: Any
+    place: Place
+    listable: bool = False  # whether `place` is a directory whose files can be listed
+    archive: Place | None = None
+    contents: str = ""  # changes with the data, where there are no files to tell
+
+
+def is_zarr_object(data: Any) -> bool:
+    if "zarr" not in sys.modules:
+        return False
+    import zarr
+    from zarr.abc.store import Store
+
+    return isinstance(data, zarr.Group | zarr.Array | Store | zarr.storage.StorePath)
+
+
+def is_zarr_location(location: str | os.PathLike[str]) -> bool:
+    if not os.fspath(location):
+        return False
+    place = Place.of(location)
+    with place.reading("Check the name, and that you may read it."):
+        found = place.info().type
+        if found == pafs.FileType.File and place.name.lower().endswith(".zip"):
+            return True
+        if found != pafs.FileType.Directory and not place.is_http:
+            return False
+        if place.is_http and found == pafs.FileType.File and ".zarr" not in place.shown:
+            return False
+        return any(place.child(marker).info().type == pafs.FileType.File for marker in _MARKERS)
+
+
+def open_group(data: Any) -> OpenGroup:
+    import zarr
+    from zarr.abc.store import Store
+    from zarr.storage import LocalStore, ZipStore
+
+    from streamsub.sources.zarr_remote import RemoteStore
+
+    path = ""
+    if is_zarr_object(data):
+        store, path = (data, "") if isinstance(data, Store) else (data.store, data.path)
+        root = _place_of(store)
+    else:
+        root = Place.of(data)
+        if root.name.lower().endswith(".zip") and root.info().type == pafs.FileType.File:
+            path = _path_in_zip(root)
+            store = ZipStore(root.path, mode="r")
+        else:
+            store = RemoteStore(root) if root.url else LocalStore(root.path, read_only=True)
+
+    place = root.child(path) if path else root
+    with place.reading("Check that it is a complete Zarr group."):
+        if isinstance(store, ZipStore) and not store.read_only:
+            raise DataError(f"{root.shown} is open for writing. Close it, and give its path.")
+        # Consolidated metadata goes stale when an array is appended to, so it is the last resort.
+        try:
+            group = zarr.open_group(store, path=path, mode="r", use_consolidated=not store.supports_listing)
+        except (
+            zarr.errors.ContainsArrayError,
+            zarr.errors.GroupNotFoundError,
+            zarr.errors.NodeTypeValidationError,
+        ):
+            zarr.open_array(store, path=path, mode="r")
+            raise DataError(
+                f"{place.shown} is a single Zarr array. Name a group that holds the response and the "
+                "predictors as arrays."
+            ) from None
+        if isinstance(store, ZipStore):
+            with zipfile.ZipFile(root.path) as archive:
+                checksums = str([(entry.filename, entry.CRC) for entry in archive.infolist()])
+            return OpenGroup(group, place, archive=root, contents=checksums)
+    if isinstance(store, LocalStore | RemoteStore) and store.supports_listing:
+        return OpenGroup(group, place, listable=True)
+    return OpenGroup(group, place, contents=uuid.uuid4().hex)
+
+
+def _place_of(store: Any) -> Place:
+    from zarr.storage import LocalStore, MemoryStore, ZipStore
+
+    if isinstance(store, LocalStore | ZipStore):
+        return Place.of(store.root if isinstance(store, LocalStore) else store.path)
+    if isinstance(store, MemoryStore):
+        return Place("the Zarr store in memory", "")
+    path = str(getattr(store, "path", ""))
+    return Place(redact(path) if is_url(path) else path or f"the {type(store).__name__}", "")
+
+
+def _path_in_zip(place: Place) -> str:
+    """Where the store begins: zipping its directory puts it one level down."""
+    if place.url:
+        raise DataError(f"{place.shown} is a zip file in a remote store. Download it, or unpack it there.")
+    with place.reading(), zipfile.ZipFile(place.path) as archive:
+        names = [name.rpartition("/") for name in archive.namelist()]
+    directories = [directory for directory, _, name in names if name in _MARKERS]
+    if not directories:
+        raise DataError(f"{place.shown} is a zip file that holds no Zarr store. Unpack it first.")
+    return min(directories, key=len)

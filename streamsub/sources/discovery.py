@@ -5,16 +5,15 @@ import glob
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow.fs as pafs
 
 from streamsub.errors import DataError, suggest
+from streamsub.sources import table_logs
 from streamsub.sources.locations import Place
 
-_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
-_ICEBERG_LOG = re.compile(r"(^|/)metadata/[^/]*\.metadata\.json(\.gz)?$")
 _WILDCARD = re.compile(r"[*?[]")
 
 
@@ -46,7 +45,11 @@ def discover(locations: Sequence[str]) -> Listing:
             base, names, named = _expand(place)
             if base not in bases:
                 bases[base] = _above_partitions(base)
-                warnings += _check_not_in_table(bases[base], named)
+                warnings += table_logs.check_above(bases[base], named)
+        if not named and len(locations) > 1 and _is_hidden(place.name):
+            # A shell expands `data/*` to a writer's `_temporary` too.
+            warnings.append(f"Skipped {place.shown}, which is named like a writer's own directory.")
+            continue
         roots.append((place if named else base).resolved)
         prefix = len(bases[base].resolved.rstrip("/")) + 1
         for name in names:
@@ -82,15 +85,15 @@ def _expand(place: Place) -> tuple[Place, list[str], bool]:
     if found == pafs.FileType.File:
         return place.parent(), [place.name], True
     if found == pafs.FileType.Directory:
-        return place, _data_files(place, _names(place)), False
-    if not _WILDCARD.search(place.resolved):
-        raise DataError(f"{place.shown} does not exist. {_nearest(place)}")
+        return place, _visible(_names(place)), False
 
     # Brackets in the name of a directory that exists are not a pattern.
     base, pattern = place.parent(), [place.name]
     while _WILDCARD.search(base.resolved) and base.info().type != pafs.FileType.Directory:
         base, pattern = base.parent(), [base.name, *pattern]
-    names = _data_files(base, _glob(base, pattern))
+    if not any(map(_WILDCARD.search, pattern)):
+        raise DataError(f"{place.shown} does not exist. {_nearest(place)}")
+    names = _visible(_glob(base, pattern))
     if not names:
         raise DataError(f"No files match {place.shown}. Check the pattern; ** matches any depth.")
     return base, names, False
@@ -105,8 +108,11 @@ def _nearest(place: Place) -> str:
 
 def _names(directory: Place) -> list[str]:
     if directory.url:
-        return [name for name, _ in walk(directory)]
-    return list(_local_names(directory.path, "", frozenset()))
+        names = [name for name, _ in walk(directory)]
+    else:
+        names = list(_local_names(directory.path, "", frozenset()))
+    table_logs.check_listing(directory, names)
+    return names
 
 
 def _local_names(directory: str, prefix: str, ancestors: frozenset[str]) -> Iterator[str]:
@@ -134,6 +140,7 @@ def _glob(base: Place, pattern: list[str]) -> list[str]:
             names.update(f"{match}/{name}" for name in _names(base.child(match)))
         else:
             names.add(match)
+    table_logs.check_matches(base, names)
     return list(names)
 
 
@@ -150,24 +157,8 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
 
 
-def _data_files(base: Place, names: list[str]) -> list[str]:
-    for name in names:
-        if _ICEBERG_LOG.search(name):
-            raise DataError(_table_message(base.child(name).parent().parent(), "an Iceberg"))
-    visible = sorted(name for name in names if not any(map(_is_hidden, name.split("/"))))
-    # A glob can match a table's data files and miss its log, so local directories are asked directly.
-    directories = {name.rpartition("/")[0] for name in visible} - {""}
-    if not base.url:
-        names = names + [
-            f"{directory}/{log}"
-            for directory in directories
-            for log in _LOGS
-            if os.path.isdir(f"{base.path}/{directory}/{log}")
-        ]
-    for name in names:
-        for log in _LOGS.keys() & name.split("/"):
-            raise DataError(_table_message(base.child(name[: name.index(log)] + log).parent(), _LOGS[log]))
-    return visible
+def _visible(names: Iterable[str]) -> list[str]:
+    return sorted(name for name in names if not any(map(_is_hidden, name.split("/"))))
 
 
 def _above_partitions(directory: Place) -> Place:
@@ -175,36 +166,6 @@ def _above_partitions(directory: Place) -> Place:
     while "=" in directory.name:
         directory = directory.parent()
     return directory
-
-
-def _check_not_in_table(root: Place, named: bool) -> list[str]:
-    """Refuse the directory of a table that has a log. Single files may have come from that log."""
-    if root.is_http:
-        return []
-    try:
-        kinds = [
-            kind for log, kind in _LOGS.items() if root.child(log).info().type == pafs.FileType.Directory
-        ]
-        if root.name == "data":
-            log = root.parent().child("metadata")
-            if any(_ICEBERG_LOG.search(f"metadata/{name}") for name, _ in walk(log)):
-                root, kinds = root.parent(), ["an Iceberg"]
-    except OSError:  # the right to read some files need not extend to their neighbours
-        return []
-    if kinds and not named:
-        raise DataError(_table_message(root, kinds[0]))
-    return [
-        f"{root.shown} is {kind} table. The files named are read as they are, with any rows that its log "
-        "has deleted."
-        for kind in kinds
-    ]
-
-
-def _table_message(root: Place, kind: str) -> str:
-    return (
-        f"{root.shown} is {kind} table. Its Parquet files include deleted and replaced rows, and only its "
-        "log says which. Export the current version to plain Parquet, and use that."
-    )
 
 
 def _unused_key(file: Place, key: str, taken: dict[str, Entry]) -> str:

@@ -30,6 +30,10 @@ UNKNOWN = -1
 INT96_UNIT = "us"
 
 _SUFFIX = re.compile(r"\.(parquet|parq|pqt|pq)$", re.IGNORECASE)
+# Older writers compared a decimal's bytes as signed, and pyarrow passes on the bounds that they got.
+_SORTS_DECIMALS = re.compile(
+    r"parquet-mr version (1\.[1-9]\d|[2-9])|parquet-cpp-arrow version ([4-9]|\d\d)|DuckDB|Polars"
+)
 _PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
@@ -72,7 +76,8 @@ def summarise(entry: Entry) -> Footer | Skipped:
     expected = _SUFFIX.search(place.name) is not None
     with place.reading(DAMAGED), OpenFile(place) as file:
         if file.size == 0:
-            return Skipped(empty=expected or entry.named or "." not in place.name)
+            unmarked = "." not in place.name and not place.name.startswith("_")
+            return Skipped(empty=expected or unmarked)
         tail = file.read(max(file.size - 8, 0), min(file.size, 8))
         length = int.from_bytes(tail[:4], "little") + 8
         if tail[4:] == b"PARE":
@@ -158,10 +163,16 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
             raise changed(request.place)
         metadata = parse(footer)
         groups = map(metadata.row_group, range(metadata.num_row_groups))
+        sorts_decimals = _SORTS_DECIMALS.match(metadata.created_by or "")
+        wanted = {
+            name: (field, held)
+            for name, (field, held) in request.wanted.items()
+            if sorts_decimals or not pa.types.is_decimal(field.type)
+        }
         return [
             {
                 name: bounds
-                for name, (field, held) in request.wanted.items()
+                for name, (field, held) in wanted.items()
                 if (bounds := _bounds(group.column(field.leaves[0]).statistics, field.type, held))
             }
             for group in groups
@@ -196,7 +207,7 @@ def _as_held(value: Any, held: pa.DataType, outward: int) -> Any:
         if not isinstance(value, datetime.datetime):
             value = datetime.datetime.combine(value, datetime.time())
         elif hasattr(value, "nanosecond"):
-            slack = datetime.timedelta(microseconds=outward if value.nanosecond else 0)
+            slack = datetime.timedelta(microseconds=outward > 0 and value.nanosecond > 0)
             value = value.to_pydatetime(warn=False) + slack  # type: ignore[attr-defined]
         return value.replace(tzinfo=datetime.UTC if held.tz else None)
     return value

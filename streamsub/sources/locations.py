@@ -17,7 +17,7 @@ from streamsub.errors import DataError, StreamsubError, UsageError
 
 T = TypeVar("T")
 
-RETRY_WAITS = (0.1, 0.4, 1.6, 5.0)
+RETRY_WAITS = (0.2, 1.0, 4.0, 10.0)
 
 _SCHEME = re.compile(r"(?:[A-Za-z][\w+.-]*::)*[A-Za-z][\w+.-]+://")
 _TRANSIENT = re.compile(
@@ -74,8 +74,21 @@ def redact(text: str | os.PathLike[str]) -> str:
     return re.sub(r"[A-Za-z][\w+.-]{1,20}://[^\s'\"]+", lambda match: bare(match[0]), text)
 
 
+def _is_failed_request(cause: BaseException | None) -> bool:
+    """fsspec reports any failed HTTP look-up as a missing file, with the real failure as its cause."""
+    from_http = type(cause).__module__.startswith("aiohttp") or isinstance(cause, TimeoutError)
+    return from_http and getattr(cause, "status", None) != 404
+
+
+def is_absence(error: BaseException) -> bool:
+    """Whether the error means that there is no such file, rather than that nobody would say."""
+    return isinstance(error, FileNotFoundError) and not _is_failed_request(error.__cause__)
+
+
 def explain(error: BaseException, location: str = "") -> str:
     """Another library's error as one line, with the location's credentials taken out."""
+    if isinstance(error, FileNotFoundError) and not is_absence(error):
+        error = error.__cause__ or error
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     if isinstance(error, FileNotFoundError):
         text = "it does not exist"
@@ -138,6 +151,8 @@ def _s3(bucket: str, user: str, query: str, settings: tuple[tuple[str, str], ...
         endpoint_override=endpoint.rstrip("/") if endpoint else None,
         connect_timeout=10,
         request_timeout=60,
+        # Quick retries, which cover writes too. Longer outages are left to `retrying`.
+        retry_strategy=pafs.AwsDefaultS3RetryStrategy(max_attempts=5),
     )
 
 
@@ -167,7 +182,6 @@ def retrying(action: Callable[[], T]) -> T:
 
 def _is_transient(error: BaseException) -> bool:
     if isinstance(error, FileNotFoundError):
-        # fsspec reports any failed HTTP look-up as a missing file, with the real failure as its cause.
         return error.__cause__ is not None and _is_transient(error.__cause__)
     if isinstance(error, ConnectionError | TimeoutError):
         return True
@@ -218,7 +232,18 @@ class Place:
         return Place(os.path.dirname(shown) or ".", os.path.dirname(path) + mark + query, self.url)
 
     def info(self) -> pafs.FileInfo:
-        return self.request(lambda: self.filesystem.get_file_info(self.path))
+        return self.request(self._look_up)
+
+    def _look_up(self) -> pafs.FileInfo:
+        if not self.is_http:
+            return self.filesystem.get_file_info(self.path)
+        try:  # through pyarrow, an outage would look like a missing file
+            size = self.filesystem.handler.fs.size(self.path)
+        except FileNotFoundError as error:
+            if not is_absence(error):
+                raise
+            return pafs.FileInfo(self.path, pafs.FileType.NotFound)
+        return pafs.FileInfo(self.path, pafs.FileType.File, size=size)
 
     def request(self, action: Callable[[], T]) -> T:
         return retrying(action) if self.url else action()

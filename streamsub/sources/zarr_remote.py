@@ -10,7 +10,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 
 from streamsub.sources.discovery import walk
 from streamsub.sources.files import OpenFile
-from streamsub.sources.locations import Place
+from streamsub.sources.locations import Place, explain, is_absence
 from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
 
 # asyncio's own pool is sized by the number of cores, which is too few to hide latency.
@@ -40,9 +40,9 @@ class RemoteStore(Store):
             file = OpenFile(self.place.child(key))
         except FileNotFoundError as error:
             # Zarr fills in for an absent chunk, so a refusal or an outage must never pass for absence.
-            if self.place.is_http and error.__cause__ and getattr(error.__cause__, "status", 0) != 404:
-                raise OSError(f"{key} could not be fetched: {error.__cause__}") from None
-            return None
+            if is_absence(error):
+                return None
+            raise OSError(explain(error, self.place.url)) from None
         with file:
             if request is None:
                 start, stop = 0, file.size

@@ -29,9 +29,15 @@ def batches(data, names=None, batch_rows=1000):
     return found
 
 
+def read_table(data, names=None, batch_rows=1000):
+    source = data if isinstance(data, Source) else open_source(data)
+    schema = pa.schema([(name, source.columns[name].type) for name in names or source.columns])
+    return pa.Table.from_batches(batches(source, names, batch_rows), schema)
+
+
 def read(data, names=None, batch_rows=1000):
     """Each column's values as a list."""
-    return pa.Table.from_batches(batches(data, names, batch_rows)).to_pydict()
+    return read_table(data, names, batch_rows).to_pydict()
 
 
 def between(name, low, high):

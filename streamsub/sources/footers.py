@@ -131,6 +131,14 @@ def _leaf_count(stored: pa.DataType) -> int:
     return sum(_leaf_count(stored.field(index).type) for index in range(stored.num_fields)) or 1
 
 
+def _statistics(group: pq.RowGroupMetaData, leaf: int, schema: pq.ParquetSchema) -> pq.Statistics | None:
+    column = group.column(leaf)
+    # Asked for the statistics of such a column, pyarrow aborts the process.
+    if column.physical_type != schema.column(leaf).physical_type:
+        raise ValueError(f"its footer gives two types for column {column.path_in_schema!r}")
+    return column.statistics
+
+
 def _null_count(metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], field: Field) -> int:
     if pa.types.is_null(field.type):
         return sum(group.num_rows for group in groups)
@@ -138,7 +146,7 @@ def _null_count(metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], fi
         return UNKNOWN
     leaf, total = field.leaves[0], 0
     for group in groups:
-        statistics = group.column(leaf).statistics
+        statistics = _statistics(group, leaf, metadata.schema)
         count = None if statistics is None else statistics.null_count
         if count is None and group.num_rows:
             return UNKNOWN if metadata.schema.column(leaf).max_definition_level else 0
@@ -173,7 +181,7 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
             {
                 name: bounds
                 for name, (field, held) in wanted.items()
-                if (bounds := _bounds(group.column(field.leaves[0]).statistics, field.type, held))
+                if (bounds := _bounds(_statistics(group, field.leaves[0], metadata.schema), field.type, held))
             }
             for group in groups
         ]

@@ -53,6 +53,7 @@ class _FooterCache:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
+        self._bytes = 0
         self._footers: OrderedDict[tuple[object, ...], tuple[pq.FileMetaData, int]] = OrderedDict()
 
     def get(self, part: ParquetPart, file: OpenFile) -> pq.FileMetaData:
@@ -66,13 +67,11 @@ class _FooterCache:
             raise changed(part.place)
         metadata = parse(footer)
         with self._lock:
+            self._bytes += 0 if key in self._footers else len(footer)
             self._footers[key] = metadata, len(footer)
             # Two always stay, since threads work on both sides of the boundary between files.
-            while len(self._footers) > 64 or (
-                len(self._footers) > 2
-                and sum(size for _, size in self._footers.values()) > _CACHED_FOOTER_BYTES
-            ):
-                self._footers.popitem(last=False)
+            while len(self._footers) > 64 or (len(self._footers) > 2 and self._bytes > _CACHED_FOOTER_BYTES):
+                self._bytes -= self._footers.popitem(last=False)[1][1]
         return metadata
 
 

@@ -11,6 +11,7 @@ import pytest
 from streamsub.errors import DataError
 from streamsub.sources import Kind, open_source, parquet_chunk
 from tests.sources.reading import batches, between, read, read_table, write
+from tests.sources.writers import with_duckdb
 
 PUBLIC_FILES = sorted((Path(__file__).parents[3] / "shared" / "data" / "parquet-testing").glob("*.parquet"))
 
@@ -106,6 +107,24 @@ def test_a_damaged_part_is_named(tmp_path, name, damage):
     (tmp_path / name).write_bytes(damage(good.read_bytes()))
     with pytest.raises(DataError, match=f"/{name}"):
         read(tmp_path)
+
+
+@pytest.mark.parametrize("bit", [1, 2, 16])
+def test_a_footer_with_a_flipped_bit_is_read_or_named(tmp_path, bit):
+    # DuckDB writes no level histograms, on which pyarrow aborts if they contradict the schema.
+    path = with_duckdb(pa.table({"x": [1.5, None], "s": ["a", "b"]}), tmp_path)
+    content = path.read_bytes()
+    messages = []
+    for position in range(len(content) - 8 - pq.read_metadata(path).serialized_size, len(content)):
+        path.write_bytes(content[:position] + bytes([content[position] ^ bit]) + content[position + 1 :])
+        try:
+            source = open_source(path, prune=lambda columns: (list(columns), lambda bounds: True))
+            for chunk in source.chunks:
+                list(chunk.batches(list(source.columns.values()), 10))
+        except DataError as error:
+            messages.append(str(error))
+    assert messages
+    assert all("data.parquet" in message for message in messages)
 
 
 def test_page_checksums_are_verified(tmp_path):

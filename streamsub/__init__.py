@@ -1,1 +1,53 @@
-"""Regression on Parquet and Zarr data larger than memory."""
+"""Regression on Parquet and Zarr data larger than memory.
+
+Only the names in `__all__` are public. The heavy ones are imported on first use, so that the command
+starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamsub._version import __version__
+from streamsub.errors import DataError, FitError, OutputError, StreamsubError, StreamsubWarning, UsageError
+
+if TYPE_CHECKING:
+    from streamsub.api import average, fit, fit_many, quadratic_formulas, sample
+    from streamsub.results.fit import Fit
+    from streamsub.results.loading import load
+    from streamsub.results.several import AveragedFit, Fits
+
+__all__ = [
+    "AveragedFit",
+    "DataError",
+    "Fit",
+    "FitError",
+    "Fits",
+    "OutputError",
+    "StreamsubError",
+    "StreamsubWarning",
+    "UsageError",
+    "__version__",
+    "average",
+    "fit",
+    "fit_many",
+    "load",
+    "quadratic_formulas",
+    "sample",
+]
+
+_HOMES = {
+    "Fit": "results.fit",
+    "Fits": "results.several",
+    "AveragedFit": "results.several",
+    "load": "results.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'streamsub' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"streamsub.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

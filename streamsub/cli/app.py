@@ -1,0 +1,269 @@
+"""The commands."""
+
+from typing import Annotated, Any
+
+import typer
+
+import streamsub
+from streamsub.cli import logs
+from streamsub.cli.running import emit, reporting_errors, split_names, with_options
+from streamsub.errors import UsageError
+from streamsub.options.request import make_request, merge_config
+
+app = typer.Typer(
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _option(*names: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+_DATA_HELP = "A Parquet file, directory, glob or URL, or a Zarr store."
+Data = Annotated[str | None, typer.Argument(metavar="DATA", help=_DATA_HELP, show_default=False)]
+Formulas = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="FORMULA...", help="As in statsmodels: 'y ~ x + C(year)'.", show_default=False),
+]
+ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
+Out = Annotated[str | None, _option("--out", text="Write the model file here.", metavar="FILE")]
+Report = Annotated[str | None, _option("--report", text="Write an HTML report here.", metavar="FILE")]
+Config = Annotated[
+    str | None, _option("--config", text="A TOML job file. Flags win over it.", metavar="FILE")
+]
+Json = Annotated[bool | None, _option("--json/--no-json", text="Print JSON instead of the table.")]
+LogFormat = Annotated[str | None, _option("--log-format", text="Of standard error.", metavar="text|json")]
+Priors = Annotated[
+    list[str] | None,
+    _option("--priors", text="A weight for each formula. Default: equal.", metavar="P,P,..."),
+]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        emit(f"streamsub {streamsub.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Regression on Parquet and Zarr data larger than memory, for about the cost of one read.
+
+    \b
+    Examples:
+      streamsub demo
+      streamsub inspect claims/
+      streamsub fit claims/ "n_claims ~ age + region" --family poisson --out model.json
+
+    \b
+    Exit codes: 0 done, 1 a bug, 2 wrong arguments, 3 unusable data, 4 no trustworthy fit,
+    5 output not written, 130 interrupted, 143 terminated.
+    """
+
+
+@app.command()
+@with_options()
+def fit(
+    data: Data = None,
+    formula: Formulas = None,
+    out: Out = None,
+    json: Json = None,
+    report: Report = None,
+    config: Config = None,
+    priors: Priors = None,
+    log_format: LogFormat = None,
+    **options: Any,
+) -> None:
+    """Fit one model, or several on one sample.
+
+    \b
+    Examples:
+      streamsub fit claims/ "n_claims ~ age + region + offset(log(exposure))" --family poisson
+      streamsub fit claims/ "I(n_claims > 0) ~ age" --family binomial --where "year >= 2024" --exact
+      streamsub fit claims/ "n_claims ~ age" "n_claims ~ age + I(age**2)" --family poisson
+      streamsub fit --config job.toml --state state/ --out model.json
+    """
+    with reporting_errors(log_format):
+        formula, priors = _formulas_and_priors(formula, priors)
+        given = {
+            "data": data,
+            "formula": formula,
+            "priors": priors and " ".join(priors),
+            "out": out,
+            "report": report,
+        }
+        values, as_json = _prepare("fit", given | options, config, json, log_format)
+        formulas = values.pop("formula")
+        if isinstance(formulas, str) or (len(formulas) == 1 and "priors" not in values):
+            _show(streamsub.fit(formula=formulas, **values), as_json)
+        else:
+            _show(streamsub.fit_many(formulas=formulas, **values), as_json)
+
+
+@app.command()
+@with_options()
+def average(
+    data: Data = None,
+    formula: Formulas = None,
+    candidates: Annotated[
+        list[str] | None,
+        _option("--candidates", text="nested (the default), forward, all, or formulas.", metavar="C"),
+    ] = None,
+    max_terms: Annotated[
+        int | None, _option("--max-terms", text="The most terms in a candidate.", metavar="N")
+    ] = None,
+    out: Out = None,
+    json: Json = None,
+    report: Report = None,
+    config: Config = None,
+    log_format: LogFormat = None,
+    **options: Any,
+) -> None:
+    """Compare sub-models by AIC, and average them.
+
+    \b
+    Examples:
+      streamsub average claims/ "n_claims ~ age + power + region" --family poisson --candidates forward
+      streamsub average claims/ "n_claims ~ age + power" --family poisson \\
+          --candidates "n_claims ~ age" "n_claims ~ power"
+    """
+    with reporting_errors(log_format):
+        listed: Any = [*(split_names(candidates, ";") or []), *(formula or [])[1:]]
+        chosen = listed[0] if len(listed) == 1 else listed or None
+        given = {
+            "data": data,
+            "formula": formula and formula[0],
+            "candidates": chosen,
+            "max_terms": max_terms,
+        }
+        values, as_json = _prepare(
+            "average", given | {"out": out, "report": report} | options, config, json, log_format
+        )
+        _show(streamsub.average(**values), as_json)
+
+
+@app.command()
+@with_options(without=("cov", "exact", "tolerance"))
+def sample(
+    data: Data = None,
+    formula: Formulas = None,
+    out: Annotated[
+        str | None, _option("--out", text="Required: the Parquet file to write.", metavar="FILE")
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        _option("--keep", text="Write only the model's columns and these. Default: all.", metavar="COLUMNS"),
+    ] = None,
+    config: Config = None,
+    priors: Priors = None,
+    log_format: LogFormat = None,
+    **options: Any,
+) -> None:
+    """Write the drawn rows with their weights, to fit elsewhere.
+
+    \b
+    Example:
+      streamsub sample claims/ "n_claims ~ age + region" --family poisson --size 10000 --out rows.parquet
+    """
+    with reporting_errors(log_format):
+        formula, priors = _formulas_and_priors(formula, priors)
+        given = {
+            "data": data,
+            "formula": formula,
+            "priors": priors and " ".join(priors),
+            "keep": split_names(keep),
+        }
+        values, _ = _prepare("sample", given | {"out": out} | options, config, None, log_format)
+        if "out" not in values:
+            raise UsageError("Name the Parquet file to write with --out.")
+        table = streamsub.sample(**values)
+        total = table["_weight"].to_numpy().sum()
+        logs.log.info(f"Wrote {len(table):,} rows whose weights add up to {total:,.0f}.")
+
+
+@app.command()
+def show(model: ModelPath, json: Json = None) -> None:
+    """Print a saved model.
+
+    \b
+    Example:
+      streamsub show model.json
+    """
+    with reporting_errors():
+        _show(streamsub.load(model), bool(json))
+
+
+@app.command()
+def inspect(
+    data: Annotated[list[str], typer.Argument(metavar="DATA...", help=_DATA_HELP, show_default=False)],
+    json: Json = None,
+) -> None:
+    """List a data set's files, rows and columns, from its metadata alone.
+
+    \b
+    Example:
+      streamsub inspect claims/
+    """
+    with reporting_errors():
+        from streamsub.cli.inspection import inspection
+
+        emit(inspection(data[0] if len(data) == 1 else data, bool(json)))
+
+
+@app.command()
+def demo(
+    rows: Annotated[int, typer.Option("--rows", min=1000, metavar="N", help="Rows to generate.")] = 3_000_000,
+    keep: Annotated[
+        str | None, _option("--keep", text="Leave the data in this new directory.", metavar="DIR")
+    ] = None,
+) -> None:
+    """Make a data set, fit it, and show the result beside the true coefficients.
+
+    \b
+    Example:
+      streamsub demo --keep claims/
+    """
+    with reporting_errors():
+        from streamsub.cli.demo import run_demo
+
+        emit(run_demo(rows, keep))
+
+
+def _formulas_and_priors(formulas: list[str] | None, priors: list[str] | None) -> tuple[Any, Any]:
+    """In `--priors 0.7 0.3` the parser takes all numbers but the first for formulas."""
+    if not formulas or not priors:
+        return formulas or None, priors or None
+    return [each for each in formulas if "~" in each] or None, priors + [
+        each for each in formulas if "~" not in each
+    ]
+
+
+def _prepare(
+    command: str, given: dict[str, Any], config: str | None, json: bool | None, log_format: str | None
+) -> tuple[dict[str, Any], bool]:
+    """The keywords for the function, checked before anything slow is imported; and whether to print JSON."""
+    values = merge_config(command, given | {"config": config, "json": json, "log_format": log_format})
+    as_json, style = values.pop("json", False), values.pop("log_format", "text")
+    if not isinstance(as_json, bool):
+        raise UsageError(f"json must be true or false, not {as_json!r}.")
+    logs.configure(style, quiet=values.get("quiet") is True, verbose=values.get("verbose") is True)
+    if style == "json":
+        values["quiet"] = True
+    formulas = make_request(command, values).formulas
+    if len(formulas) > 1 and "~" not in formulas[0]:
+        raise UsageError(
+            f"{formulas[0]!r} is not a formula. Put the formula in quotes, and a glob too, so that the shell "
+            "leaves them whole."
+        )
+    return values, as_json
+
+
+def _show(result: Any, as_json: bool) -> None:
+    emit(result.to_json() if as_json else result.summary())

@@ -1,0 +1,36 @@
+"""`streamsub inspect`: what a data set holds."""
+
+import json
+from contextlib import closing
+from typing import Any
+
+from streamsub.execution.executor import Threads
+from streamsub.execution.resources import usable_cores
+from streamsub.results.summary import Page, Summary, Table
+from streamsub.sources import open_source
+from streamsub.sources.describe import describe
+
+
+def inspection(data: Any, as_json: bool) -> str:
+    with closing(Threads(usable_cores())) as threads:
+        found = describe(open_source(data, mapper=threads.map))
+    if as_json:
+        return json.dumps(found, indent=2)
+    columns = found["columns"]
+    facts = [(name.capitalize(), str(found[name])) for name in ("data", "format")]
+    facts += [(name.capitalize(), f"{found[name]:,}") for name in ("files", "rows")]
+    rows = [
+        [
+            each["name"],
+            each["type"],
+            each["kind"],
+            "unknown" if each["nulls"] is None else f"{each['nulls']:,}",
+        ]
+        for each in columns
+    ]
+    remarks = [f"Drift in {each['name']}: {each['drift']}" for each in columns if each["drift"]]
+    remarks += [f"Unusable: {each['problem']}" for each in columns if each["problem"]]
+    remarks += [f"Warning: {text}" for text in found["warnings"]]
+    return Summary.of(
+        Page("streamsub data set", facts, [Table(["column", "type", "used as", "nulls"], rows)], remarks)
+    )

@@ -1,0 +1,1 @@
+"""From a formula and batches of columns to rows of a design matrix."""

@@ -1,0 +1,127 @@
+"""The internal columns: the user's, centred and, where nearly collinear, made orthogonal.
+
+Sums of squares of a column near 1e9 with a small spread would lose every digit. The internal columns
+span the same space, so the fit is the same; `to_user` turns their coefficients into the user's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg
+
+from streamsub.design.layout import Cell, Layout, Levels, Part
+from streamsub.design.variables import Variable
+
+# Shares of a column's norm that the earlier columns leave unexplained.
+_NEARLY_COLLINEAR = 3e-3
+_COLLINEAR = 1e-7  # R's tolerance
+
+
+@dataclass(frozen=True)
+class Basis:
+    shifts: ndarray  # for each part, taken off the product of its numeric factors
+    whitening: ndarray | None = None  # lower triangular, applied to the shifted dense columns
+
+
+def choose_basis(layout: Layout, levels: Levels, product: Callable[[Part], ndarray]) -> Basis:
+    """A basis that suits some typical rows, whose numeric products are given."""
+    indicators = _Indicators(layout, levels)
+    shifts = np.zeros(len(layout.parts))
+    dense = []
+    for number, part in enumerate(layout.parts):
+        values = product(part).astype(np.float64)
+        if part.numeric and all(indicators.of(cell) is not None for cell in part.cells):
+            # A value that occurs, so that a constant column becomes exactly zero.
+            shifts[number] = np.partition(values, len(values) // 2)[len(values) // 2]
+        if not part.categorical:
+            dense.append(values - shifts[number])
+    return Basis(shifts, _whitening(np.array(dense)) if len(dense) > 1 else None)
+
+
+def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[ndarray, ndarray]:
+    """The matrix that turns internal coefficients into the user's, and its inverse."""
+    width = len(layout.names)
+    indicators = _Indicators(layout, levels)
+    to_user, to_internal = np.eye(width), np.eye(width)
+    for part, shift in zip(layout.parts, basis.shifts, strict=True):
+        for column, cell in zip(part.columns, part.cells, strict=True) if shift else ():
+            for parent, sign in (indicators.of(cell) or {}).items():
+                to_user[parent, column] = -shift * sign
+                to_internal[parent, column] = shift * sign
+    if basis.whitening is not None:
+        dense = [part.columns[0] for part in layout.dense]
+        to_user[:, dense] = to_user[:, dense] @ basis.whitening.T
+        to_internal[dense] = linalg.solve_triangular(basis.whitening.T, to_internal[dense])
+    return to_user, to_internal
+
+
+class _Indicators:
+    """Writes the indicator of a combination of levels as a signed sum of the model's columns."""
+
+    def __init__(self, layout: Layout, levels: Levels) -> None:
+        self._levels = levels
+        self._pure = [part for part in layout.parts if not part.numeric]
+        self._known: dict[Cell, dict[int, float] | None] = {
+            cell: {column: 1.0}
+            for part in self._pure
+            for column, cell in zip(part.columns, part.cells, strict=True)
+        }
+        for part in self._pure:
+            if len(part.columns) == len(part.table):
+                self._known.setdefault(frozenset(), dict.fromkeys(part.columns, 1.0))
+
+    def of(self, cell: Cell) -> dict[int, float] | None:
+        if cell not in self._known:
+            self._known[cell] = None
+            for variable, code in sorted(cell, key=lambda member: member[0].key):
+                if (found := self._as_remainder(cell, variable, code)) is not None:
+                    self._known[cell] = found
+                    break
+        return self._known[cell]
+
+    def _as_remainder(self, cell: Cell, variable: Variable, code: int) -> dict[int, float] | None:
+        """A reference level is everything that the other levels are not."""
+        rest = cell - {(variable, code)}
+        others = [
+            rest | {(variable, other)} for other in range(len(self._levels[variable.key])) if other != code
+        ]
+        total: dict[int, float] = {}
+        for sign, piece in [(1.0, rest), *((-1.0, other) for other in others)]:
+            found = self.of(piece) if sign > 0 else self._known.get(piece)
+            if found is None:
+                return None
+            for column, value in found.items():
+                total[column] = total.get(column, 0.0) + sign * value
+        return total
+
+
+def _whitening(columns: ndarray) -> ndarray | None:
+    """None where the columns are far enough from collinear to be used as they are."""
+    norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+    varying = np.flatnonzero(norms > 0)
+    unit = columns[varying] / norms[varying, None]
+    try:
+        if np.diag(np.linalg.cholesky(unit @ unit.T)).min(initial=1.0) > _NEARLY_COLLINEAR:
+            return None
+    except np.linalg.LinAlgError:
+        pass
+    # Gram-Schmidt, twice over. A column that these rows cannot tell from the earlier ones stays as it is.
+    whitening = np.eye(len(columns))
+    done: list[int] = []
+    orthogonal = np.empty_like(unit)
+    recipes = np.zeros((len(unit), len(columns)))
+    needed = False
+    for column, vector in zip(varying, unit, strict=True):
+        recipe = whitening[column] / norms[column]
+        for _ in range(2):
+            overlap = orthogonal[: len(done)] @ vector
+            vector = vector - overlap @ orthogonal[: len(done)]
+            recipe = recipe - overlap @ recipes[: len(done)]
+        if (left := np.linalg.norm(vector)) > _COLLINEAR:
+            orthogonal[len(done)], recipes[len(done)] = vector / left, recipe / left
+            whitening[column] = recipe * norms[column]
+            done.append(int(column))
+            needed |= bool(left <= _NEARLY_COLLINEAR)
+    return whitening if needed else None

@@ -1,0 +1,156 @@
+"""The columns of a design matrix: their names, and which one each combination of levels sets."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub import limits
+from streamsub.design.formula import Formula, Term, term_name
+from streamsub.design.values import Level
+from streamsub.design.variables import Variable
+from streamsub.errors import DataError, UsageError, suggest
+
+Levels = Mapping[str, Sequence[Level]]  # sorted, by Variable.key
+# A product of factors, each with whether it leaves its reference level out.
+_Coding = tuple[tuple[Variable, bool], ...]
+Cell = frozenset[tuple[Variable, int]]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Columns of one term, of which a row sets at most one."""
+
+    numeric: tuple[Variable, ...]  # multiplied together
+    categorical: tuple[Variable, ...]
+    columns: range
+    cells: tuple[Cell, ...]  # the levels behind each column
+    # The column of each combination of levels, the first factor varying fastest. Reference levels point
+    # to a hidden column past the model's own.
+    table: ndarray
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: tuple[str, ...]
+    terms: tuple[int, ...]  # each column's term, by its position in the formula
+    parts: tuple[Part, ...]
+
+    @property
+    def dense(self) -> list[Part]:
+        return [part for part in self.parts if not part.categorical]
+
+    @property
+    def coded(self) -> list[Part]:
+        """Those with numeric factors come first, as the kernels expect."""
+        return sorted((part for part in self.parts if part.categorical), key=lambda part: not part.numeric)
+
+    @property
+    def padded(self) -> int:
+        """The model's columns, the hidden ones, and one spare."""
+        return len(self.names) + sum(bool(part.categorical) for part in self.parts) + 1
+
+
+def lay_out(formula: Formula, levels: Levels) -> Layout:
+    codings = [(number, coding) for number, coding in _codings(formula.terms) if _size(coding, levels)]
+    width = sum(_size(coding, levels) for _, coding in codings)
+    if width > limits.PARAMETERS:
+        number, largest = max(codings, key=lambda pair: _size(pair[1], levels))
+        raise DataError(
+            f"The model has {width:,} parameters, {_size(largest, levels):,} of them from "
+            f"{term_name(formula.terms[number])}; the limit is {limits.PARAMETERS:,}. Group the levels or "
+            "drop the term."
+        )
+    if not width:
+        raise DataError(f"The model {formula.text!r} has no columns.")
+    names: list[str] = []
+    terms: list[int] = []
+    parts: list[Part] = []
+    for number, coding in codings:
+        hidden = width + sum(bool(part.categorical) for part in parts)
+        part, labels = _part(coding, levels, len(names), hidden)
+        parts.append(part)
+        names += labels
+        terms += [number] * len(labels)
+    return Layout(tuple(names), tuple(terms), tuple(parts))
+
+
+def reference_code(variable: Variable, levels: Levels) -> int:
+    known = levels[variable.key]
+    if variable.reference is None:
+        return 0
+    if variable.reference not in known:
+        hint = suggest(str(variable.reference), map(str, known))
+        raise UsageError(f"{variable.label} has no level {variable.reference!r} in the rows used. {hint}")
+    return known.index(variable.reference)
+
+
+def _size(coding: _Coding, levels: Levels) -> int:
+    return prod(len(levels[variable.key]) - reduced for variable, reduced in coding if variable.categorical)
+
+
+def _part(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[Part, list[str]]:
+    categorical = tuple(variable for variable, _ in coding if variable.categorical)
+    sizes = [len(levels[variable.key]) for variable in categorical]
+    choices = []
+    for variable, reduced in coding:
+        if not variable.categorical:
+            choices.append([(variable, -1, variable.label)])
+            continue
+        left_out = reference_code(variable, levels)
+        choices.append(
+            [
+                (variable, code, f"{variable.label}[{'T.' if reduced else ''}{level}]")
+                for code, level in enumerate(levels[variable.key])
+                if not (reduced and code == left_out)
+            ]
+        )
+    table = np.full(sizes[::-1], hidden, np.uint32)
+    names, cells = [], []
+    for column, backwards in enumerate(itertools.product(*reversed(choices)), first):
+        table[tuple(code for _, code, _ in backwards if code >= 0)] = column
+        names.append(":".join(label for _, _, label in reversed(backwards)) or "Intercept")
+        cells.append(frozenset((variable, code) for variable, code, _ in backwards if code >= 0))
+    numeric = tuple(variable for variable, _ in coding if not variable.categorical)
+    return Part(numeric, categorical, range(first, first + len(names)), tuple(cells), table.ravel()), names
+
+
+def _codings(terms: Sequence[Term]) -> Iterator[tuple[int, _Coding]]:
+    """Code each term so that the matrix has full rank, by the rule of patsy and formulaic.
+
+    A term spans one piece for each subset of its categorical factors. It contributes the pieces that
+    no earlier term spans.
+    """
+    spanned: set[frozenset[Variable]] = set()
+    for number, term in enumerate(terms):
+        options = [
+            [(variable, True), None] if variable.categorical else [(variable, False)] for variable in term
+        ]
+        fresh = []
+        for chosen in itertools.product(*options):
+            piece = tuple(factor for factor in chosen if factor is not None)
+            if (members := frozenset(variable for variable, _ in piece)) not in spanned:
+                spanned.add(members)
+                fresh.append(piece)
+        for coding in _merge(fresh):
+            yield number, coding
+
+
+def _merge(pieces: Iterable[_Coding]) -> list[_Coding]:
+    """Join A and A:(f without its reference level) into A:(f with every level), wherever possible."""
+    merged: list[_Coding] = []
+    for piece in sorted(pieces, key=len):
+        for other in merged:
+            extra = set(piece) - set(other)
+            if len(piece) == len(other) + 1 and len(extra) == 1 and next(iter(extra))[1]:
+                joined = tuple(
+                    (variable, reduced and (variable, reduced) not in extra) for variable, reduced in piece
+                )
+                merged = _merge([*(kept for kept in merged if kept is not other), joined])
+                break
+        else:
+            merged.append(piece)
+    return merged

@@ -1,0 +1,254 @@
+"""A model ready to meet rows: formula, family, levels and basis."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub import limits
+from streamsub.design.basis import Basis, choose_basis, transforms
+from streamsub.design.formula import Formula
+from streamsub.design.layout import Layout, Levels, Part, lay_out, reference_code
+from streamsub.design.matrix import Matrix
+from streamsub.design.screen import Frame
+from streamsub.design.values import Coded, Level
+from streamsub.design.variables import Variable
+from streamsub.errors import DataError, listing
+from streamsub.families.base import Family, Terms
+from streamsub.kernels import packing
+from streamsub.kernels.products import GROUP, TILE
+
+UNSEEN = np.iinfo(np.uint32).max
+_BASIS_ROWS = 2048
+_workspace = threading.local()
+
+
+class UnseenLevelError(DataError):
+    """A row has a level that the model does not know."""
+
+
+class Rows(NamedTuple):
+    """Used rows, ready for the kernels."""
+
+    matrix: Matrix
+    y: ndarray
+    weight: ndarray | None
+    offset: ndarray | None
+
+    def predictor(self, coefficients: ndarray) -> ndarray:
+        eta = self.matrix.times(coefficients.reshape(-1, self.matrix.width))
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def weighted(self, terms: Terms) -> Terms:
+        return terms if self.weight is None else Terms(*(part * self.weight for part in terms))
+
+
+@dataclass(frozen=True)
+class Model:
+    formula: Formula
+    family: Family
+    levels: Levels
+    layout: Layout
+    basis: Basis
+
+    @classmethod
+    def build(cls, formula: Formula, family: Family, levels: Levels) -> "Model":
+        """A model on the user's own columns; `suited_to` gives it a basis."""
+        own = {variable.key: levels[variable.key] for variable in formula.variables if variable.categorical}
+        if formula.response is not None and formula.response.categorical:
+            family = _with_classes(family, formula.response, list(own[formula.response.key]))
+        layout = lay_out(formula, own)
+        if (count := family.width * len(layout.names)) > limits.PARAMETERS:
+            raise DataError(
+                f"{len(layout.names):,} columns for each of {family.width} classes make {count:,} "
+                "parameters; "
+                f"the limit is {limits.PARAMETERS:,}. Merge classes or drop terms."
+            )
+        return cls(formula, family, own, layout, Basis(np.zeros(len(layout.parts))))
+
+    def suited_to(self, frame: Frame) -> "Model":
+        step = max(1, len(frame) // max(_BASIS_ROWS, 4 * len(self.layout.dense)))
+        rows = slice(None, None, step)
+        basis = choose_basis(self.layout, self.levels, lambda part: numeric_product(part, frame, rows))
+        return replace(self, basis=basis)
+
+    @property
+    def width(self) -> int:
+        return len(self.layout.names)
+
+    @property
+    def parameters(self) -> int:
+        return self.width * self.family.width
+
+    @property
+    def row_bytes(self) -> int:
+        """Memory for one row of the matrix."""
+        return 8 * (len(self.layout.dense) + GROUP) + sum(
+            12 if part.numeric else 4 for part in self.layout.coded
+        )
+
+    @property
+    def classes(self) -> list[Level] | None:
+        """The response's levels, the baseline first."""
+        response = self.formula.response
+        if response is None or not response.categorical:
+            return None
+        levels = list(self.levels[response.key])
+        return [levels.pop(reference_code(response, self.levels)), *levels]
+
+    @cached_property
+    def _transforms(self) -> tuple[ndarray, ndarray]:
+        return transforms(self.layout, self.levels, self.basis)
+
+    @property
+    def to_user(self) -> ndarray:
+        """User coefficients of one class = to_user @ internal ones."""
+        return self._transforms[0]
+
+    @property
+    def to_internal(self) -> ndarray:
+        return self._transforms[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @cached_property
+    def _plan(self) -> "_Plan":
+        dense = self.layout.dense
+        position = np.full(-(-len(dense) // GROUP) * GROUP, self.layout.padded - 1, np.uint32)
+        position[: len(dense)] = [part.columns[0] for part in dense]
+        shifts = {
+            part.columns[0]: shift for part, shift in zip(self.layout.parts, self.basis.shifts, strict=True)
+        }
+        codes = {key: {level: code for code, level in enumerate(known)} for key, known in self.levels.items()}
+        return _Plan(dense, self.layout.coded, position, shifts, codes, self.layout.padded)
+
+    def encode(self, frame: Frame, *, keep: bool = False) -> Rows:
+        """The frame's rows. Unless kept, they last until this thread encodes again."""
+        if not keep and frame.encoded is not None and frame.encoded[0] is self:
+            return frame.encoded[1]
+        plan, count = self._plan, len(frame)
+        index = np.empty((len(plan.coded), count), np.uint32)
+        value = np.empty((sum(bool(part.numeric) for part in plan.coded), count))
+        for slot, part in enumerate(plan.coded):
+            self._index(part, frame, index[slot])
+            if part.numeric:
+                np.subtract(
+                    numeric_product(part, frame), plan.shifts[part.columns[0]], out=value[slot], dtype=float
+                )
+        matrix = Matrix(self._dense(frame, keep), plan.position, index, value, count, self.width, plan.padded)
+        offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
+        rows = Rows(matrix, self.response(frame), frame.weight, reduce(np.add, offsets) if offsets else None)
+        if not keep:
+            frame.encoded = (self, rows)
+        return rows
+
+    def _dense(self, frame: Frame, keep: bool) -> ndarray:
+        plan = self._plan
+        shape = (-(-len(frame) // TILE), len(plan.position), TILE)
+        dense = _aligned(shape) if keep else _reused(shape)
+        used = len(plan.dense)
+        dense[:, used:] = 0.0
+        for column, part in enumerate(plan.dense):
+            values = numeric_product(part, frame)
+            pack = packing.pack_singles if values.dtype == np.float32 else packing.pack_doubles
+            pack(values, plan.shifts[part.columns[0]], dense, column)
+        if self.basis.whitening is not None:
+            for start in range(0, len(dense), 16):
+                dense[start : start + 16, :used] = self.basis.whitening @ dense[start : start + 16, :used]
+        return dense
+
+    def level_codes(self, variable: Variable, found: Coded) -> ndarray:
+        """The model's code for each of a batch's labels, or UNSEEN."""
+        known = self._plan.codes[variable.key]
+        return np.array([known.get(label, UNSEEN) for label in found.labels], np.uint32)
+
+    def _translate(self, variable: Variable, frame: Frame, out: ndarray, then: ndarray | None = None) -> None:
+        """Write each row's level code, or the entry of `then` for it."""
+        found = frame.values[variable.key]
+        table = self.level_codes(variable, found)
+        unseen = table == UNSEEN
+        if unseen.any() and (rows := unseen[found.codes]).any():
+            row = int(rows.argmax())
+            raise UnseenLevelError(
+                f"{variable.label} has the level {found.labels[found.codes[row]]!r} in {frame.locate(row)}, "
+                "which the model has not seen."
+            )
+        table[unseen] = 0
+        packing.translate(found.codes, table if then is None else then[table], out)
+
+    def _index(self, part: Part, frame: Frame, out: ndarray) -> None:
+        if len(part.categorical) == 1:
+            self._translate(part.categorical[0], frame, out, part.table)
+            return
+        cell = np.zeros(len(frame), np.uint32)
+        for variable in reversed(part.categorical):
+            self._translate(variable, frame, out)
+            cell *= np.uint32(len(self.levels[variable.key]))
+            cell += out
+        packing.translate(cell.view(np.int32), part.table, out)
+
+    def response(self, frame: Frame) -> ndarray:
+        response = self.formula.response
+        if response is None:
+            return np.zeros(0)
+        if not response.categorical:
+            return np.asarray(frame.values[response.key], np.float64)
+        classes = self.classes or []
+        order = np.array([classes.index(level) for level in self.levels[response.key]], np.uint32)
+        codes = np.empty(len(frame), np.uint32)
+        self._translate(response, frame, codes, order)
+        return codes.astype(np.float64)
+
+
+class _Plan(NamedTuple):
+    dense: list[Part]
+    coded: list[Part]
+    position: ndarray
+    shifts: dict[int, float]  # by the part's first column
+    codes: dict[str, dict[Level, int]]
+    padded: int
+
+
+def numeric_product(part: Part, frame: Frame, rows: slice = slice(None)) -> ndarray:
+    factors = [frame.values[variable.key][rows] for variable in part.numeric]
+    if not factors:
+        return np.ones(len(range(len(frame))[rows]), np.float32)
+    return reduce(lambda left, right: np.multiply(left, right, dtype=np.float64), factors)
+
+
+def _with_classes(family: Family, response: Variable, classes: list[Level]) -> Family:
+    fitting = family.with_classes(len(classes))
+    if fitting is not None:
+        return fitting
+    found = f"The response {response.label!r} has"
+    if len(classes) == 1:
+        raise DataError(f"{found} one class only, {classes[0]!r}. A model needs at least two.")
+    advice = (
+        "Merge some" if family.name == "softmax" else "Use the softmax family, or a comparison inside I(...)"
+    )
+    raise DataError(
+        f"{found} {len(classes):,} classes ({listing(map(repr, classes))}), too many for {family.name}. "
+        f"{advice}."
+    )
+
+
+def _aligned(shape: tuple[int, ...]) -> ndarray:
+    """Vector loads that straddle a cache line cost twice as much."""
+    size = int(np.prod(shape))
+    raw = np.empty(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
+def _reused(shape: tuple[int, ...]) -> ndarray:
+    """Fresh pages for every batch would cost more than filling them."""
+    size = int(np.prod(shape))
+    if len(getattr(_workspace, "buffer", ())) < size or not size:
+        _workspace.buffer = _aligned((size,))
+    return _workspace.buffer[:size].reshape(shape)

@@ -1,0 +1,1 @@
+"""In-memory mathematics: Newton, the estimators, covariances, AIC and averaging."""

@@ -1,0 +1,80 @@
+"""Summaries of the sample that help to judge a fit. They are sums over many rows, never rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg
+from scipy.sparse.linalg import eigsh
+
+from streamsub.estimation.linear_algebra import Factor
+from streamsub.estimation.outcome import Outcome
+from streamsub.sampling.moments import assemble
+
+_BINS = 20
+_FEWEST_IN_A_BIN = 25
+_WIDTH_FOR_LANCZOS = 200
+
+
+def diagnose(outcome: Outcome) -> dict[str, Any]:
+    held, space = outcome.problem.held, outcome.space
+    family, rows = held.model.family, held.rows
+    eta = rows.predictor(outcome.coefficients)
+    mean = family.mean(eta)
+    if family.name == "softmax":
+        observed = (rows.y == np.arange(len(mean))[:, None]).astype(np.float64)
+    else:
+        observed = (2 * rows.y - 1 if family.name == "svm" else rows.y)[None]
+    gram = np.kron(np.eye(family.width), rows.matrix.grams(held.weight[None])[0])
+    curvature = family.information(eta, family.terms(eta, rows.y)) * held.total_weight
+    return {
+        "condition_number": float(np.sqrt(_condition(outcome, gram))),
+        "information_condition_number": _condition(
+            outcome, assemble(rows.matrix.grams(curvature), family.width)
+        ),
+        "residual_norm": float(np.sqrt(((observed - mean) ** 2).sum(axis=0) @ held.weight)),
+        "parameters": space.size,
+        "calibration": _calibration(mean.ravel(), observed.ravel(), np.tile(held.total_weight, len(mean))),
+    }
+
+
+def _condition(outcome: Outcome, matrix: ndarray) -> float:
+    """Of a Gram matrix in the user's columns. Its smallest eigenvalue is taken from its inverse, since
+    it may be far below the rounding error of the largest."""
+    space, model = outcome.space, outcome.space.model
+    if not np.isfinite(matrix).all():
+        return np.inf
+    inverse = space.covariance_to_user(space.embed(Factor(space.restrict(matrix)).inverse))
+    columns = np.kron(np.eye(model.family.width), model.to_internal[:, space.kept])
+    return _largest(columns.T @ matrix @ columns) * _largest(inverse)
+
+
+def _largest(matrix: ndarray) -> float:
+    if not np.isfinite(matrix).all():
+        return np.inf
+    if len(matrix) < _WIDTH_FOR_LANCZOS or not matrix.any():
+        return float(linalg.eigvalsh(matrix)[-1])
+    return float(eigsh(matrix, 1, v0=np.linspace(1, 2, len(matrix)), tol=1e-4, return_eigenvectors=False)[0])
+
+
+def _calibration(predicted: ndarray, observed: ndarray, weight: ndarray) -> list[dict[str, float]]:
+    """Mean prediction and mean response in bins of about equal weight, ordered by prediction."""
+    bins = min(_BINS, len(predicted) // _FEWEST_IN_A_BIN)
+    if not bins or not np.isfinite(predicted).all():
+        return []
+    order = np.argsort(predicted)
+    total = np.cumsum(weight[order])
+    edges = predicted[order[np.searchsorted(total, total[-1] * np.arange(1, bins) / bins)]]
+    number = np.searchsorted(np.unique(edges), predicted)
+    mass, count = np.bincount(number, weight), np.bincount(number)
+    means = [np.bincount(number, weight * values) / mass for values in (predicted, observed)]
+    spread = np.bincount(number, (weight * (observed - predicted - (means[1] - means[0])[number])) ** 2)
+    return [
+        {
+            "predicted": means[0][k],
+            "observed": means[1][k],
+            "error": np.sqrt(spread[k]) / mass[k],
+            "weight": mass[k],
+        }
+        for k in np.flatnonzero((count >= _FEWEST_IN_A_BIN // 2) & (mass > 0))
+    ]

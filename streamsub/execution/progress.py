@@ -1,0 +1,76 @@
+"""Progress bars on a terminal, log records everywhere, and the time that each stage takes."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+log = logging.getLogger("streamsub")
+
+_SECONDS_BETWEEN_LINES = 30.0
+_ROWS_WORTH_A_BAR = 200_000
+
+
+class Progress:
+    def __init__(self, quiet: bool) -> None:
+        self._bars = not quiet and sys.stderr is not None and sys.stderr.isatty()
+        self.seconds: dict[str, float] = {}
+        self._inner = 0.0
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a stage. Time in a stage within it is not counted twice."""
+        start, outer, self._inner = time.perf_counter(), self._inner, 0.0
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - start
+            self.seconds[name] = self.seconds.get(name, 0.0) + spent - self._inner
+            self._inner = outer + spent
+
+    @contextlib.contextmanager
+    def reading(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Yields the function to call with each number of rows read."""
+        if self._bars and total >= _ROWS_WORTH_A_BAR:
+            with _bar() as bar:
+                task = bar.add_task(name, total=total)
+                yield lambda rows: bar.advance(task, rows)
+            return
+        start = last = time.monotonic()
+        done = 0
+
+        def advance(rows: int) -> None:
+            nonlocal done, last
+            done += rows
+            if (now := time.monotonic()) - last > _SECONDS_BETWEEN_LINES:
+                last, rate = now, done / (now - start)
+                log.info(f"{name}: {done / total:.0%} of {total:,} rows, {(total - done) / rate:.0f} s left")
+
+        yield advance
+        if not self._bars:
+            seconds = time.monotonic() - start
+            log.info(f"{name}: {total:,} rows in {seconds:.2f} s", extra={"stage": name, "rows": total})
+
+
+def _bar() -> Any:
+    from rich import progress
+    from rich.console import Console
+    from rich.text import Text
+
+    class Rate(progress.ProgressColumn):
+        def render(self, task: progress.Task) -> Text:
+            return Text(f"{(task.speed or 0) / 1e6:.1f}M rows/s")
+
+    return progress.Progress(
+        progress.TextColumn("{task.description:<8}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        Rate(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )

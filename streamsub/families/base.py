@@ -1,0 +1,130 @@
+"""What a family is: a loss on the linear predictor, with its valid responses."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.families.links import LINKS, Link
+
+
+class Terms(NamedTuple):
+    """Each row's loss and its derivatives in the row's `width` linear predictors."""
+
+    loss: ndarray  # (rows,): half the unit deviance; not finite where the mean is not valid
+    slope: ndarray  # (width, rows)
+    curvature: ndarray  # (pairs, rows), in the order of `pairs`
+
+
+def pairs(width: int) -> list[tuple[int, int]]:
+    return [(first, second) for first in range(width) for second in range(first, width)]
+
+
+def outer(vectors: ndarray) -> ndarray:
+    """Each row's outer product with itself, packed like a curvature."""
+    return np.stack([vectors[first] * vectors[second] for first, second in pairs(len(vectors))])
+
+
+def apply(packed: ndarray, vectors: ndarray) -> ndarray:
+    """Each row's packed symmetric matrix times its vector."""
+    result = np.zeros_like(vectors)
+    for entry, (first, second) in zip(packed, pairs(len(vectors)), strict=True):
+        result[first] += entry * vectors[second]
+        if first != second:
+            result[second] += entry * vectors[first]
+    return result
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What a log-likelihood needs to know of the rows."""
+
+    rows: float  # the sum of the weights, where they are frequencies
+    weight: float
+    loss: float
+    constant: float  # the sum of Family.constant
+    dispersion: float
+    unequal_precision: bool  # the weights are inverse variances
+
+
+@dataclass(frozen=True)
+class Family(abc.ABC):
+    """Linear predictors come as (width, rows); responses are numbers, or class numbers from 0."""
+
+    link_name: str
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # the usual one first
+    parameter: ClassVar[str | None] = None  # the option that shapes the family
+    responses: ClassVar[str] = "any number"
+    has_dispersion: ClassVar[bool] = False
+    has_likelihood: ClassVar[bool] = True
+    has_classes: ClassVar[bool] = False  # a text response is accepted
+    needs_classes: ClassVar[bool] = False  # a numeric response is taken as class labels too
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def width(self) -> int:
+        """Linear predictors in a row."""
+        return 1
+
+    @property
+    def canonical(self) -> bool:
+        """Whether the curvature equals its expectation."""
+        return True
+
+    @property
+    def quadratic(self) -> bool:
+        return False
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        """Responses that no finite coefficient fits exactly."""
+        return ()
+
+    def with_classes(self, classes: int) -> "Family | None":
+        """This family for a response with so many classes, or None if it cannot have them."""
+        return self if classes == 2 else None
+
+    def invalid(self, y: ndarray) -> ndarray | None:
+        """Which responses are out of range."""
+        return None
+
+    @abc.abstractmethod
+    def terms(self, eta: ndarray, y: ndarray) -> Terms: ...
+
+    def information(self, eta: ndarray, terms: Terms) -> ndarray:
+        """The expected curvature."""
+        return terms.curvature
+
+    def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        """Squared Pearson residuals, for the families that can be over-dispersed."""
+        return np.zeros(len(y))
+
+    def mean(self, eta: ndarray) -> ndarray:
+        return self.link.mean(eta)
+
+    @abc.abstractmethod
+    def level(self, y: ndarray, weight: ndarray) -> ndarray:
+        """Linear predictors that suit the responses as a whole, to start from."""
+
+    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        """y theta - psi(theta): the log-likelihood without the terms in y alone."""
+        return -terms.loss
+
+    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+        """The sum of the terms of the log-likelihood that no parameter touches."""
+        return 0.0
+
+    def log_likelihood(self, totals: Totals) -> float | None:
+        """None where it cannot be had from sums over the rows."""
+        return totals.constant - totals.loss
+
+
+def weighted_sum(values: ndarray, weight: ndarray | None) -> float:
+    return float(values.sum() if weight is None else values @ weight)

@@ -1,0 +1,51 @@
+"""The Gaussian family."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.families.base import Terms, Totals, weighted_sum
+from streamsub.families.exponential import Exponential
+
+
+@dataclass(frozen=True)
+class Gaussian(Exponential):
+    name = "gaussian"
+    links = ("identity", "log", "inverse")
+    canonical_link = "identity"
+    has_dispersion = True
+    positive_mean = False
+
+    @property
+    def quadratic(self) -> bool:
+        return self.canonical
+
+    def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
+        return np.ones_like(mean), np.zeros_like(mean)
+
+    def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
+        return 0.5 * (y - mean) ** 2
+
+    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+        if not self.quadratic:
+            return super().terms(eta, y)
+        gap = eta - y
+        return Terms(0.5 * gap[0] ** 2, gap, np.ones_like(gap))
+
+    def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        return 2 * terms.loss
+
+    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        mean = self.mean(eta[0])
+        return mean * (y - 0.5 * mean)
+
+    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+        return 0.0 if weight is None or frequency else 0.5 * weighted_sum(np.log(weight), None)
+
+    def log_likelihood(self, totals: Totals) -> float | None:
+        # As statsmodels has it: the maximum-likelihood variance for least squares, Pearson's otherwise.
+        variance = 2 * totals.loss / totals.rows if self.quadratic else totals.dispersion
+        if not variance > 0:
+            return None
+        return totals.constant - totals.loss / variance - 0.5 * totals.rows * np.log(2 * np.pi * variance)

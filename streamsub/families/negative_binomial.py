@@ -1,0 +1,41 @@
+"""The negative binomial family with variance mean + alpha mean^2, for a given alpha."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy import special
+
+from streamsub.errors import UsageError
+from streamsub.families.base import Terms, weighted_sum
+from streamsub.families.poisson import Poisson
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    alpha: float = 1.0
+
+    name = "negative-binomial"
+    canonical_link = None
+    parameter = "alpha"
+
+    def __post_init__(self) -> None:
+        if not self.alpha > 0:
+            raise UsageError(f"alpha must be above 0, not {self.alpha:g}. For 0, use the poisson family.")
+
+    def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
+        return mean * (1 + self.alpha * mean), 1 + 2 * self.alpha * mean
+
+    def _natural(self, mean: ndarray, y: ndarray) -> ndarray:
+        return special.xlogy(y, self.alpha * mean) - (y + 1 / self.alpha) * np.log1p(self.alpha * mean)
+
+    def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
+        return self._natural(y, y) - self._natural(mean, y)
+
+    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        return self._natural(self.mean(eta[0]), y)
+
+    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+        size = 1 / self.alpha
+        orders = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        return weighted_sum(orders + self._natural(y, y), weight)

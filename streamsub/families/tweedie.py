@@ -1,0 +1,105 @@
+"""Families whose variance is a power of the mean: Tweedie, gamma and inverse Gaussian."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy import ndarray
+from scipy import special
+
+from streamsub.errors import UsageError
+from streamsub.families.base import Terms, Totals, weighted_sum
+from streamsub.families.exponential import Exponential
+
+
+@dataclass(frozen=True)
+class Tweedie(Exponential):
+    power: float = 1.5
+
+    name = "tweedie"
+    links = ("log", "identity", "inverse")
+    parameter: ClassVar[str | None] = "power"
+    responses = "zero or more, and above zero from power 2"
+    has_dispersion = True
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.power <= 5:
+            raise UsageError(
+                f"power must be from 1 to 5, not {self.power:g}. For 0, use the gaussian family."
+            )
+
+    @property
+    def canonical(self) -> bool:
+        return (self.power, self.link_name) in ((1, "log"), (2, "inverse"))
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        return (0.0,)
+
+    def invalid(self, y: ndarray) -> ndarray:
+        return y < 0 if self.power < 2 else y <= 0
+
+    def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
+        lower = mean ** (self.power - 1)
+        return lower * mean, self.power * lower
+
+    def _natural(self, mean: ndarray, y: ndarray) -> ndarray:
+        if self.power == 1:
+            return special.xlogy(y, mean) - mean
+        if self.power == 2:
+            return -y / mean - np.log(mean)
+        return mean ** (1 - self.power) * (y / (1 - self.power) - mean / (2 - self.power))
+
+    def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
+        if self.power == 1:
+            return special.kl_div(y, mean)
+        if self.power == 2:
+            ratio = y / mean
+            return ratio - 1 - np.log(ratio)
+        return y ** (2 - self.power) / ((1 - self.power) * (2 - self.power)) - self._natural(mean, y)
+
+    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+        return self._natural(self.mean(eta[0]), y)
+
+    def log_likelihood(self, totals: Totals) -> float | None:
+        # The density is a series in both y and the dispersion, which is unknown until the rows are gone.
+        return None
+
+
+@dataclass(frozen=True)
+class Gamma(Tweedie):
+    power: float = 2.0
+
+    name = "gamma"
+    parameter = None
+    responses = "above zero"
+
+    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+        return -weighted_sum(np.log(y), weight if frequency else None)
+
+    def log_likelihood(self, totals: Totals) -> float | None:
+        if totals.unequal_precision or not totals.dispersion > 0:
+            return None
+        shape = 1 / totals.dispersion
+        each = shape * (np.log(shape) - 1) - special.gammaln(shape)
+        return float(totals.constant + totals.rows * each - shape * totals.loss)
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Tweedie):
+    power: float = 3.0
+
+    name = "inverse-gaussian"
+    parameter = None
+    responses = "above zero"
+
+    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+        if weight is None or frequency:
+            return -1.5 * weighted_sum(np.log(y), weight)
+        return 0.5 * weighted_sum(np.log(weight) - 3 * np.log(y), None)
+
+    def log_likelihood(self, totals: Totals) -> float | None:
+        if not totals.dispersion > 0:
+            return None
+        spread = 0.5 * totals.rows * np.log(2 * np.pi * totals.dispersion)
+        return float(totals.constant - totals.loss / totals.dispersion - spread)

@@ -1,0 +1,154 @@
+"""Random draws: cell masses, each cell's stream of rows, and the alias table.
+
+Random numbers are a hash of a key and a counter (the SplitMix64 generator of Steele, Lea and Flood),
+so a draw does not depend on which thread makes it or on how many others were made.
+"""
+
+import numpy as np
+from numba import float64, int64, uint32, uint64
+from numpy import ndarray
+
+from streamsub.kernels.jit import ORDERED, filled, given, helper, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@helper(ORDERED)
+def _hash(key: np.uint64, counter: int) -> np.uint64:
+    z = np.uint64(key) + np.uint64(counter + 1) * _GOLDEN
+    z = (z ^ (z >> np.uint64(30))) * _MIX_1
+    z = (z ^ (z >> np.uint64(27))) * _MIX_2
+    return z ^ (z >> np.uint64(31))
+
+
+@helper(ORDERED)
+def _uniform(key: np.uint64, counter: int) -> float:
+    """Strictly between 0 and 1."""
+    return (np.float64(_hash(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@kernel(
+    given(float64, 2),
+    given(uint32),
+    filled(int64),
+    filled(uint32),
+    filled(float64, 2),
+    filled(float64, 2),
+    fastmath=ORDERED,
+)
+def cumulate(
+    scores: ndarray, stratum: ndarray, starts: ndarray, order: ndarray, running: ndarray, mass: ndarray
+) -> None:
+    """Group rows by stratum and add up each score component within it.
+
+    The rows of stratum j are order[starts[j]:starts[j + 1]]; running[c] holds their running total
+    of component c, and mass[j, c] its end.
+    """
+    starts[:] = 0
+    for i in range(len(stratum)):
+        starts[np.uint64(stratum[i] + 1)] += 1
+    place = np.empty(len(mass), np.uint64)
+    for j in range(len(mass)):
+        starts[j + 1] += starts[j]
+        place[j] = starts[j]
+    for i in range(len(stratum)):
+        j = stratum[i]
+        order[place[j]] = i
+        place[j] += np.uint64(1)
+    for c in range(len(scores)):
+        score = scores[c]
+        for j in range(len(mass)):
+            rows, totals = order[starts[j] : starts[j + 1]], running[c, starts[j] : starts[j + 1]]
+            total = 0.0
+            for i in range(len(rows)):
+                total += score[rows[i]]
+                totals[i] = total
+            mass[j, c] = total
+
+
+@kernel(
+    given(int64),
+    given(uint32),
+    given(float64, 2),
+    given(float64, 2),
+    given(float64, 2),
+    uint64,
+    filled(float64),
+    filled(int64),
+    filled(int64),
+    fastmath=ORDERED,
+)
+def arrivals(
+    starts: ndarray,
+    order: ndarray,
+    running: ndarray,
+    mass: ndarray,
+    horizon: ndarray,
+    key: np.uint64,
+    times: ndarray,
+    cells: ndarray,
+    rows: ndarray,
+) -> int:
+    """Each cell's draws that arrive before its horizon. Returns their number, even if not all fit.
+
+    Draws arrive as a Poisson process whose rate is the cell's mass, and inverse-CDF search picks
+    each one's row. Merged over batches by time, they are independent draws from the whole cell.
+    """
+    found, components = 0, mass.shape[1]
+    for j in range(len(mass)):
+        for c in range(components):
+            if not mass[j, c] > 0.0:
+                continue
+            cell = j * components + c
+            stream, counter = _hash(key, cell), 0
+            time = -np.log(_uniform(stream, counter)) / mass[j, c]
+            while time < horizon[j, c]:
+                if found < len(times):
+                    target = _uniform(stream, counter + 1) * mass[j, c]
+                    low, high = starts[j], starts[j + 1] - 1
+                    while low < high:
+                        middle = (low + high) // 2
+                        if running[c, middle] < target:
+                            low = middle + 1
+                        else:
+                            high = middle
+                    times[found], cells[found], rows[found] = time, cell, order[low]
+                found += 1
+                counter += 2
+                time -= np.log(_uniform(stream, counter)) / mass[j, c]
+    return found
+
+
+@kernel(given(float64, 2), given(int64), uint64, filled(int64, 2), fastmath=ORDERED)
+def alias_counts(mass: ndarray, draws: ndarray, key: np.uint64, out: ndarray) -> None:
+    """Share draws[j] among the cells of stratum j in proportion to mass[j], by Vose's alias table."""
+    size = mass.shape[1]
+    keep, alias = np.empty(size), np.empty(size, np.int64)
+    small, large = np.empty(size, np.int64), np.empty(size, np.int64)
+    for j in range(len(mass)):
+        total, heaviest = 0.0, 0
+        for c in range(size):
+            total += mass[j, c]
+            heaviest = c if mass[j, c] > mass[j, heaviest] else heaviest
+            out[j, c] = 0
+        smalls = larges = 0
+        for c in range(size):
+            keep[c], alias[c] = mass[j, c] * size / total, heaviest
+            if keep[c] < 1.0:
+                small[smalls], smalls = c, smalls + 1
+            else:
+                large[larges], larges = c, larges + 1
+        while smalls and larges:
+            smalls -= 1
+            light, heavy = small[smalls], large[larges - 1]
+            alias[light] = heavy
+            keep[heavy] -= 1.0 - keep[light]
+            if keep[heavy] < 1.0:
+                larges -= 1
+                small[smalls], smalls = heavy, smalls + 1
+        stream = _hash(key, j)
+        for draw in range(draws[j]):
+            point = _uniform(stream, draw) * size
+            c = min(int(point), size - 1)
+            out[j, c if point - c < keep[c] else alias[c]] += 1

@@ -1,0 +1,12 @@
+"""The stated limits. Input past one is refused before memory or time is spent on it."""
+
+PARAMETERS = 5_000
+LEVELS = 5_000
+CLASSES = 50
+FORMULA_CHARACTERS = 100_000
+NESTING = 100
+INTERACTION_ORDER = 8
+MODELS = 256
+CANDIDATES = 16_384
+STRATA = 20_000
+SAMPLE_ROWS = 50_000_000

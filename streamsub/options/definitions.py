@@ -1,0 +1,181 @@
+"""The options with their help, ranges and choices."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from streamsub import limits
+from streamsub.errors import UsageError, suggest
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_BINARY_UNITS = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def _option(default: Any, kind: type, text: str, **rules: Any) -> Any:
+    """Rules: `choices`, `least` and `most`; `metavar`; `path` for a location; `running` for an option
+    that changes how a job runs and never its result."""
+    return field(default=default, metadata={"kind": kind, "help": text, **rules})
+
+
+@dataclass(frozen=True)
+class Options:
+    family: str | None = _option(
+        None,
+        str,
+        "Required: gaussian, binomial (or logistic), poisson, gamma, inverse-gaussian, negative-binomial, "
+        "tweedie, softmax or svm.",
+        metavar="NAME",
+    )
+    link: str | None = _option(
+        None,
+        str,
+        "identity, log, logit, probit, cloglog or inverse. Default: the family's usual one.",
+        metavar="NAME",
+    )
+    alpha: float | None = _option(
+        None, float, "Negative binomial: variance = mean + alpha mean^2. Default: 1."
+    )
+    power: float | None = _option(None, float, "Tweedie: the variance power. Default: 1.5.")
+    weights: str | None = _option(None, str, "A column of case weights.", metavar="COLUMN")
+    weight_type: str = _option(
+        "variance",
+        str,
+        "Whether a weight is an inverse variance or a count of identical rows.",
+        choices=("variance", "frequency"),
+    )
+    where: str | None = _option(None, str, "Use only the rows where this holds.", metavar="EXPR")
+    missing: str = _option(
+        "drop", str, "What to do with a row that has a missing value.", choices=("drop", "error")
+    )
+    ridge: float = _option(
+        0.0, float, "L2 penalty on the mean loss; the intercept is free.", least=0, most=1e100
+    )
+    cov: str = _option(
+        "model",
+        str,
+        "Covariance: model-based, HC0, or Pearson dispersion.",
+        choices=("model", "robust", "quasi"),
+    )
+    tolerance: float = _option(
+        0.1,
+        float,
+        "Read again until no sampling error is above this share of its standard error.",
+        least=1e-6,
+        most=math.inf,
+    )
+    exact: bool = _option(False, bool, "Read until the full-data fit is reached to numerical precision.")
+    method: str | None = _option(
+        None,
+        str,
+        "How rows are chosen: mV, mVc, uniform, leverage, leverage-adjusted, lcc, mass or iboss. "
+        "Default: mV, and mass for average.",
+        metavar="NAME",
+    )
+    estimator: str | None = _option(
+        None,
+        str,
+        "anchored (the default) aims at the full-data fit; weighted is the papers' estimator; unweighted is "
+        "that of iboss and lcc.",
+        choices=("anchored", "weighted", "unweighted"),
+    )
+    size: int | None = _option(
+        None, int, "Rows to draw. Default: chosen from the data.", least=1, most=limits.SAMPLE_ROWS
+    )
+    pilot_size: int | None = _option(
+        None, int, "Rows in the pilot. Default: chosen from the data.", least=1, most=limits.SAMPLE_ROWS
+    )
+    strata: int | None = _option(
+        None, int, "Strata; 1 turns them off. Default: 10.", least=1, most=limits.STRATA
+    )
+    strata_by: str = _option(
+        "count", str, "Strata with equal rows, or with equal probability.", choices=("count", "mass")
+    )
+    shrinkage: float | None = _option(
+        None, float, "The share of uniform probability mixed in. Default: 0.2.", least=0, most=1
+    )
+    pilot: str = _option("auto", str, "How the pilot is drawn.", choices=("auto", "uniform", "balanced"))
+    pool_pilot: bool = _option(True, bool, "Weighted estimator: the pilot's rows join the final fit.")
+    seed: int | None = _option(None, int, "Default: drawn and recorded.", least=0, most=2**64 - 1)
+    prefetch: bool = _option(True, bool, "Keep drawn rows during the scan, to save a read.", running=True)
+    threads: int | None = _option(
+        None, int, "Default: the cores that the process may use.", least=1, most=1024, running=True
+    )
+    memory_limit: int | None = _option(
+        None,
+        bytes,
+        "Peak memory of the whole process, such as 512MB. Default: what the container allows.",
+        metavar="SIZE",
+        running=True,
+    )
+    state: str | None = _option(
+        None,
+        str,
+        "Keep summaries here, to resume and to read only new files.",
+        metavar="DIR",
+        path=True,
+        running=True,
+    )
+    scheduler: str | None = _option(
+        None, str, "Run on this Dask scheduler; 'local' starts one.", metavar="ADDRESS", running=True
+    )
+    quiet: bool = _option(False, bool, "Show no progress.", running=True)
+    verbose: bool = _option(False, bool, "Log the time that each stage takes.", running=True)
+
+    def defining(self) -> dict[str, Any]:
+        """The options that bear on the result."""
+        return {
+            each.name: getattr(self, each.name) for each in fields(self) if not each.metadata.get("running")
+        }
+
+
+def option_fields() -> dict[str, Field[Any]]:
+    return {each.name: each for each in fields(Options)}
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """Check each value by itself. None stands for the default."""
+    known = option_fields()
+    for name in given.keys() - known.keys():
+        raise UsageError(f"There is no option {name!r}. {suggest(name, known)}")
+    return Options(
+        **{
+            name: _parse(name, value, known[name].metadata)
+            for name, value in given.items()
+            if value is not None
+        }
+    )
+
+
+def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
+    kind = rules["kind"]
+    if kind is bytes:
+        return _parse_bytes(name, value)
+    if rules.get("path") and isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    is_flag = type(value).__name__ == "bool"  # NumPy's too
+    if kind is int and isinstance(value, float) and value.is_integer():
+        value = int(value)
+    expected = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
+    if is_flag != (kind is bool) or not (is_flag or isinstance(value, expected)) or value == "":
+        wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
+        raise UsageError(f"{name} must be {wanted}, not {value!r}.")
+    if "choices" in rules:
+        value = value.lower()
+        if value not in rules["choices"]:
+            raise UsageError(f"{name} cannot be {value!r}. The choices are {', '.join(rules['choices'])}.")
+    least, most = rules.get("least", -1e300), rules.get("most", 1e300)
+    if kind in (int, float) and not least <= value <= most:
+        span = f"at least {least:,}" if most >= 1e100 else f"from {least:,} to {most:,}"
+        raise UsageError(f"{name} must be {span if 'least' in rules else 'finite'}, not {value}.")
+    return kind(value)
+
+
+def _parse_bytes(name: str, value: Any) -> int:
+    match = re.fullmatch(r"\s*(\d{1,20}(?:\.\d*)?)\s*([kmgt]i?)?b?\s*", str(value).lower())
+    if match is None or not float(match[1]):
+        raise UsageError(f"{name} must be a size such as 512MB or 2GiB, not {value!r}.")
+    return int(float(match[1]) * (_UNITS | _BINARY_UNITS)[match[2] or ""])

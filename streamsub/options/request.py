@@ -1,0 +1,109 @@
+"""One call's arguments: the config file's, with the caller's on top."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from streamsub import limits
+from streamsub.errors import UsageError, suggest
+from streamsub.options.config import read_config
+from streamsub.options.definitions import Options, option_fields, parse_options
+
+# What each command takes besides the options.
+ARGUMENTS = {
+    "fit": ("data", "formula", "priors", "out", "report"),
+    "average": ("data", "formula", "candidates", "max_terms", "out", "report"),
+    "sample": ("data", "formula", "priors", "keep", "out"),
+}
+# The command line reads these from the config file itself.
+PRESENTATION = ("json", "log_format")
+
+
+@dataclass(frozen=True)
+class Request:
+    data: Any
+    formulas: list[str]
+    options: Options
+    priors: list[float] | None = None
+    candidates: str | list[str] = "nested"
+    max_terms: int | None = None
+    keep: list[str] | None = None
+    out: str | None = None
+    report: str | None = None
+    client: Any = None
+
+
+def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """None stands for not given."""
+    values = {name: value for name, value in given.items() if value is not None}
+    config = values.pop("config", None)
+    if config is None:
+        return values
+    if not isinstance(config, str | os.PathLike):
+        raise UsageError(f"config must be the path of a TOML file, not {config!r}.")
+    return read_config(config, [*ARGUMENTS[command], *option_fields(), *PRESENTATION]) | values
+
+
+def make_request(command: str, given: Mapping[str, Any]) -> Request:
+    known = [*ARGUMENTS[command], *option_fields(), "client", "config"]
+    for name in given.keys() - set(known):
+        raise UsageError(f"There is no option {name!r}. {suggest(name, known)}")
+    values = merge_config(command, given)
+    for name in ("data", "formula"):
+        if name not in values:
+            raise UsageError(
+                f"The {name} is missing. Give the data and a formula, or a config file that has them."
+            )
+    formulas = _texts("formula", values["formula"], limits.MODELS)
+    candidates = values.get("candidates", "nested")
+    if not isinstance(candidates, str) or "~" in candidates:
+        candidates = _texts("candidates", candidates, limits.CANDIDATES)
+    max_terms = values.get("max_terms")
+    if max_terms is not None and (
+        isinstance(max_terms, bool) or not hasattr(max_terms, "__index__") or max_terms < 1
+    ):
+        raise UsageError(f"max_terms must be a whole number from 1, not {max_terms!r}.")
+    return Request(
+        values["data"],
+        formulas,
+        parse_options({name: values[name] for name in values.keys() & option_fields().keys()}),
+        _priors(values.get("priors"), len(formulas)),
+        candidates,
+        max_terms and int(max_terms),
+        None if "keep" not in values else _texts("keep", values["keep"], limits.SAMPLE_ROWS, least=0),
+        _path("out", values.get("out")),
+        _path("report", values.get("report")),
+        values.get("client"),
+    )
+
+
+def _texts(name: str, value: Any, most: int, least: int = 1) -> list[str]:
+    texts = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+    if len(texts) < least or not all(isinstance(text, str) for text in texts):
+        raise UsageError(f"{name} must be text, or a list of texts, not {value!r}.")
+    if len(texts) > most:
+        raise UsageError(f"There are {len(texts):,} formulas; the limit is {most:,}.")
+    return texts
+
+
+def _priors(value: Any, count: int) -> list[float] | None:
+    if value is None:
+        return None
+    try:
+        priors = [
+            float(prior) for prior in (value.replace(",", " ").split() if isinstance(value, str) else value)
+        ]
+    except (TypeError, ValueError):
+        priors = []
+    if len(priors) != count or not all(0 <= prior < 1e300 for prior in priors) or not any(priors):
+        raise UsageError(
+            f"priors must be {count} numbers, one a formula, none negative and not all 0. Got {value!r}."
+        )
+    return priors
+
+
+def _path(name: str, value: Any) -> str | None:
+    if value is not None and (not isinstance(value, str | os.PathLike) or not os.fspath(value)):
+        raise UsageError(f"{name} must be a path, not {value!r}.")
+    return None if value is None else os.fspath(value)

@@ -1,0 +1,1 @@
+"""The steps of a fit, in order. `steps` has them on one screen."""

@@ -1,0 +1,98 @@
+"""What every result can do: be shown, and be saved."""
+
+import abc
+from typing import Any
+
+from streamsub.results.model_file import Record, to_json
+from streamsub.results.output import Location, write_files
+from streamsub.results.summary import Page, Summary
+
+
+class Result(abc.ABC):
+    _record: Record
+
+    @abc.abstractmethod
+    def _page(self) -> Page: ...
+
+    def summary(self) -> Summary:
+        """The result as a table to print."""
+        return Summary.of(self._page())
+
+    def to_json(self) -> str:
+        """The text of the model file."""
+        return to_json(self._record)
+
+    def to_html(self) -> str:
+        """The report: one self-contained page."""
+        return self.summary().as_html()
+
+    def save(self, path: Location) -> None:
+        """Write the model file, whole or not at all. `path` may be a URL."""
+        write_files({path: self.to_json().encode()})
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def family(self) -> str:
+        return self._record["family"]
+
+    @property
+    def link(self) -> str:
+        return self._record["link"]
+
+    @property
+    def method(self) -> str:
+        return self._record["method"]
+
+    @property
+    def estimator(self) -> str:
+        """anchored, weighted, unweighted, or full where every row was fitted in memory."""
+        return self._record["estimator"]
+
+    @property
+    def seed(self) -> int:
+        return self._record["seed"]
+
+    @property
+    def nobs(self) -> int:
+        """The rows of the data that the model is for."""
+        return self._record["rows_used"]
+
+    rows_used = nobs
+
+    @property
+    def rows_dropped(self) -> int:
+        """The rows left out for a missing value."""
+        return self._record["rows_dropped"]
+
+    @property
+    def missing_by_column(self) -> dict[str, int]:
+        return dict(self._record["missing_by_column"])
+
+    @property
+    def reads(self) -> float:
+        """Rows decoded with the model's full set of columns, over the rows in the data."""
+        return self._record["reads"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record["warnings"])
+
+    @property
+    def notes(self) -> list[str]:
+        """Why the data was read more than once, or less."""
+        return list(self._record["notes"])
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds by stage: plan, survey, pilot, scan, draw, fit and check."""
+        return dict(self._record["timings"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that bear on the result, with the sizes that were chosen."""
+        return dict(self._record["options"])

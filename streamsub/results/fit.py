@@ -1,0 +1,226 @@
+"""The result of fitting one model."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from streamsub.errors import UsageError
+from streamsub.results.base import Result
+from streamsub.results.model_file import Record, symmetric
+from streamsub.results.summary import Page, Table, accuracy, fit_facts, number
+
+
+class ErrorBound(NamedTuple):
+    """Theorems 5 and 6 of Ai, Yu, Zhang and Wang, "Optimal Subsampling Algorithms for Big Data
+    Generalized Linear Models", with the data's matrices and residuals estimated from the sample."""
+
+    bound: float  # on the norm, over all rows, of the gap between these fitted means and the full-data fit's
+    probability: float  # with which it holds, at least
+    condition_number: float  # of the design matrix
+    alpha: float  # the condition number of the information for mV, and 1 for mVc
+    residual_norm: float
+    least_size: float  # above which the sample keeps half of the design's smallest squared singular value
+
+
+class Fit(Result):
+    """A fitted model. Coefficients are Series by term; for softmax, DataFrames with a column a class."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __repr__(self) -> str:
+        return f"<streamsub.{type(self).__name__} {self.family}: {self.formula!r}, {self.nobs:,} rows>"
+
+    @property
+    def formula(self) -> str:
+        return self._record["formula"]
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """The response's levels with the baseline first, or None for a numeric response."""
+        return self._record["classes"] and list(self._record["classes"])
+
+    @property
+    def params(self) -> Any:
+        return self._labelled(self._column("estimate"))
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors for inference: the full-data variance plus the sampling variance."""
+        return self._labelled(self._column("std_error"))
+
+    @property
+    def sampling_se(self) -> Any:
+        """How far each coefficient may be from the full-data fit."""
+        return self._labelled(self._column("sampling_error"))
+
+    @property
+    def tvalues(self) -> Any:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided, from the normal distribution."""
+        return self._labelled(self._pvalues())
+
+    def cov_params(self) -> pd.DataFrame:
+        """For softmax, rows and columns are labelled by class and term."""
+        return pd.DataFrame(symmetric(self._record["covariance"]), self._index, self._index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of level 1 - alpha, in columns 0 and 1."""
+        if not 0 < alpha < 1:
+            raise UsageError(f"alpha must be between 0 and 1, not {alpha}.")
+        return pd.DataFrame(np.column_stack(self._intervals(-special.ndtri(alpha / 2))), self._index)
+
+    @property
+    def deviance(self) -> float:
+        return self._statistic("deviance")
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of all rows; NaN where the family has none that one read can give."""
+        return self._statistic("log_likelihood")
+
+    @property
+    def aic(self) -> float:
+        return self._statistic("aic")
+
+    @property
+    def scale(self) -> float:
+        """The dispersion."""
+        return self._statistic("dispersion")
+
+    dispersion = scale
+
+    @property
+    def df_resid(self) -> float:
+        return self._statistic("df_resid")
+
+    @property
+    def condition_number(self) -> float:
+        """Of the design matrix, estimated from the sample."""
+        return self._diagnostic("condition_number")
+
+    def error_bound(self, epsilon: float = 0.05) -> ErrorBound:
+        """The finite-sample bound for a weighted fit of this size. It fails with probability epsilon."""
+        if self.method not in ("mV", "mVc") or self.estimator == "full" or self.family in ("softmax", "svm"):
+            raise UsageError(
+                "The bound is for a GLM fitted on a sample drawn by mV or mVc. Give a size and one of those."
+            )
+        if not 0 < epsilon < 1 / 3:
+            raise UsageError(f"epsilon must be between 0 and 1/3, not {epsilon}.")
+        kappa, residuals = self.condition_number, self._diagnostic("residual_norm")
+        alpha = self._diagnostic("information_condition_number") if self.method == "mV" else 1.0
+        parameters, surprise = self._diagnostic("parameters"), math.log(1 / epsilon)
+        bound = (
+            8
+            * alpha
+            * kappa
+            * kappa
+            * math.sqrt(parameters * surprise / self._record["sample"]["drawn"])
+            * residuals
+        )
+        least = 64 * surprise * (alpha * parameters / kappa / kappa) ** 2
+        return ErrorBound(bound, 1 - epsilon, kappa, alpha, residuals, least)
+
+    def required_size(self, precision: float, *, relative: bool = False) -> int:
+        """The size at which no sampling error would exceed `precision`, with the same pilot and options.
+
+        With `relative`, the precision is a share of each coefficient's full-data standard error.
+        """
+        if self.estimator in ("full", "unweighted"):
+            raise UsageError("This fit drew no random sample to extrapolate from. Fit with a size first.")
+        if not precision > 0:
+            raise UsageError(f"precision must be above 0, not {precision}.")
+        sample = self._record["sample"]
+        now = self._worst_relative_error() if relative else np.nanmax(self._column("sampling_error"))
+        needed = (sample["drawn"] + sample["pooled"]) * (now / precision) ** 2 - sample["pooled"]
+        return max(math.ceil(needed), len(self._record["coefficients"]) + 1)
+
+    def _statistic(self, name: str) -> float:
+        value = self._record["statistics"][name]
+        return math.nan if value is None else float(value)
+
+    def _diagnostic(self, name: str) -> float:
+        value = self._record["diagnostics"][name]
+        return math.inf if value is None else float(value)
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.array([row[name] for row in self._record["coefficients"]], float)
+
+    @property
+    def _index(self) -> pd.Index:
+        rows = self._record["coefficients"]
+        if self.family == "softmax":
+            return pd.MultiIndex.from_tuples(
+                [(row["class"], row["term"]) for row in rows], names=["class", "term"]
+            )
+        return pd.Index([row["term"] for row in rows])
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        if self.family != "softmax":
+            return pd.Series(values, self._index)
+        classes = self._record["classes"][1:]
+        table = values.reshape(len(classes), -1).T
+        return pd.DataFrame(
+            table, [row["term"] for row in self._record["coefficients"][: len(table)]], classes
+        )
+
+    def _intervals(self, quantile: float) -> tuple[np.ndarray, np.ndarray]:
+        estimate, reach = self._column("estimate"), quantile * self._column("std_error")
+        return estimate - reach, estimate + reach
+
+    def _scores(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self._column("estimate") / self._column("std_error")
+
+    def _pvalues(self) -> np.ndarray:
+        return 2 * special.ndtr(-np.abs(self._scores()))
+
+    def _worst_relative_error(self) -> float:
+        sampling, whole = self._column("sampling_error"), self._column("std_error")
+        with np.errstate(all="ignore"):
+            ratios = sampling / np.sqrt(np.maximum(whole**2 - sampling**2, 1e-16 * whole**2))
+        return float(np.nanmax(ratios, initial=0.0))
+
+    def _tables(self) -> list[Table]:
+        columns = [self._column("estimate"), self._column("std_error")]
+        lower, upper = self._intervals(-special.ndtri(0.025))
+        cells = [
+            [row["term"], number(estimate), number(error), _short(z), _short(p), number(low), number(high)]
+            for row, estimate, error, z, p, low, high in zip(
+                self._record["coefficients"],
+                *columns,
+                self._scores(),
+                self._pvalues(),
+                lower,
+                upper,
+                strict=True,
+            )
+        ]
+        header = ["coef", "std err", "z", "P>|z|", "[0.025", "0.975]"]
+        if self.family != "softmax":
+            return [Table(["", *header], cells)]
+        classes = self._record["classes"][1:]
+        width = len(cells) // len(classes)
+        return [
+            Table([f"{self._record['response']} = {name}", *header], cells[n * width : (n + 1) * width])
+            for n, name in enumerate(classes)
+        ]
+
+    def _remarks(self) -> list[str]:
+        return [
+            accuracy(self._record, self._worst_relative_error()),
+            *(f"Warning: {text}" for text in self.warnings),
+        ]
+
+    def _page(self) -> Page:
+        return Page("streamsub regression results", fit_facts(self._record), self._tables(), self._remarks())
+
+
+def _short(value: float) -> str:
+    return "-" if not math.isfinite(value) else f"{value:.3f}" if abs(value) < 1e5 else f"{value:.2e}"

@@ -1,0 +1,143 @@
+"""Results that cover several models: fitted side by side, or averaged."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from streamsub.results.base import Result
+from streamsub.results.fit import Fit
+from streamsub.results.model_file import Record
+from streamsub.results.summary import Page, Table, accuracy, fit_facts, job_facts, number, total
+
+_MODELS_SHOWN = 10
+_MODELS_ACROSS = 4
+
+
+class Fits(Result, list[Fit]):
+    """A list of the models that were fitted on one sample, in the order of their formulas."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        list.__init__(self, map(Fit, record["fits"]))
+
+    def __repr__(self) -> str:
+        return f"<streamsub.Fits {self.family}: {len(self)} models, {self.nobs:,} rows>"
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """The formulas that were left out, each with the reason."""
+        return {each["formula"]: each["reason"] for each in self._record["failed"]}
+
+    def table(self, value: str = "params") -> pd.DataFrame:
+        """A column for each model of `params`, `bse`, `sampling_se` or `pvalues`."""
+        return pd.concat([getattr(fit, value) for fit in self], axis=1, keys=[fit.formula for fit in self])
+
+    def _page(self) -> Page:
+        fits = self._record["fits"]
+        models = Table(
+            ["model", "prior", "deviance", "AIC"],
+            [
+                [
+                    f"({n}) {fit['formula']}",
+                    f"{fit['prior']:.3f}",
+                    *(total(fit["statistics"][k]) for k in ("deviance", "aic")),
+                ]
+                for n, fit in enumerate(fits, 1)
+            ],
+        )
+        starts = range(0, len(fits), _MODELS_ACROSS)
+        tables = [models, *(_side_by_side(fits[start : start + _MODELS_ACROSS], start) for start in starts)]
+        worst = max(fit._worst_relative_error() for fit in self)
+        remarks = ["Standard errors are in parentheses.", accuracy(self._record, worst)]
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        return Page("streamsub model comparison", job_facts(self._record), tables, remarks + warnings)
+
+
+def _side_by_side(fits: list[Record], before: int) -> Table:
+    def name(row: Record) -> str:
+        return f"{row['class']}: {row['term']}" if "class" in row else row["term"]
+
+    by_name = [{name(row): row for row in fit["coefficients"]} for fit in fits]
+    rows = []
+    for term in dict.fromkeys(term for known in by_name for term in known):
+        rows.append(
+            [term, *(number(known[term]["estimate"]) + " " if term in known else "" for known in by_name)]
+        )
+        rows.append(
+            ["", *(f"({number(known[term]['std_error'])})" if term in known else "" for known in by_name)]
+        )
+    return Table(["", *(f"({before + n + 1})" for n in range(len(fits)))], rows)
+
+
+class AveragedFit(Fit):
+    """The smoothed-AIC average of candidate models.
+
+    The average is not normal. Each interval therefore reaches as far as the full model's does too, which
+    keeps its level whichever candidate is true (Hjort and Claeskens); p-values agree with the intervals.
+    """
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Each candidate's formula, aic and weight, and the sampling error of its AIC gap to the best."""
+        table = pd.DataFrame(self._record["models"], columns=["formula", "aic", "weight", "aic_error"])
+        return table.astype(dict.fromkeys(table.columns[1:], float))
+
+    @property
+    def best(self) -> Fit:
+        """The fit of the candidate with the lowest AIC. Its intervals ignore that it was chosen."""
+        return Fit(self._record["best"])
+
+    @property
+    def term_weights(self) -> pd.Series:
+        """For each term, the summed weight of the candidates that have it."""
+        return pd.Series(self._record["term_weights"], dtype=float)
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """The candidates that were left out, each with the reason."""
+        return {each["formula"]: each["reason"] for each in self._record["failed"]}
+
+    def _intervals(self, quantile: float) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = super()._intervals(quantile)
+        full, reach = self._column("full_estimate"), quantile * self._column("full_std_error")
+        known = np.isfinite(lower) & np.isfinite(reach)
+        return np.where(known, np.fmin(lower, full - reach), lower), np.where(
+            known, np.fmax(upper, full + reach), upper
+        )
+
+    def _pvalues(self) -> np.ndarray:
+        own = self._scores()
+        with np.errstate(all="ignore"):
+            full = self._column("full_estimate") / self._column("full_std_error")
+        weaker = np.where(own * full > 0, np.minimum(np.abs(own), np.abs(full)), 0.0)
+        scores = np.where(np.isfinite(full), weaker, np.abs(own))
+        return np.where(np.isnan(self._column("estimate")), np.nan, 2 * special.ndtr(-scores))
+
+    def _page(self) -> Page:
+        models: Iterable[Any] = sorted(self._record["models"], key=lambda model: model["aic"])[:_MODELS_SHOWN]
+        count, weights = len(self._record["models"]), self._record["term_weights"]
+        kind = "subsample AIC" if self.estimator == "weighted" else "AIC"
+        facts = [
+            *fit_facts(self._record),
+            ("Candidates", f"{count} ({self._record['candidates']})"),
+            ("Best model", self.best.formula),
+        ]
+        ranking = Table(
+            ["model" if count <= _MODELS_SHOWN else f"the {_MODELS_SHOWN} best models", kind, "weight"],
+            [
+                [_abridged(model["formula"]), total(model["aic"]), f"{model['weight']:.4f}"]
+                for model in models
+            ],
+        )
+        terms = Table(
+            ["term", "summed weight"], [[term, f"{weight:.4f}"] for term, weight in weights.items()]
+        )
+        remarks = ["Intervals and p-values allow for the choice of model.", *self._remarks()]
+        return Page("streamsub model average", facts, [*self._tables(), ranking, terms], remarks)
+
+
+def _abridged(formula: str) -> str:
+    return formula if len(formula) <= 64 else f"{formula[:22]} ... {formula[-37:]}"

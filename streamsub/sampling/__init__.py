@@ -1,0 +1,1 @@
+"""Choosing rows: survey, pilot, scores, strata and the draw."""

@@ -1,0 +1,222 @@
+"""Drawing rows with replacement, in proportion to scores whose totals are known only after the pass.
+
+A cell is one stratum's share of one score component. Each cell has its own stream of draws: in every
+batch they arrive at random times, at a rate equal to the cell's mass there, so the earliest n over all
+batches are n independent draws from the cell. The pass keeps the arrivals before a horizon that safely
+covers what the cell can be allotted. Memory is then bound by the sample's size, whatever the number of
+chunks, and a chunk's draws stay valid when other chunks come and go.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.screen import Frame
+from streamsub.execution.passes import Runner
+from streamsub.execution.records import storable
+from streamsub.kernels import draws
+from streamsub.sampling.pool import Picks, Pool
+from streamsub.sampling.rows import WHOLE, Sample, fetch
+from streamsub.sources.base import Chunk
+
+
+def stream_key(*parts: object) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
+
+
+@dataclass(frozen=True)
+class DrawPlan:
+    """A row's probability is the sum over components of share x score / total score."""
+
+    stream: tuple[int, str]  # the seed, and what the draw is for
+    size: int
+    shares: ndarray
+    strata: int
+    least_mass: ndarray  # what each component's total is very likely to exceed; only a hint
+    prefetch: bool
+    whole: int = 0  # how many of the most extreme rows to take besides
+
+    @property
+    def spare(self) -> float:
+        """Draws that each cell keeps beyond its share."""
+        return float(np.clip(np.sqrt(16 * self.size / (self.strata * np.count_nonzero(self.shares))), 12, 96))
+
+    @property
+    def margin(self) -> float:
+        # margin x m + spare exceeds m by 5.6 standard deviations of (arrivals - allotment) for every m.
+        return 1 + 16 / self.spare
+
+    @property
+    def most_kept(self) -> int:
+        cells = self.strata * np.count_nonzero(self.shares)
+        return int(self.margin * self.size + self.spare * cells) + self.whole
+
+    def horizon(self, mass: ndarray) -> ndarray:
+        """For cells that hold at least these masses."""
+        totals = np.maximum(mass.sum(axis=0), self.least_mass)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            horizon = self.margin * self.size * self.shares / totals + self.spare / mass
+        return np.where(self.shares > 0, horizon, 0.0)
+
+
+@storable
+@dataclass(frozen=True)
+class Drawn:
+    """One chunk's part in a draw."""
+
+    mass: ndarray
+    horizon: ndarray  # up to which it holds every arrival
+    picks: Picks | None
+
+
+class Allotment(NamedTuple):
+    mass: ndarray  # (strata, components), as probabilities
+    counts: ndarray  # (strata, components)
+
+
+class Draws:
+    """The state of a draw, over one chunk or over all."""
+
+    def __init__(self, plan: DrawPlan, required: ndarray | None = None, slack: float = 1.0) -> None:
+        """`required` is a horizon to reach whatever the masses; `slack` makes chunks keep that much more."""
+        self.plan, self.required, self._slack = plan, required, slack
+        self.mass = np.zeros((plan.strata, len(plan.shares)))
+        self._elsewhere = np.zeros_like(self.mass)
+        self._chunk_key = ""
+        quota = np.append(np.full(self.mass.size, np.inf), plan.whole or np.inf)
+        self.pool = Pool(np.append(np.full(self.mass.size, np.inf), 0.0), quota, plan.prefetch)
+
+    @property
+    def _horizon(self) -> ndarray:
+        """A view of the pool's horizons, without that of the extreme rows."""
+        return self.pool.horizon[:-1].reshape(self.mass.shape)
+
+    def spawn(self, chunk: Chunk) -> "Draws":
+        part = Draws(self.plan, self.required, self._slack)
+        part._chunk_key, part._elsewhere = chunk.key, self.mass.copy()
+        part.pool.horizon[-1] = self.pool.horizon[-1] / self._slack
+        return part
+
+    def add(
+        self, frame: Frame, scores: ndarray, stratum: ndarray, extremeness: ndarray | None = None
+    ) -> None:
+        starts, order = np.empty(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
+        running, mass = np.empty_like(scores), np.empty_like(self.mass)
+        draws.cumulate(scores, stratum, starts, order, running, mass)
+        if not np.isfinite(mass.sum()):
+            scores = np.nan_to_num(scores, posinf=1e200)
+            draws.cumulate(scores, stratum, starts, order, running, mass)
+        self.mass += mass
+        if not self.plan.size:
+            return
+        self._lower_horizon(self._slack)
+        key, room = stream_key(self.plan.stream, self._chunk_key, frame.place.start), 0
+        while True:
+            room = room or int(1.1 * np.sum(mass * self._horizon, where=mass > 0)) + 128
+            time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
+            found = draws.arrivals(starts, order, running, mass, self._horizon, key, time, cell, rows)
+            if found <= room:
+                break
+            room = found
+        time, cell, rows = time[:found], cell[:found], rows[:found]
+        if extremeness is not None and self.plan.whole:
+            extreme = self.pool.earliest(self.mass.size, -extremeness)
+            time, rows = np.append(time, -extremeness[extreme]), np.append(rows, extreme)
+            cell = np.append(cell, np.full(len(extreme), self.mass.size))
+        self.pool.add(frame, cell, time, rows, scores)
+
+    def summary(self) -> Drawn:
+        picks = self.pool.picks()
+        return Drawn(self.mass, np.where(self.mass > 0, self._horizon, np.inf), picks)
+
+    def accepts(self, drawn: Drawn) -> bool:
+        return self.required is None or bool((drawn.horizon >= self.required).all())
+
+    def merge(self, drawn: Drawn, index: int) -> None:
+        self.mass += drawn.mass
+        np.minimum(self._horizon, drawn.horizon, out=self._horizon)
+        self._lower_horizon(1.0)
+        self.pool.merge(drawn.picks, index)
+
+    def _lower_horizon(self, slack: float) -> None:
+        horizon = (
+            slack * self.plan.horizon(self.mass + self._elsewhere) if self.required is None else self.required
+        )
+        np.minimum(self._horizon, horizon, out=self._horizon)
+
+    @property
+    def per_score(self) -> ndarray:
+        """The probability that one unit of each component's score is worth."""
+        totals = self.mass.sum(axis=0)
+        shares = np.where(totals > 0, self.plan.shares, 0.0)
+        return np.divide(shares, totals * shares.sum(), out=np.zeros_like(shares), where=shares > 0)
+
+    def allot(self) -> Allotment:
+        mass = self.mass * self.per_score
+        counts = np.empty(mass.shape, np.int64)
+        draws.alias_counts(
+            mass, share_out(self.plan.size, mass.sum(axis=1)), stream_key(self.plan.stream), counts
+        )
+        return Allotment(mass, counts)
+
+    def shortfall(self) -> ndarray | None:
+        """None if every cell holds its allotment, or else a horizon for another pass."""
+        picks, counts = self.pool.picks(), self.allot().counts
+        held = np.bincount([] if picks is None else picks.cell, minlength=counts.size + 1)[:-1]
+        short = held.reshape(counts.shape) < counts
+        if not short.any():
+            return None
+        # A stored chunk that reaches this far need not be read again.
+        enough = replace(self.plan, least_mass=np.zeros_like(self.plan.least_mass)).horizon(self.mass)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            enough = np.where(short, np.maximum(enough, (1.5 * counts + self.plan.spare) / self.mass), enough)
+        further = np.where(short, np.maximum(enough, 1.5 * self._horizon), np.minimum(enough, self._horizon))
+        return np.where(self.mass > 0, further, 0.0)
+
+    def sample(self, runner: Runner) -> Sample:
+        """Each cell's first arrivals, then the extreme rows. Pass two, if they were not prefetched."""
+        picks, (mass, counts) = self.pool.picks(), self.allot()
+        if picks is None:
+            raise ValueError("No rows were drawn")
+        order = np.lexsort((picks.time, picks.cell))
+        cells = picks.cell[order]
+        rank = np.arange(len(order)) - np.searchsorted(cells, cells)
+        chosen = picks.take(order[rank < np.append(counts, self.plan.whole)[cells]])
+        drawn = chosen.cell < counts.size
+        stratum = np.where(drawn, chosen.cell // counts.shape[1], WHOLE)
+        probability = (chosen.scores * self.per_score).sum(axis=1)
+        weight = np.ones(len(chosen))
+        # Wang, Wang and Hu, (6).
+        own = stratum[drawn]
+        weight[drawn] = mass.sum(axis=1)[own] / (counts.sum(axis=1)[own] * probability[drawn])
+        table = chosen.table
+        if table is None:
+            table = fetch(runner, chosen.chunk, chosen.row, runner.screen.columns)
+        return Sample(table, chosen.chunk, chosen.row, weight, probability, stratum)
+
+
+def share_out(size: int, mass: ndarray) -> ndarray:
+    """Whole numbers near size x mass that add up to size, with draws for every stratum that has mass.
+
+    Each gets two where there are plenty, so that its variance can be estimated.
+    """
+    occupied = mass > 0
+    counts = occupied * (2 if size >= 4 * np.count_nonzero(occupied) else 1)
+    wanted = np.maximum(size * mass - counts, 0)
+    left = size - counts.sum()
+    if left > 0:
+        wanted *= left / wanted.sum()
+        counts += wanted.astype(np.int64)
+        largest = np.argsort(-(wanted % 1 + occupied), kind="stable")
+        counts[largest[: size - counts.sum()]] += 1
+    return counts
+
+
+def count_whole_rows_once(sample: Sample) -> Sample:
+    """A row that is taken whole stands for itself exactly, so a draw that hits it stands for nothing."""
+    whole = sample.stratum == WHOLE
+    repeated = ~whole & np.isin(sample.identifiers, sample.identifiers[whole])
+    return replace(sample, weight=np.where(repeated, 0.0, sample.weight))

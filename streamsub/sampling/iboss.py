@@ -1,0 +1,97 @@
+"""Information-based optimal subdata selection: the rows at both ends of each covariate, in turn.
+
+The linear form is that of Wang, Yang and Stufken. The logistic form, of Cheng, Wang and Yang, first keeps
+the rows whose linear predictor is near one of the two that a D-optimal design would use.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy import ndarray
+from scipy import optimize
+
+from streamsub.design.model import Model, numeric_product
+from streamsub.design.screen import Frame
+from streamsub.execution.passes import Collector, Runner
+from streamsub.sampling.pilot import PilotFit
+from streamsub.sampling.pool import Picks, Pool
+from streamsub.sampling.rows import WHOLE, Sample, fetch
+from streamsub.sources.base import Chunk
+
+_NEAR_SHARE = 0.3  # of the rows, kept by the logistic form's first stage
+
+
+@dataclass(frozen=True)
+class Band:
+    coefficients: ndarray
+    best: float
+    reach: float
+
+
+def logistic_band(pilot: PilotFit, size: int) -> Band:
+    # The maximiser of c^2 Psi(c)^p, where Psi is the logistic density, solves c tanh(c / 2) = 2 / p.
+    best = optimize.brentq(lambda c: c * np.tanh(c / 2) - 2 / pilot.model.width, 0, 10)
+    distance = np.abs(np.abs(pilot.terms.eta[0]) - best)
+    share = max(_NEAR_SHARE, 2 * size / pilot.weight.sum())
+    reach = np.quantile(distance, share, weights=pilot.weight, method="inverted_cdf") if share < 1 else np.inf
+    return Band(pilot.anchor.coefficients, best, float(reach))
+
+
+def ends(model: Model, size: int) -> ndarray:
+    """How many rows the low end and the high end of each covariate give."""
+    count = 2 * sum(bool(part.numeric) for part in model.layout.parts)
+    return size // count + (np.arange(count) < size % count)
+
+
+class Iboss(Collector):
+    def __init__(self, model: Model, size: int, band: Band | None, prefetch: bool) -> None:
+        self._model, self._size, self._band = model, size, band
+        # An end must keep enough to replace every row that the ends before it take.
+        quota = np.cumsum(ends(model, size))
+        self._pool = Pool(np.full(len(quota), np.inf), quota, prefetch)
+
+    def identity(self) -> Any:
+        return "iboss", self._size, self._band, self._model.basis, self._pool.prefetch
+
+    def spawn(self, index: int, chunk: Chunk) -> Self:
+        return type(self)(self._model, self._size, self._band, self._pool.prefetch)
+
+    def add(self, frame: Frame) -> None:
+        penalty = np.zeros(len(frame))
+        if self._band is not None:
+            eta = self._model.encode(frame).predictor(self._band.coefficients)[0]
+            penalty[np.abs(np.abs(eta) - self._band.best) > self._band.reach] = np.inf
+        covariates = [numeric_product(part, frame) for part in self._model.layout.parts if part.numeric]
+        cells, times, rows = [], [], []
+        for cell in range(2 * len(covariates)):
+            time = penalty - covariates[cell // 2] if cell % 2 else penalty + covariates[cell // 2]
+            rows.append(self._pool.earliest(cell, time))
+            times.append(time[rows[-1]])
+            cells.append(np.full(len(rows[-1]), cell))
+        no_scores = np.empty((0, len(frame)))
+        self._pool.add(frame, np.concatenate(cells), np.concatenate(times), np.concatenate(rows), no_scores)
+
+    def summary(self) -> Picks | None:
+        return self._pool.picks()
+
+    def merge(self, summary: Picks | None, index: int) -> None:
+        self._pool.merge(summary, index)
+
+    def sample(self, runner: Runner) -> Sample | None:
+        picks = self._pool.picks()
+        if picks is None:
+            return None
+        identifiers = picks.chunk << 36 | picks.row
+        taken = np.zeros(0, np.intp)
+        for cell, count in enumerate(ends(self._model, self._size)):
+            free = np.flatnonzero((picks.cell == cell) & ~np.isin(identifiers, identifiers[taken]))
+            taken = np.append(taken, free[np.argsort(picks.time[free], kind="stable")[:count]])
+        chosen = picks.take(taken)
+        table = (
+            fetch(runner, chosen.chunk, chosen.row, runner.screen.columns)
+            if chosen.table is None
+            else chosen.table
+        )
+        ones = np.ones(len(chosen))
+        return Sample(table, chosen.chunk, chosen.row, ones, ones, np.full(len(chosen), WHOLE))

@@ -1,0 +1,107 @@
+"""The rows that a pass keeps: for each cell, those with the earliest times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy import ndarray
+
+from streamsub.design.screen import Frame
+from streamsub.execution.records import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Picks:
+    cell: ndarray
+    time: ndarray
+    chunk: ndarray
+    row: ndarray  # within the chunk
+    scores: ndarray  # (picks, components)
+    table: pa.Table | None  # None without prefetch
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @property
+    def _arrays(self) -> tuple[ndarray, ...]:
+        return self.cell, self.time, self.chunk, self.row, self.scores
+
+    def take(self, picks: ndarray) -> "Picks":
+        cell, time, chunk, row, scores = (array[picks] for array in self._arrays)
+        return Picks(cell, time, chunk, row, scores, None if self.table is None else self.table.take(picks))
+
+    @staticmethod
+    def join(parts: Sequence["Picks"]) -> "Picks":
+        cell, time, chunk, row, scores = map(
+            np.concatenate, zip(*(part._arrays for part in parts), strict=True)
+        )
+        table = None if parts[0].table is None else pa.concat_tables(part.table for part in parts)
+        return Picks(cell, time, chunk, row, scores, table)
+
+
+class Pool:
+    """A cell keeps its picks up to its horizon, and no more of them than its quota.
+
+    Horizons only fall. Among equal times the pick that came first stays, so what is kept in the end does
+    not depend on when horizons fell.
+    """
+
+    _SLACK = 1.3
+    _FEW = 2048
+    _MOST_PARTS = 256
+
+    def __init__(self, horizon: ndarray, quota: ndarray, prefetch: bool) -> None:
+        self.horizon, self.quota, self.prefetch = horizon.copy(), quota, prefetch
+        self._parts: list[Picks] = []
+        self._held = self._after_pruning = 0
+
+    def earliest(self, cell: int, times: ndarray) -> ndarray:
+        """Which of a batch's rows can be among a cell's quota, in order."""
+        rows = np.flatnonzero(times < self.horizon[cell])
+        quota = int(self.quota[cell])
+        if len(rows) > quota:
+            own = times[rows]
+            last = self.horizon[cell] = np.partition(own, quota - 1)[quota - 1]
+            keep = own < last
+            keep[np.flatnonzero(own == last)[: quota - np.count_nonzero(keep)]] = True
+            rows = rows[keep]
+        return rows
+
+    def add(self, frame: Frame, cell: ndarray, time: ndarray, rows: ndarray, scores: ndarray) -> None:
+        if len(rows):
+            row = frame.positions(rows).astype(np.int64) + frame.place.start
+            table = frame.take(rows) if self.prefetch else None
+            self._append(Picks(cell, time, np.zeros_like(row), row, scores[:, rows].T, table))
+
+    def merge(self, picks: Picks | None, index: int) -> None:
+        if picks is not None:
+            self._append(
+                Picks(
+                    picks.cell, picks.time, np.full(len(picks), index), picks.row, picks.scores, picks.table
+                )
+            )
+
+    def picks(self) -> Picks | None:
+        """What is kept, in the order that it came."""
+        if not self._parts:
+            return None
+        held = Picks.join(self._parts)
+        keep = held.time <= self.horizon[held.cell]
+        counts = np.bincount(held.cell[keep], minlength=len(self.quota))
+        for cell in np.flatnonzero(counts >= self.quota):
+            own = np.flatnonzero(keep & (held.cell == cell))
+            own = own[np.argsort(held.time[own], kind="stable")]
+            quota = int(self.quota[cell])
+            keep[own[quota:]] = False
+            self.horizon[cell] = held.time[own[quota - 1]]
+        self._parts = [held.take(np.flatnonzero(keep))]
+        self._held = self._after_pruning = len(self._parts[0])
+        return self._parts[0]
+
+    def _append(self, picks: Picks) -> None:
+        self._parts.append(picks)
+        self._held += len(picks)
+        if self._held > self._SLACK * self._after_pruning + self._FEW or len(self._parts) > self._MOST_PARTS:
+            self.picks()

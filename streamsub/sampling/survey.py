@@ -1,0 +1,97 @@
+"""The levels of categorical variables."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from streamsub import limits
+from streamsub.design.nodes import Lookup
+from streamsub.design.screen import Frame, Screen
+from streamsub.design.values import Coded, Level
+from streamsub.design.variables import Variable
+from streamsub.errors import DataError
+from streamsub.execution.passes import Collector, Runner, Visit
+from streamsub.kernels.packing import mark_used
+from streamsub.sources.base import Chunk, Kind
+
+# Below this, opening a chunk costs about as much as reading all of its codes.
+_ROWS_WORTH_A_GLANCE = 50_000
+
+
+class Survey(Collector):
+    """The levels that used rows have or, at a glance, those that dictionaries list."""
+
+    def __init__(self, variables: Sequence[Variable], glance: bool = False) -> None:
+        self._variables = [variable for variable in variables if variable.categorical]
+        self._glance = glance
+        self._found: dict[str, set[Level]] = {variable.key: set() for variable in self._variables}
+
+    def identity(self) -> Any:
+        return "survey", list(self._found), self._glance
+
+    def spawn(self, index: int, chunk: Chunk) -> Self:
+        return type(self)(self._variables, self._glance)
+
+    def add(self, frame: Frame) -> None:
+        for variable in self._variables:
+            found: Coded = frame.values[variable.key]
+            used = np.full(len(found.labels), self._glance)
+            if not self._glance:
+                mark_used(found.codes, used)
+            self._extend(variable, [found.labels[code] for code in np.flatnonzero(used)])
+
+    def summary(self) -> dict[str, list[Level]]:
+        return {key: sorted(found) for key, found in self._found.items()}
+
+    def merge(self, summary: dict[str, list[Level]], index: int) -> None:
+        for variable in self._variables:
+            self._extend(variable, summary[variable.key])
+
+    def _extend(self, variable: Variable, levels: Sequence[Level]) -> None:
+        found = self._found[variable.key]
+        found.update(levels)
+        if len(found) > limits.LEVELS:
+            raise DataError(
+                f"{variable.label} has at least {len(found):,} levels; the limit is {limits.LEVELS:,}. If it "
+                "is an identifier or a measurement, leave it out or use it as a number."
+            )
+
+
+def levels_in(frame: Frame, variables: Sequence[Variable]) -> dict[str, list[Level]]:
+    found = Survey(variables)
+    found.add(frame)
+    return found.summary()
+
+
+def survey(runner: Runner) -> dict[str, list[Level]]:
+    """Read just the categorical columns, and those of the filter."""
+    full = runner.screen
+    variables = [variable for variable in full.variables if variable.categorical]
+    found = Survey(variables)
+    if variables:
+        runner.run("survey", [found], screen=Screen.over(variables, runner.source.columns, where=full.where))
+    return found.summary()
+
+
+def glance(runner: Runner) -> dict[str, list[Level]] | None:
+    """A guess at the levels from each chunk's dictionaries, or None where a survey is the better way.
+
+    The caller must check the guess: a dictionary may list unused levels, and may lack used ones.
+    """
+    source, full = runner.source, runner.screen
+    variables = [variable for variable in full.variables if variable.categorical]
+    listed = all(
+        isinstance(variable.node, Lookup) and source.columns[variable.node.name].kind is Kind.CATEGORY
+        for variable in variables
+    )
+    large = sum(chunk.rows for chunk in source.chunks) >= _ROWS_WORTH_A_GLANCE * len(source.chunks)
+    if not (variables and listed and large and source.format == "parquet" and full.where is None):
+        return None
+    found = Survey(variables, glance=True)
+    visits = [Visit(index, 64) for index in range(len(source.chunks))]
+    try:
+        runner.run("survey", [found], visits, Screen.over(variables, source.columns))
+    except DataError:
+        return None
+    return found.summary() if all(found.summary().values()) else None

@@ -58,7 +58,7 @@ def average(
 ) -> AveragedFit:
     """Compare sub-models of a formula by AIC, and average them with smoothed-AIC weights.
 
-    `candidates` is "nested" (the default: the first 1, 2, ... terms), "forward", "all", or a list of formulas.
+    `candidates` is "nested" (the default: the first 1, 2, ... terms), "forward", "all" or a list.
     """
     given = {"data": data, "formula": formula, "candidates": candidates, "max_terms": max_terms}
     request = make_request("average", given | options)

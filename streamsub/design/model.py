@@ -1,6 +1,6 @@
 """A model ready to meet rows: formula, family, levels and basis."""
 
-import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -12,9 +12,9 @@ from streamsub import limits
 from streamsub.design.basis import Basis, choose_basis, transforms
 from streamsub.design.formula import Formula
 from streamsub.design.layout import Layout, Levels, Part, lay_out, reference_code
-from streamsub.design.matrix import Matrix
+from streamsub.design.matrix import Forms, Matrix, aligned, reused
 from streamsub.design.screen import Frame
-from streamsub.design.values import Coded, Level
+from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
 from streamsub.families.base import Family, Terms
@@ -23,7 +23,6 @@ from streamsub.kernels.products import GROUP, TILE
 
 UNSEEN = np.iinfo(np.uint32).max
 _BASIS_ROWS = 2048
-_workspace = threading.local()
 
 
 class UnseenLevelError(DataError):
@@ -39,7 +38,9 @@ class Rows(NamedTuple):
     offset: ndarray | None
 
     def predictor(self, coefficients: ndarray) -> ndarray:
-        eta = self.matrix.times(coefficients.reshape(-1, self.matrix.width))
+        return self.with_offset(self.matrix.times(coefficients.reshape(-1, self.matrix.width)))
+
+    def with_offset(self, eta: ndarray) -> ndarray:
         if self.offset is not None:
             eta += self.offset
         return eta
@@ -126,50 +127,68 @@ class Model:
             part.columns[0]: shift for part, shift in zip(self.layout.parts, self.basis.shifts, strict=True)
         }
         codes = {key: {level: code for code, level in enumerate(known)} for key, known in self.levels.items()}
-        return _Plan(dense, self.layout.coded, position, shifts, codes, self.layout.padded)
+        coded = self.layout.coded
+        return _Plan(
+            dense,
+            coded,
+            [part for part in coded if part.numeric],
+            position,
+            shifts,
+            codes,
+            self.layout.padded,
+        )
+
+    def forms(self, matrices: ndarray, rough: bool = False) -> Forms:
+        """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
+        return Forms.of(matrices, self._plan.position, self._plan.padded, rough)
 
     def encode(self, frame: Frame, *, keep: bool = False) -> Rows:
         """The frame's rows. Unless kept, they last until this thread encodes again."""
         if not keep and frame.encoded is not None and frame.encoded[0] is self:
             return frame.encoded[1]
         plan, count = self._plan, len(frame)
-        index = np.empty((len(plan.coded), count), np.uint32)
-        value = np.empty((sum(bool(part.numeric) for part in plan.coded), count))
+        tiles = -(-count // TILE)
+        index = np.empty((tiles, len(plan.coded), TILE), np.uint32)
         for slot, part in enumerate(plan.coded):
-            self._index(part, frame, index[slot])
-            if part.numeric:
-                np.subtract(
-                    numeric_product(part, frame), plan.shifts[part.columns[0]], out=value[slot], dtype=float
-                )
-        matrix = Matrix(self._dense(frame, keep), plan.position, index, value, count, self.width, plan.padded)
+            packing.translate(*self._cells(part, frame), plan.padded - 1, slot, index)
+        value = self._pack(plan.valued, frame, np.empty((tiles, len(plan.valued), TILE)))
+        dense = self._pack(
+            plan.dense, frame, (aligned if keep else reused)((tiles, len(plan.position), TILE))
+        )
+        if self.basis.whitening is not None:
+            for start in range(0, tiles, 16):
+                own = dense[start : start + 16, : len(plan.dense)]
+                own[:] = self.basis.whitening @ own
+        matrix = Matrix(dense, plan.position, index, value, count, self.width, plan.padded)
         offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
         rows = Rows(matrix, self.response(frame), frame.weight, reduce(np.add, offsets) if offsets else None)
         if not keep:
             frame.encoded = (self, rows)
         return rows
 
-    def _dense(self, frame: Frame, keep: bool) -> ndarray:
-        plan = self._plan
-        shape = (-(-len(frame) // TILE), len(plan.position), TILE)
-        dense = _aligned(shape) if keep else _reused(shape)
-        used = len(plan.dense)
-        dense[:, used:] = 0.0
-        for column, part in enumerate(plan.dense):
-            values = numeric_product(part, frame)
-            pack = packing.pack_singles if values.dtype == np.float32 else packing.pack_doubles
-            pack(values, plan.shifts[part.columns[0]], dense, column)
-        if self.basis.whitening is not None:
-            for start in range(0, len(dense), 16):
-                dense[start : start + 16, :used] = self.basis.whitening @ dense[start : start + 16, :used]
-        return dense
+    def _pack(self, parts: Sequence[Part], frame: Frame, tiles: ndarray) -> ndarray:
+        if not parts:
+            return tiles
+        columns, alive, in_place = [], [], frame.values.in_place
+        for part in parts:
+            if not part.numeric:
+                columns.append((0, 0))
+            elif len(part.numeric) == 1 and part.numeric[0].key in in_place:
+                columns.append(in_place[part.numeric[0].key][:2])
+            else:
+                alive.append(np.ascontiguousarray(numeric_product(part, frame)))
+                columns.append(address(alive[-1]))
+        shifts = np.array([self._plan.shifts[part.columns.start] for part in parts])
+        packing.pack(np.array(columns, np.int64), len(frame), shifts, tiles)
+        return tiles
 
     def level_codes(self, variable: Variable, found: Coded) -> ndarray:
         """The model's code for each of a batch's labels, or UNSEEN."""
         known = self._plan.codes[variable.key]
         return np.array([known.get(label, UNSEEN) for label in found.labels], np.uint32)
 
-    def _translate(self, variable: Variable, frame: Frame, out: ndarray, then: ndarray | None = None) -> None:
-        """Write each row's level code, or the entry of `then` for it."""
+    def _known_codes(self, variable: Variable, frame: Frame) -> tuple[ndarray, ndarray]:
+        """The batch's own codes, and the model's code for each."""
         found = frame.values[variable.key]
         table = self.level_codes(variable, found)
         unseen = table == UNSEEN
@@ -180,18 +199,19 @@ class Model:
                 "which the model has not seen."
             )
         table[unseen] = 0
-        packing.translate(found.codes, table if then is None else then[table], out)
+        return found.codes, table
 
-    def _index(self, part: Part, frame: Frame, out: ndarray) -> None:
+    def _cells(self, part: Part, frame: Frame) -> tuple[ndarray, ndarray]:
+        """A code for each row, and the column of each code."""
         if len(part.categorical) == 1:
-            self._translate(part.categorical[0], frame, out, part.table)
-            return
+            codes, table = self._known_codes(part.categorical[0], frame)
+            return codes, part.table[table]
         cell = np.zeros(len(frame), np.uint32)
         for variable in reversed(part.categorical):
-            self._translate(variable, frame, out)
+            codes, table = self._known_codes(variable, frame)
             cell *= np.uint32(len(self.levels[variable.key]))
-            cell += out
-        packing.translate(cell.view(np.int32), part.table, out)
+            cell += table.take(codes)
+        return cell.view(np.int32), part.table
 
     def response(self, frame: Frame) -> ndarray:
         response = self.formula.response
@@ -200,15 +220,15 @@ class Model:
         if not response.categorical:
             return np.asarray(frame.values[response.key], np.float64)
         classes = self.classes or []
-        order = np.array([classes.index(level) for level in self.levels[response.key]], np.uint32)
-        codes = np.empty(len(frame), np.uint32)
-        self._translate(response, frame, codes, order)
-        return codes.astype(np.float64)
+        order = np.array([classes.index(level) for level in self.levels[response.key]], np.float64)
+        codes, table = self._known_codes(response, frame)
+        return order[table].take(codes)
 
 
 class _Plan(NamedTuple):
     dense: list[Part]
     coded: list[Part]
+    valued: list[Part]
     position: ndarray
     shifts: dict[int, float]  # by the part's first column
     codes: dict[str, dict[Level, int]]
@@ -236,19 +256,3 @@ def _with_classes(family: Family, response: Variable, classes: list[Level]) -> F
         f"{found} {len(classes):,} classes ({listing(map(repr, classes))}), too many for {family.name}. "
         f"{advice}."
     )
-
-
-def _aligned(shape: tuple[int, ...]) -> ndarray:
-    """Vector loads that straddle a cache line cost twice as much."""
-    size = int(np.prod(shape))
-    raw = np.empty(size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size].reshape(shape)
-
-
-def _reused(shape: tuple[int, ...]) -> ndarray:
-    """Fresh pages for every batch would cost more than filling them."""
-    size = int(np.prod(shape))
-    if len(getattr(_workspace, "buffer", ())) < size or not size:
-        _workspace.buffer = _aligned((size,))
-    return _workspace.buffer[:size].reshape(shape)

@@ -1,19 +1,23 @@
 """Which rows of a batch a model uses, and their checked values."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import Coded, all_finite, coded, numbers, plain
+from streamsub.design.values import FLOAT_SIZES, Coded, coded, numbers, plain
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
+from streamsub.kernels.packing import sums_of_squares
 from streamsub.sources.base import Column, Kind
 
 # Squares of larger values, summed over many rows, would overflow.
@@ -29,6 +33,27 @@ class Place:
     start: int = 0  # in the chunk
 
 
+class Values(dict[str, Any]):
+    """Numbers or Coded, by Variable.key. Clean float columns stay in the batch until they are asked for."""
+
+    def __init__(self, batch: pa.RecordBatch) -> None:
+        self._batch = batch
+        self.in_place: dict[str, tuple[int, int, int]] = {}  # address, size, and position in the batch
+
+    def __missing__(self, key: str) -> ndarray:
+        self[key] = numbers(self._batch.column(self.in_place[key][2]))
+        return self[key]
+
+    def has(self, key: str) -> bool:
+        return key in self or key in self.in_place
+
+    def keep(self, rows: ndarray) -> None:
+        for key in {*self, *self.in_place}:
+            found = self[key]
+            self[key] = Coded(found.codes[rows], found.labels) if isinstance(found, Coded) else found[rows]
+        self.in_place = {}
+
+
 @dataclass
 class Frame:
     """The used rows of one batch."""
@@ -36,7 +61,7 @@ class Frame:
     batch: pa.RecordBatch  # as read, with every row
     place: Place
     kept: ndarray | None  # positions in the batch; None for all
-    values: dict[str, Any]  # numbers or Coded, by Variable.key
+    values: Values
     weight: ndarray | None
     dropped: int = 0  # for missing values
     missing: Counter[str] = field(default_factory=Counter)
@@ -50,7 +75,7 @@ class Frame:
 
     def take(self, rows: ndarray) -> pa.Table:
         """A copy of these used rows as they were read."""
-        return plain(pa.Table.from_batches([self.batch.take(self.positions(rows))]))
+        return plain(pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)]))
 
     def locate(self, row: int) -> str:
         position = row if self.kept is None else int(self.kept[row])
@@ -80,7 +105,9 @@ class Screen:
 
     def apply(self, batch: pa.RecordBatch, place: Place) -> Frame:
         faults: list[Fault] = []
-        values = {variable.key: variable.evaluate(batch, faults) for variable in self.variables}
+        values = self._clean_floats(batch)
+        rest = [variable for variable in self.variables if variable.key not in values.in_place]
+        values.update((variable.key, variable.evaluate(batch, faults)) for variable in rest)
         wanted = None
         if self.where is not None:
             wanted = np.broadcast_to(self.where.evaluate(batch, []) == 1, len(batch))
@@ -88,25 +115,56 @@ class Screen:
         if weight is not None and not weight.all():
             wanted = weight != 0 if wanted is None else wanted & (weight != 0)
         frame = Frame(batch, place, None, values, weight)
-        gaps, extremes = self._inspect(batch, values)
+        gaps, extremes = self._inspect(batch, values, rest)
         if wanted is not None or gaps:
             used = np.ones(len(batch), bool) if wanted is None else wanted
             self._drop(frame, used, gaps)
-        self._check(frame, extremes, faults)
+        self._check(frame, rest, extremes, faults)
         return frame
 
     def frame(self, table: pa.Table) -> Frame:
         """The values of rows that were taken from frames."""
-        arrays = [column.combine_chunks() for column in table.columns]
-        return self.apply(pa.RecordBatch.from_arrays(arrays, names=table.column_names), Place())
+        names = [column.name for column in self.columns]
+        arrays = [
+            column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            for column in table.select(names).columns
+        ]
+        return self.apply(pa.RecordBatch.from_arrays(arrays, names=names), Place())
+
+    @cached_property
+    def _floats(self) -> list[tuple[str, int, int]]:
+        """The variables that are float columns as they stand: key, size, and position in a batch."""
+        known = {column.name: (FLOAT_SIZES.get(column.type), n) for n, column in enumerate(self.columns)}
+        bare = [
+            (v.key, *known[v.node.name])
+            for v in self.variables
+            if isinstance(v.node, Lookup) and not v.categorical
+        ]
+        return [(key, size, position) for key, size, position in bare if size]
+
+    @cached_property
+    def _numeric(self) -> set[str]:
+        return {column.name for column in self.columns if column.kind is Kind.NUMBER}
+
+    def _clean_floats(self, batch: pa.RecordBatch) -> Values:
+        """Find those with nothing missing or extreme, in one call however many there are."""
+        values, arrays, found = Values(batch), batch.columns, {}
+        for key, size, position in self._floats if len(batch) else ():
+            array = arrays[position]
+            if not array.null_count and FLOAT_SIZES.get(array.type) == size:
+                found[key] = (array.buffers()[1].address + size * array.offset, size, position)
+        if found:
+            squares = np.empty(len(found))
+            sums_of_squares(np.array(list(found.values()), np.int64), len(batch), squares)
+            values.in_place = dict(itertools.compress(found.items(), (squares < _LARGEST**2).tolist()))
+        return values
 
     def _inspect(
-        self, batch: pa.RecordBatch, values: Mapping[str, Any]
+        self, batch: pa.RecordBatch, values: Values, variables: Sequence[Variable]
     ) -> tuple[dict[str, ndarray], dict[str, ndarray]]:
         """For each column that has any, its missing rows; and the columns that may hold extreme values."""
         gaps, extremes, seen = {}, {}, set()
-        kinds = {column.name: column for column in self.columns}
-        for variable in self.variables:
+        for variable in variables:
             for name in variable.node.columns:
                 if name in seen:
                     continue
@@ -114,7 +172,7 @@ class Screen:
                 if isinstance(variable.node, Lookup):
                     found = values[variable.key]
                 else:
-                    found = (numbers if kinds[name].kind is Kind.NUMBER else coded)(batch.column(name))
+                    found = (numbers if name in self._numeric else coded)(batch.column(name))
                 if isinstance(found, Coded):
                     if len(found.codes) and found.codes.min() < 0:
                         gaps[name] = found.codes < 0
@@ -142,12 +200,15 @@ class Screen:
         if len(kept) < len(used):
             frame.kept = kept
             frame.weight = None if frame.weight is None else frame.weight[kept]
-            for key, found in frame.values.items():
-                frame.values[key] = (
-                    Coded(found.codes[kept], found.labels) if isinstance(found, Coded) else found[kept]
-                )
+            frame.values.keep(kept)
 
-    def _check(self, frame: Frame, extremes: Mapping[str, ndarray], faults: Sequence[Fault]) -> None:
+    def _check(
+        self,
+        frame: Frame,
+        variables: Sequence[Variable],
+        extremes: Mapping[str, ndarray],
+        faults: Sequence[Fault],
+    ) -> None:
         def used(values: ndarray) -> ndarray:
             values = np.broadcast_to(values, len(frame.batch))
             return values if frame.kept is None else values[frame.kept]
@@ -163,10 +224,10 @@ class Screen:
                     f"{fault.node.text} has no finite value for {inputs} (column {columns}) in "
                     f"{frame.locate(row)}. Correct the data, or leave such rows out with --where."
                 )
-        for variable in self.variables:
+        for variable in variables:
             if not variable.categorical and not isinstance(variable.node, Lookup):
                 found = frame.values[variable.key]
-                if not (all_finite(found) and found @ found < _LARGEST**2):
+                if not found @ found < _LARGEST**2:
                     _refuse_extreme(frame, variable.label, found)
         if self.weights is not None and frame.weight is not None:
             subject = f"The weights column {self.weights.label!r}"

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 Level = Any  # str, int, float or bool
+FLOAT_SIZES = {pa.float64(): 8, pa.float32(): 4}
 
 
 class Coded(NamedTuple):
@@ -21,7 +22,9 @@ def numbers(array: pa.Array) -> ndarray:
     """Floats with NaN for null, without a copy where the column already is that."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if array.type not in (pa.float64(), pa.float32()):
+    if pa.types.is_integer(array.type) and not array.null_count:
+        return array.to_numpy().astype(np.float64)
+    if array.type not in FLOAT_SIZES:
         array = array.cast(pa.float64(), safe=False)
     return array.to_numpy(zero_copy_only=False)
 
@@ -50,9 +53,13 @@ def all_finite(values: ndarray) -> bool:
 
 
 def plain(table: pa.Table) -> pa.Table:
-    """The table with dictionaries decoded, so that rows of different batches can be joined."""
-    for position, field in enumerate(table.schema):
-        if pa.types.is_dictionary(field.type):
-            decoded = table.column(position).cast(field.type.value_type)
-            table = table.set_column(position, field.name, decoded)
-    return table
+    """The table with dictionaries decoded, so that its rows can be picked and stored cheaply."""
+    if not any(map(pa.types.is_dictionary, table.schema.types)):
+        return table
+    types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in table.schema.types]
+    return table.cast(pa.schema(zip(table.column_names, types, strict=True)))
+
+
+def address(values: ndarray) -> tuple[int, int]:
+    """Where contiguous floats lie, and their size: a row of the table that `kernels.packing` takes."""
+    return values.__array_interface__["data"][0], values.itemsize

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,7 @@ class Variable:
     reference: Level | None = None
     is_offset: bool = False
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Tells a column taken as numbers from the same column taken as categories."""
         return ("C:" if self.categorical else "N:") + self.source

@@ -48,8 +48,8 @@ class Objective:
         value = float(terms.loss @ self.weight) + sum(part.value for part in parts)
         if not (np.isfinite(value) and value <= ceiling):
             return None
-        gradient = matrix.transposed_times(terms.slope * self.weight).ravel()
-        hessian = assemble(matrix.grams(terms.curvature * self.weight), family.width)
+        gradients, grams = matrix.sums(terms.slope * self.weight, terms.curvature * self.weight)
+        gradient, hessian = gradients.ravel(), assemble(grams, family.width)
         for part in parts:
             gradient += part.gradient
             hessian += part.hessian

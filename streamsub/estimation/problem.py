@@ -79,11 +79,8 @@ class Expansion:
     @cached_property
     def sampled(self) -> Point:
         held, terms = self.problem.held, self.terms
-        matrix = held.rows.matrix
-        hessian = assemble(matrix.grams(terms.curvature * held.weight), len(terms.slope))
-        return Point(
-            terms.loss @ held.weight, matrix.transposed_times(terms.slope * held.weight).ravel(), hessian
-        )
+        gradients, grams = held.rows.matrix.sums(terms.slope * held.weight, terms.curvature * held.weight)
+        return Point(terms.loss @ held.weight, gradients.ravel(), assemble(grams, len(gradients)))
 
     @cached_property
     def correction(self) -> Quadratic:

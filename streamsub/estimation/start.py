@@ -44,17 +44,18 @@ class Held:
         typical = np.full(matrix.padded, _NEVER_SEEN)
         tiles = np.unique(np.linspace(0, len(matrix.dense) - 1, _TILES_FOR_SCALES).astype(np.intp))
         real = (tiles[:, None] * TILE + np.arange(TILE)).ravel() < count
-        squares = matrix.dense[tiles].transpose(1, 0, 2).reshape(len(matrix.position), -1)[:, real] ** 2
+        squares = (
+            matrix.dense[tiles].transpose(1, 0, 2).reshape(len(matrix.position), len(real))[:, real] ** 2
+        )
         rank = int(0.99 * (squares.shape[1] - 1))
         usual = np.minimum(squares, np.partition(squares, rank)[:, rank, None]).mean(axis=1)
         for column in np.flatnonzero(usual == 0):
-            usual[column] = (matrix.dense[:, column].ravel()[:count] ** 2) @ share
+            usual[column] = matrix.by_row(matrix.dense, int(column)) ** 2 @ share
         typical[matrix.position] = np.maximum(usual, _NEVER_SEEN)
-        for slot, index in enumerate(matrix.index):
-            valued = slot < len(matrix.value)
-            entries = share * matrix.value[slot] ** 2 if valued else share
+        for slot, part in enumerate(self.model.layout.coded):
+            index, own = matrix.by_row(matrix.index, slot), part.table
+            entries = share * matrix.by_row(matrix.value, slot) ** 2 if part.numeric else share
             # A level that was not seen counts as half a row.
-            own = self.model.layout.coded[slot].table
             typical[own] = np.bincount(index, entries, matrix.padded)[own] + 0.5 * entries.sum() / count
         return np.maximum(typical, _NEVER_SEEN)
 
@@ -101,7 +102,8 @@ class Held:
             constant = model.to_internal[:, 0]
         else:
             ones = np.ones((1, rows.matrix.rows))
-            constant = Factor(rows.matrix.grams(ones)[0], 1e-10).solve(rows.matrix.transposed_times(ones)[0])
+            totals, grams = rows.matrix.sums(ones, ones)
+            constant = Factor(grams[0], 1e-10).solve(totals[0])
         candidates = [np.outer(level, constant).ravel(), np.zeros(model.parameters)]
         losses = [self.terms(candidate).loss @ weight for candidate in candidates]
         if not np.isfinite(losses).any():

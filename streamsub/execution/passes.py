@@ -87,10 +87,8 @@ class Task:
 
 def batch_rows(screen: Screen) -> int:
     """Few enough to stay in the last cache level. It depends on the model alone, as the draws do on it."""
-    return max(
-        _FEWEST_BATCH_ROWS,
-        min(_MOST_BATCH_ROWS, _BATCH_VALUES // max(1, len(screen.columns), screen.derived) // 256 * 256),
-    )
+    fitting = _BATCH_VALUES // max(1, len(screen.columns), screen.derived)
+    return max(_FEWEST_BATCH_ROWS, min(_MOST_BATCH_ROWS, fitting))
 
 
 def frames(chunk: Chunk, screen: Screen, limit: int | None = None) -> Iterator[Frame]:

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
+from scipy import special
 
 from streamsub import limits
 from streamsub.families.base import Family, Terms, pairs
+from streamsub.kernels import losses
 
 
 @dataclass(frozen=True)
@@ -28,28 +30,13 @@ class Softmax(Family):
 
     def mean(self, eta: ndarray) -> ndarray:
         """Every class's probability, the baseline's first."""
-        return _normalise(eta)[0]
+        return special.softmax(np.vstack([np.zeros(eta.shape[1]), eta]), axis=0)
 
     def terms(self, eta: ndarray, y: ndarray) -> Terms:
-        every, log_total = _normalise(eta)
-        probability = every[1:]
-        observed = y == np.arange(1, self.classes)[:, None]
-        curvature = np.empty((len(pairs(self.width)), len(y)))
-        for entry, (first, second) in zip(curvature, pairs(self.width), strict=True):
-            np.multiply(probability[first], (first == second) - probability[second], out=entry)
-        return Terms(log_total - (eta * observed).sum(axis=0), probability - observed, curvature)
+        terms = Terms(np.empty(len(y)), np.empty_like(eta), np.empty((len(pairs(self.width)), len(y))))
+        losses.softmax(eta, y, *terms)
+        return terms
 
     def level(self, y: ndarray, weight: ndarray) -> ndarray:
         totals = np.bincount(y.astype(np.intp), weight, self.classes) + 0.5 * weight.min()
         return np.log(totals[1:] / totals[0])
-
-
-def _normalise(eta: ndarray) -> tuple[ndarray, ndarray]:
-    top = eta.max(axis=0, initial=0.0)
-    scaled = np.empty((len(eta) + 1, eta.shape[1]))
-    scaled[0] = -top
-    np.subtract(eta, top, out=scaled[1:])
-    np.exp(scaled, out=scaled)
-    total = scaled.sum(axis=0)
-    scaled /= total
-    return scaled, top + np.log(total)

@@ -8,13 +8,13 @@ import numpy as np
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
 
-from streamsub.kernels.jit import ORDERED, filled, given, helper, kernel
+from streamsub.kernels.jit import filled, given, helper, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-@helper(ORDERED)
+@helper
 def _hash(key: np.uint64, counter: int) -> np.uint64:
     z = np.uint64(key) + np.uint64(counter + 1) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * _MIX_1
@@ -22,7 +22,7 @@ def _hash(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@helper(ORDERED)
+@helper
 def _uniform(key: np.uint64, counter: int) -> float:
     """Strictly between 0 and 1."""
     return (np.float64(_hash(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
@@ -35,7 +35,6 @@ def _uniform(key: np.uint64, counter: int) -> float:
     filled(uint32),
     filled(float64, 2),
     filled(float64, 2),
-    fastmath=ORDERED,
 )
 def cumulate(
     scores: ndarray, stratum: ndarray, starts: ndarray, order: ndarray, running: ndarray, mass: ndarray
@@ -43,19 +42,16 @@ def cumulate(
     """Group rows by stratum and add up each score component within it.
 
     The rows of stratum j are order[starts[j]:starts[j + 1]]; running[c] holds their running total
-    of component c, and mass[j, c] its end.
+    of component c, and mass[j, c] its end. `starts` must come as zeros.
     """
-    starts[:] = 0
     for i in range(len(stratum)):
-        starts[np.uint64(stratum[i] + 1)] += 1
-    place = np.empty(len(mass), np.uint64)
+        starts[stratum[i]] += 1
     for j in range(len(mass)):
         starts[j + 1] += starts[j]
-        place[j] = starts[j]
-    for i in range(len(stratum)):
-        j = stratum[i]
-        order[place[j]] = i
-        place[j] += np.uint64(1)
+    for i in range(len(stratum) - 1, -1, -1):
+        j = stratum[np.uint64(i)]
+        starts[j] -= 1
+        order[np.uint64(starts[j])] = i
     for c in range(len(scores)):
         score = scores[c]
         for j in range(len(mass)):
@@ -77,7 +73,6 @@ def cumulate(
     filled(float64),
     filled(int64),
     filled(int64),
-    fastmath=ORDERED,
 )
 def arrivals(
     starts: ndarray,
@@ -120,12 +115,12 @@ def arrivals(
     return found
 
 
-@kernel(given(float64, 2), given(int64), uint64, filled(int64, 2), fastmath=ORDERED)
-def alias_counts(mass: ndarray, draws: ndarray, key: np.uint64, out: ndarray) -> None:
+@kernel(given(float64, 2), given(int64), uint64, filled(float64), filled(int64, 2), filled(int64, 2))
+def alias_counts(
+    mass: ndarray, draws: ndarray, key: np.uint64, keep: ndarray, scratch: ndarray, out: ndarray
+) -> None:
     """Share draws[j] among the cells of stratum j in proportion to mass[j], by Vose's alias table."""
-    size = mass.shape[1]
-    keep, alias = np.empty(size), np.empty(size, np.int64)
-    small, large = np.empty(size, np.int64), np.empty(size, np.int64)
+    size, alias, small, large = mass.shape[1], scratch[0], scratch[1], scratch[2]
     for j in range(len(mass)):
         total, heaviest = 0.0, 0
         for c in range(size):

@@ -1,4 +1,4 @@
-"""The two most used losses with their derivatives, in loops that vectorise.
+"""The most used losses with their derivatives, in loops that vectorise.
 
 Numba's exp and log are scalar library calls, so both are written out as polynomials here.
 """
@@ -7,7 +7,7 @@ import numpy as np
 from numba import float64
 from numpy import ndarray
 
-from streamsub.kernels.jit import ORDERED, filled, given, helper, kernel
+from streamsub.kernels.jit import filled, given, helper, kernel
 
 _LOG2_E = 1.4426950408889634
 # ln 2 in two parts, the first with trailing zeros so that its multiples are exact (Cody and Waite).
@@ -15,11 +15,12 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds a double to an integer, and leaves that integer in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 _LARGEST_EXPONENT = 708.0
+_BLOCK = 512
 
 _ROWS = (given(float64), given(float64), filled(float64), filled(float64), filled(float64))
 
 
-@helper(ORDERED)
+@helper
 def _exp(x: float) -> float:
     """exp(x) to about one unit in the last place, for |x| <= 708."""
     rounded = x * _LOG2_E + _ROUNDER
@@ -35,7 +36,7 @@ def _exp(x: float) -> float:
     return series * np.int64(bits << 52).view(np.float64)
 
 
-@helper(ORDERED)
+@helper
 def _log1p(x: float) -> float:
     """log(1 + x) for 0 <= x <= 1, as 2 atanh(s) with |s| < 0.18."""
     halve = x > 0.4142135623730951
@@ -49,12 +50,26 @@ def _log1p(x: float) -> float:
     return 2.0 * s * (low + s8 * (middle + s8 * high)) + (0.6931471805599453 if halve else 0.0)
 
 
-@kernel(*_ROWS, fastmath=ORDERED)
+@helper
+def _exp_of_negative(x: float) -> float:
+    return _exp(x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT)
+
+
+@helper
+def _log(x: float) -> float:
+    """log(x) for finite x >= 1."""
+    bits = np.float64(x).view(np.int64)
+    fraction = np.int64(bits & (1 << 52) - 1 | 1023 << 52).view(np.float64)
+    power = np.int64(bits >> 52 | 1075 << 52).view(np.float64) - (2.0**52 + 1023)
+    return _log1p(fraction - 1.0) + power * 0.6931471805599453
+
+
+@kernel(*_ROWS)
 def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
     """log(1 + exp(eta)) - y eta, and its two derivatives."""
     for i in range(len(eta)):
         size = abs(eta[i])
-        odds = _exp(-(size if size < _LARGEST_EXPONENT else _LARGEST_EXPONENT))
+        odds = _exp_of_negative(-size)
         likely = 1.0 / (1.0 + odds)
         positive = eta[i] > 0.0
         # The share of the response that lies on the less likely side.
@@ -65,7 +80,7 @@ def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature:
         curvature[i] = odds * likely * likely
 
 
-@kernel(*_ROWS, fastmath=ORDERED)
+@kernel(*_ROWS)
 def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
     """Half the Poisson deviance at the mean exp(eta), and its two derivatives."""
     for i in range(len(eta)):
@@ -78,3 +93,43 @@ def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
     for i in range(len(eta)):
         if y[i] * (y[i] - 1.0) != 0.0:
             loss[i] += y[i] * np.log(y[i])
+
+
+@kernel(given(float64, 2), given(float64), filled(float64), filled(float64, 2), filled(float64, 2))
+def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
+    """For classes 1, 2, ... against class 0, whose predictor is zero. Curvatures are packed by pairs."""
+    for start in range(0, len(y), _BLOCK):
+        stop = start + _BLOCK
+        # Two of the outputs serve as scratch space until their turn comes.
+        top, total, classes = loss[start:stop], curvature[0, start:stop], y[start:stop]
+        for i in range(len(top)):
+            top[i] = 0.0
+        for k in range(len(eta)):
+            own = eta[k, start:stop]
+            for i in range(len(top)):
+                top[i] = own[i] if own[i] > top[i] else top[i]
+        for i in range(len(top)):
+            total[i] = _exp_of_negative(-top[i])
+        for k in range(len(eta)):
+            own, share = eta[k, start:stop], slope[k, start:stop]
+            for i in range(len(top)):
+                share[i] = _exp_of_negative(own[i] - top[i])
+                total[i] += share[i]
+        for i in range(len(top)):
+            top[i] += _log(total[i])
+            total[i] = 1.0 / total[i]
+        for k in range(len(eta)):
+            own, share = eta[k, start:stop], slope[k, start:stop]
+            for i in range(len(top)):
+                share[i] *= total[i]
+                top[i] -= own[i] * (classes[i] == k + 1)
+        pair = 0
+        for k in range(len(eta)):
+            share = slope[k, start:stop]
+            for m in range(k, len(eta)):
+                other, entry, same = slope[m, start:stop], curvature[pair, start:stop], 1.0 * (k == m)
+                for i in range(len(top)):
+                    entry[i] = share[i] * (same - other[i])
+                pair += 1
+            for i in range(len(top)):
+                share[i] -= classes[i] == k + 1

@@ -1,38 +1,71 @@
-"""From columns of values to the parts of a design matrix."""
+"""From columns of values to the tiles of a design matrix.
 
-from numba import boolean, float32, float64, int32, int64, uint32
+Numeric columns come as a table with a row each: the address of the values, and their size in bytes (4 or
+8; 0 stands for a column of ones). One call then covers every column of a batch, in place. The caller keeps
+the memory alive and vouches for the number of rows.
+"""
+
+import numpy as np
+from numba import boolean, float64, int32, int64, uint32
 from numpy import ndarray
 
-from streamsub.kernels.jit import filled, given, helper, kernel
+from streamsub.kernels.jit import REORDERED, filled, given, kernel
 from streamsub.kernels.products import TILE
+from streamsub.kernels.vectors import doubles_at, singles_at
+
+# Tiles filled from one column before the next: long enough a run for the prefetcher.
+_RUN = 8
 
 
-@helper()
-def _pack(values: ndarray, shift: float, dense: ndarray, column: int) -> None:
-    for t in range(len(dense)):
-        part, target = values[t * TILE : (t + 1) * TILE], dense[t, column]
+@kernel(given(int64, 2), int64, given(float64), filled(float64, 3))
+def pack(columns: ndarray, rows: int, shifts: ndarray, dense: ndarray) -> None:
+    """Write each column less its shift into the tiles, and zeros where they reach further."""
+    for first in range(0, len(dense), _RUN):
+        for a in range(dense.shape[1]):
+            size = columns[a, 1] if a < len(columns) else -1
+            shift = shifts[a] if a < len(columns) else 0.0
+            for t in range(first, min(first + _RUN, len(dense))):
+                target, count = dense[t, a], min(TILE, rows - t * TILE) if size >= 0 else 0
+                if size == 8:
+                    doubles = doubles_at(columns[a, 0] + 8 * t * TILE, count)
+                    for i in range(count):
+                        target[i] = doubles[i] - shift
+                elif size == 4:
+                    singles = singles_at(columns[a, 0] + 4 * t * TILE, count)
+                    for i in range(count):
+                        target[i] = singles[i] - shift
+                else:
+                    for i in range(count):
+                        target[i] = 1.0
+                for i in range(count, TILE):
+                    target[i] = 0.0
+
+
+@kernel(given(int64, 2), int64, filled(float64), fastmath=REORDERED)
+def sums_of_squares(columns: ndarray, rows: int, out: ndarray) -> None:
+    """Not finite for a column with NaN, infinity, or values too large to square."""
+    for a in range(len(columns)):
+        if columns[a, 1] == 8:
+            doubles, double = doubles_at(columns[a, 0], rows), 0.0
+            for i in range(rows):
+                double += doubles[i] * doubles[i]
+            out[a] = double
+        else:
+            singles, single = singles_at(columns[a, 0], rows), np.float32(0.0)
+            for i in range(rows):
+                single += singles[i] * singles[i]
+            out[a] = single
+
+
+@kernel(given(int32), given(uint32), uint32, int64, filled(uint32, 3))
+def translate(codes: ndarray, table: ndarray, spare: int, slot: int, index: ndarray) -> None:
+    """Write table[codes] as one coded term of the tiles. Every code must be in range."""
+    for t in range(len(index)):
+        part, target = codes[t * TILE : (t + 1) * TILE], index[t, slot]
         for i in range(len(part)):
-            target[i] = part[i] - shift
+            target[i] = table[np.uint32(part[i])]
         for i in range(len(part), TILE):
-            target[i] = 0.0
-
-
-@kernel(given(float64), float64, filled(float64, 3), int64)
-def pack_doubles(values: ndarray, shift: float, dense: ndarray, column: int) -> None:
-    """Write values - shift as one column of the tiles."""
-    _pack(values, shift, dense, column)
-
-
-@kernel(given(float32), float64, filled(float64, 3), int64)
-def pack_singles(values: ndarray, shift: float, dense: ndarray, column: int) -> None:
-    _pack(values, shift, dense, column)
-
-
-@kernel(given(int32), given(uint32), filled(uint32))
-def translate(codes: ndarray, table: ndarray, out: ndarray) -> None:
-    """out = table[codes]. Every code must be in range."""
-    for i in range(len(codes)):
-        out[i] = table[uint32(codes[i])]
+            target[i] = spare
 
 
 @kernel(given(int32), filled(boolean))
@@ -40,7 +73,7 @@ def mark_used(codes: ndarray, used: ndarray) -> None:
     """used[codes] = True. Every code must be in range."""
     left = len(used)
     for i in range(len(codes)):
-        code = uint32(codes[i])
+        code = np.uint32(codes[i])
         if not used[code]:
             used[code] = True
             left -= 1

@@ -1,4 +1,4 @@
-"""Per-row scores and stratum numbers."""
+"""Per-row scores, stratum numbers and extremeness."""
 
 import numpy as np
 from numba import float64, uint32
@@ -17,34 +17,29 @@ def residual_norms(slope: ndarray, forms: ndarray, floor: float, out: ndarray) -
     forms[pair] is x' Q x for the block Q of A'A that belongs to a pair of classes, in the order
     (0, 0), (0, 1), ... A single form stands for an A'A that repeats it along the diagonal.
     """
-    width = len(slope)
-    if len(forms) == 1:
-        out[:] = 0.0
-        for k in range(width):
-            for i in range(len(out)):
-                out[i] += slope[k, i] * slope[k, i]
-        for i in range(len(out)):
-            out[i] = np.sqrt(max(out[i], floor * floor) * abs(forms[0, i]))
-        return
-    out[:] = 0.0
-    pair = 0
-    for k in range(width):
-        for m in range(k, width):
-            times = 1.0 if k == m else 2.0
-            for i in range(len(out)):
-                out[i] += times * slope[k, i] * slope[m, i] * forms[pair, i]
-            pair += 1
-    for i in range(len(out)):
-        out[i] = np.sqrt(max(out[i], floor * floor * abs(forms[0, i])))
+    for start in range(0, len(out), _BLOCK):
+        stop, pair = start + _BLOCK, 0
+        result, first = out[start:stop], forms[0, start:stop]
+        for i in range(len(result)):
+            result[i] = 0.0
+        for k in range(len(slope)):
+            for m in range(k, k + 1 if len(forms) == 1 else len(slope)):
+                left, right, form = slope[k, start:stop], slope[m, start:stop], forms[pair, start:stop]
+                times = 1.0 if k == m else 2.0
+                for i in range(len(result)):
+                    result[i] += times * left[i] * right[i] * form[i]
+                pair += len(forms) > 1
+        for i in range(len(result)):
+            least = floor * floor * abs(first[i])
+            result[i] = np.sqrt(result[i] if result[i] > least else least)
 
 
 @kernel(given(float64), given(float64), filled(uint32))
 def strata(variable: ndarray, cuts: ndarray, out: ndarray) -> None:
-    """How many of the sorted cut points lie below each value."""
+    """How many of the sorted cut points lie below each value. `out` must come as zeros."""
     if len(cuts) <= _FEW_CUTS:
         for start in range(0, len(out), _BLOCK):
             values, result = variable[start : start + _BLOCK], out[start : start + _BLOCK]
-            result[:] = 0
             for cut in cuts:
                 for i in range(len(values)):
                     result[i] += values[i] > cut
@@ -56,3 +51,10 @@ def strata(variable: ndarray, cuts: ndarray, out: ndarray) -> None:
             low += half * (cuts[low + half - 1] < variable[i])
             size -= half
         out[i] = low + (cuts[low] < variable[i])
+
+
+@kernel(given(float64), given(float64), float64, filled(float64))
+def remainder_sizes(distance: ndarray, curvature: ndarray, usual: float, out: ndarray) -> None:
+    """(|curvature| + usual) distance^1.5, where the distance is a squared norm."""
+    for i in range(len(out)):
+        out[i] = (abs(curvature[i]) + usual) * distance[i] * np.sqrt(distance[i])

@@ -20,11 +20,13 @@ from streamsub.sampling.moments import Anchor, Moments, MomentSums
 from streamsub.sampling.pilot import PilotFit
 from streamsub.sampling.rows import Sample
 from streamsub.sampling.scan import Scan, Scoring
+from streamsub.sampling.scores.base import Ingredients
 from streamsub.sampling.sizes import Sizes
 from streamsub.sampling.survey import Survey
 
 # The total of a score over the data is very rarely below this share of the pilot's trimmed estimate.
-_LEAST_SHARE_OF_ESTIMATE = 0.5
+_LEAST_SHARE_OF_ESTIMATE = 0.6
+_SPARE_PILOT_ROWS = 20
 
 
 class LevelsDifferError(Exception):
@@ -124,22 +126,42 @@ def _rules(job: Job, pilots: Sequence[PilotFit], sizes: Sizes) -> tuple[list[Sco
         raise UsageError(
             f"{plan.strata:,} strata need at least as many draws, not {plan.size:,}. Raise size."
         )
-    scorings, masses = [], [pilots[0].weight.sum()]
+    scorings, build = [], settings.method.build
     for number, pilot in enumerate(pilots):
-        build = settings.method.build
-        score = None if build is None else build(pilot, partial(exact_gram, job, number, pilot))
+        # The papers' probabilities are kept to full precision for the papers' estimators.
+        given = Ingredients(pilot, partial(exact_gram, job, number, pilot), settings.estimator == "anchored")
+        score = None if build is None else build(given)
         scorings.append(
             Scoring(pilot.model, pilot.anchor, settings.needs, score, _extremes(job, pilot, sizes))
         )
-        if score is not None:
-            scores = np.nan_to_num(score(pilot.model, pilot.rows, pilot.terms), posinf=0.0)
-            masses.append(np.minimum(scores, np.quantile(scores[:8192], 0.99)) @ pilot.weight)
-    least = _LEAST_SHARE_OF_ESTIMATE * np.array(masses) * job.rows / sizes.rows
-    plan = replace(plan, least_mass=least, whole=plan.whole * any(each.extremes for each in scorings))
+    plan = _with_hints(plan, scorings, pilots, job.rows / sizes.rows)
     if settings.strata > 1:
         lead = int(job.priors.argmax())
         scorings[lead] = replace(scorings[lead], strata=_strata(job, pilots[lead], scorings, lead, plan))
     return scorings, plan
+
+
+def _with_hints(
+    plan: DrawPlan, scorings: Sequence[Scoring], pilots: Sequence[PilotFit], growth: float
+) -> DrawPlan:
+    """What the pilot says of the totals spares the first chunks from keeping rows that cannot last."""
+    weight = pilots[0].weight
+    masses, extremeness = [weight.sum()], np.zeros(len(weight))
+    for scoring, pilot in zip(scorings, pilots, strict=True):
+        seen = scoring.see(pilot.rows, lambda *_: pilot.terms)  # noqa: B023
+        if seen.score is not None:
+            scores = np.nan_to_num(seen.score, posinf=0.0)
+            masses.append(np.minimum(scores, np.quantile(scores[:: 1 + len(scores) // 8192], 0.99)) @ weight)
+        if seen.extremeness is not None:
+            extremeness = np.fmax(extremeness, seen.extremeness)
+    rank = len(weight) - 1 - _SPARE_PILOT_ROWS - int(2 * plan.whole / weight.mean())
+    least_extreme = np.partition(extremeness, rank)[rank] if rank > 0 and np.ptp(weight) == 0 else 0.0
+    return replace(
+        plan,
+        least_mass=_LEAST_SHARE_OF_ESTIMATE * np.array(masses) * growth,
+        whole=plan.whole * any(each.extremes for each in scorings),
+        least_extreme=min(0.99 * float(least_extreme), 1e300),
+    )
 
 
 def _extremes(job: Job, pilot: PilotFit, sizes: Sizes) -> Extremes | None:

@@ -38,6 +38,7 @@ class DrawPlan:
     least_mass: ndarray  # what each component's total is very likely to exceed; only a hint
     prefetch: bool
     whole: int = 0  # how many of the most extreme rows to take besides
+    least_extreme: float = 0.0  # rows that are no more extreme than this are never among them
 
     @property
     def spare(self) -> float:
@@ -87,7 +88,9 @@ class Draws:
         self._elsewhere = np.zeros_like(self.mass)
         self._chunk_key = ""
         quota = np.append(np.full(self.mass.size, np.inf), plan.whole or np.inf)
-        self.pool = Pool(np.append(np.full(self.mass.size, np.inf), 0.0), quota, plan.prefetch)
+        self.pool = Pool(
+            np.append(np.full(self.mass.size, np.inf), -plan.least_extreme), quota, plan.prefetch
+        )
 
     @property
     def _horizon(self) -> ndarray:
@@ -97,13 +100,13 @@ class Draws:
     def spawn(self, chunk: Chunk) -> "Draws":
         part = Draws(self.plan, self.required, self._slack)
         part._chunk_key, part._elsewhere = chunk.key, self.mass.copy()
-        part.pool.horizon[-1] = self.pool.horizon[-1] / self._slack
+        part.pool.horizon[-1] = min(self.pool.horizon[-1] / self._slack, -self.plan.least_extreme)
         return part
 
     def add(
         self, frame: Frame, scores: ndarray, stratum: ndarray, extremeness: ndarray | None = None
     ) -> None:
-        starts, order = np.empty(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
+        starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
         running, mass = np.empty_like(scores), np.empty_like(self.mass)
         draws.cumulate(scores, stratum, starts, order, running, mass)
         if not np.isfinite(mass.sum()):
@@ -157,9 +160,9 @@ class Draws:
     def allot(self) -> Allotment:
         mass = self.mass * self.per_score
         counts = np.empty(mass.shape, np.int64)
-        draws.alias_counts(
-            mass, share_out(self.plan.size, mass.sum(axis=1)), stream_key(self.plan.stream), counts
-        )
+        scratch = (np.empty(mass.shape[1]), np.empty((3, mass.shape[1]), np.int64))
+        by_stratum = share_out(self.plan.size, mass.sum(axis=1))
+        draws.alias_counts(mass, by_stratum, stream_key(self.plan.stream), *scratch, counts)
         return Allotment(mass, counts)
 
     def shortfall(self) -> ndarray | None:

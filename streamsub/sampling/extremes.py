@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.model import Rows
+from streamsub.kernels.scores import remainder_sizes
 from streamsub.sampling.moments import RowTerms
 from streamsub.sampling.pilot import PilotFit
 
@@ -20,18 +21,16 @@ _RARE_DRAWS = 30
 @dataclass(frozen=True)
 class Extremes:
     precision: ndarray  # of each padded column; a row's distance is its squares times these
-    least_distance: float = 0.0  # nearer rows are never taken
     usual_curvature: float | None = None
 
-    def __call__(self, rows: Rows, terms: RowTerms) -> ndarray:
-        distance = rows.matrix.squares(self.precision)
+    def __call__(self, distance: ndarray, rows: Rows, terms: RowTerms) -> ndarray:
         if self.usual_curvature is None:
-            return np.where(distance > self.least_distance, distance, 0.0)
+            return distance
         # The remainder's gradient grows as curvature x (x'd)^2 x |x|.
-        extremeness = np.abs(terms.curvature[0])
-        extremeness += self.usual_curvature if rows.weight is None else self.usual_curvature * rows.weight
-        extremeness *= distance
-        extremeness *= np.sqrt(distance, out=distance)
+        extremeness = np.empty_like(distance)
+        remainder_sizes(distance, terms.plain.curvature[0], self.usual_curvature, extremeness)
+        if rows.weight is not None:
+            extremeness *= rows.weight
         if terms.wild is not None:
             extremeness[terms.wild] = np.inf
         return extremeness

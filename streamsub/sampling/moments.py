@@ -54,16 +54,17 @@ class RowTerms(NamedTuple):
         return self.grams[: len(self.plain.curvature)]
 
 
-def row_terms(model: Model, rows: Rows, anchor: Anchor, needs: Needs) -> RowTerms:
+def row_terms(model: Model, rows: Rows, anchor: Anchor, needs: Needs, eta: ndarray | None = None) -> RowTerms:
+    """`eta` is the linear predictor at the anchor, if it is known."""
     family = model.family
-    eta = rows.predictor(anchor.coefficients)
+    eta = rows.predictor(anchor.coefficients) if eta is None else eta
     plain = family.terms(eta, rows.y)
     extra = (
         family.information(eta, plain) if needs.information else outer(plain.slope) if needs.meat else None
     )
     pearson = family.pearson(eta, rows.y, plain) if needs.pearson else None
     wild = None
-    if not (plain.loss.max() <= min(anchor.cap, 1e300) and np.isfinite(plain.curvature.sum())):
+    if not (plain.loss.max() <= min(anchor.cap, 1e300) and np.isfinite(plain.curvature[0].sum())):
         wild = ~((plain.loss <= min(anchor.cap, 1e300)) & np.isfinite(plain.curvature.sum(axis=0)))
         for values in (*plain, extra, pearson):
             if values is not None:
@@ -87,7 +88,8 @@ class Moments:
     wild: int = 0
     weight: float = 0.0
     constant: float = 0.0
-    lowest: float = np.inf  # response
+    # Two responses that differ, if any do.
+    lowest: float = np.inf
     highest: float = -np.inf
 
     def add(self, other: "Moments") -> None:
@@ -132,22 +134,22 @@ class MomentSums(Collector):
     def add(self, frame: Frame) -> None:
         self.add_rows(self.model.encode(frame))
 
-    def add_rows(self, rows: Rows) -> RowTerms:
-        terms = row_terms(self.model, rows, self.anchor, self.needs)
+    def add_rows(self, rows: Rows, eta: ndarray | None = None) -> RowTerms:
+        terms = row_terms(self.model, rows, self.anchor, self.needs, eta)
         if self._total is None:
             padded = rows.matrix.padded
             self._total = Moments(
                 0, 0, np.zeros(self.model.parameters), np.zeros((len(terms.grams), padded, padded))
             )
         total = self._total
-        rows.matrix.add_grams(terms.grams, total.grams)
-        total.gradient += rows.matrix.transposed_times(terms.slope).ravel()
+        total.gradient += rows.matrix.add_sums(terms.slope, terms.grams, total.grams).ravel()
         total.loss += float(terms.loss.sum())
         total.pearson += 0.0 if terms.pearson is None else float(terms.pearson.sum())
         total.wild += 0 if terms.wild is None else int(terms.wild.sum())
         total.weight += len(rows.y) if rows.weight is None else float(rows.weight.sum())
         total.constant += self.model.family.constant(rows.y, rows.weight, self.needs.frequency)
-        total.lowest, total.highest = min(total.lowest, rows.y.min()), max(total.highest, rows.y.max())
+        if not total.lowest < total.highest:
+            total.lowest, total.highest = min(total.lowest, rows.y.min()), max(total.highest, rows.y.max())
         return terms
 
     def summary(self) -> Moments | None:

@@ -15,7 +15,7 @@ from streamsub.sampling.rows import Gather, Sample
 from streamsub.sources.base import Chunk, Source
 
 # Each slice costs the decoding of a whole page of every column, however few rows it has.
-_SLICES = 24
+_SLICES = 16
 _LONGEST_SLICE = 32_768
 
 

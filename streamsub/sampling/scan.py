@@ -1,12 +1,13 @@
 """Pass one: every model's exact moments, and every row's scores, stratum and draws, from one read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.matrix import NO_FORMS
 from streamsub.design.model import Model, Rows
 from streamsub.design.screen import Frame
 from streamsub.execution.passes import Collector
@@ -28,6 +29,29 @@ class Scoring:
     score: Score | None
     extremes: Extremes | None = None
     strata: Strata | None = None  # one model at most has them
+
+    def see(self, rows: Rows, terms_at: Callable[[Rows, ndarray], RowTerms]) -> "Seen":
+        """All that depends on a row's columns comes from one sweep over them."""
+        vectors = self.anchor.coefficients.reshape(-1, self.model.width)
+        classes = len(vectors)
+        if self.strata is not None:
+            vectors = np.concatenate([vectors, self.strata.direction])
+        precision = np.zeros((0, 0)) if self.extremes is None else self.extremes.precision[None]
+        forms = NO_FORMS if self.score is None else self.score.forms
+        linear, distance, quadratic = rows.matrix.per_row(vectors, precision, forms)
+        terms = terms_at(rows, rows.with_offset(linear[:classes]))
+        score = None if self.score is None else self.score(self.model, rows, terms, quadratic)
+        return Seen(
+            score if score is None or rows.weight is None else score * rows.weight,
+            None if self.strata is None else self.strata.assign(linear[classes:], terms),
+            None if self.extremes is None else self.extremes(distance[0], rows, terms),
+        )
+
+
+class Seen(NamedTuple):
+    score: ndarray | None
+    stratum: ndarray | None
+    extremeness: ndarray | None
 
 
 class Scan(Collector):
@@ -52,15 +76,14 @@ class Scan(Collector):
         stratum: ndarray | None = None
         extremeness: ndarray | None = None
         for scoring, sums in zip(self._scorings, self.moments, strict=True):
-            rows: Rows = scoring.model.encode(frame)
-            terms: RowTerms = sums.add_rows(rows)
-            if scoring.score is not None:
-                next(components)[:] = scoring.score(scoring.model, rows, terms)
-            if scoring.strata is not None:
-                stratum = scoring.strata.assign(rows, terms)
-            if scoring.extremes is not None:
-                own = scoring.extremes(rows, terms)
-                extremeness = own if extremeness is None else np.maximum(extremeness, own)
+            seen = scoring.see(scoring.model.encode(frame), sums.add_rows)
+            if seen.score is not None:
+                next(components)[:] = seen.score
+            stratum = stratum if seen.stratum is None else seen.stratum
+            if seen.extremeness is not None:
+                extremeness = (
+                    seen.extremeness if extremeness is None else np.maximum(extremeness, seen.extremeness)
+                )
         self.draws.add(
             frame, scores, np.zeros(len(frame), np.uint32) if stratum is None else stratum, extremeness
         )

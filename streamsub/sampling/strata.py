@@ -6,7 +6,6 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
-from streamsub.design.model import Rows
 from streamsub.families.base import outer
 from streamsub.kernels.scores import strata
 from streamsub.sampling.moments import RowTerms, assemble
@@ -24,21 +23,21 @@ class Strata:
     direction: ndarray  # (classes, width)
     cuts: ndarray
 
-    def variable(self, rows: Rows, terms: RowTerms) -> ndarray:
-        along = rows.matrix.times(self.direction)
-        along *= terms.slope
-        return along[0] if len(along) == 1 else along.sum(axis=0)
-
-    def assign(self, rows: Rows, terms: RowTerms) -> ndarray:
-        numbers = np.empty(rows.matrix.rows, np.uint32)
-        strata(self.variable(rows, terms), self.cuts, numbers)
+    def assign(self, along: ndarray, terms: RowTerms) -> ndarray:
+        """`along` is the rows times the direction."""
+        numbers = np.zeros(along.shape[1], np.uint32)
+        strata(_variable(along, terms), self.cuts, numbers)
         return numbers
+
+
+def _variable(along: ndarray, terms: RowTerms) -> ndarray:
+    return along[0] * terms.slope[0] if len(along) == 1 else np.einsum("ki,ki->i", along, terms.slope)
 
 
 def equal_count(pilot: PilotFit, count: int) -> Strata:
     """Strata with about the same number of rows. Ties can leave fewer than asked for."""
     uncut = Strata(_leading_direction(pilot), np.zeros(0))
-    values = uncut.variable(pilot.rows, pilot.terms)
+    values = _variable(pilot.rows.matrix.times(uncut.direction), pilot.terms)
     shares = np.arange(1, count) / count
     if len(values) >= 10 * count and np.ptp(pilot.weight) <= 1e-9 * pilot.weight[0]:
         ranks = np.ceil(shares * len(values)).astype(np.intp) - 1

@@ -11,7 +11,7 @@ METHODS = (
     Method("uniform", None),
     Method("leverage", leverage.plain),
     Method("leverage-adjusted", leverage.adjusted, not_for=("softmax", "svm")),
-    Method("lcc", lambda *_: CaseControl(), families=("binomial",)),
-    Method("mass", lambda *_: Likelihood(), not_for=("svm",)),
+    Method("lcc", lambda _: CaseControl(), families=("binomial",)),
+    Method("mass", lambda _: Likelihood(), not_for=("svm",)),
     Method("iboss", None, families=("gaussian", "binomial")),
 )

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from numpy import ndarray
 
+from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
 from streamsub.sampling.moments import RowTerms
 from streamsub.sampling.pilot import PilotFit
@@ -14,18 +15,28 @@ from streamsub.sampling.pilot import PilotFit
 class Score(Protocol):
     """A picklable dataclass that gives each row a number, to which its probability is proportional."""
 
-    def __call__(self, model: Model, rows: Rows, terms: RowTerms) -> ndarray: ...
+    @property
+    def forms(self) -> Forms:
+        """The quadratic forms in a row that it needs."""
+
+    def __call__(self, model: Model, rows: Rows, terms: RowTerms, forms: ndarray) -> ndarray:
+        """Without the case weights. `forms` has the values of those forms."""
 
 
-# Reads the data once for the sum of w(row) x x' in internal columns. w is the expected curvature at the
-# pilot's estimate if the argument is true, and the case weight if not.
-ExactGram = Callable[[bool], ndarray]
+class Ingredients(NamedTuple):
+    """What a score may be built from."""
+
+    pilot: PilotFit
+    # Reads the data once for the sum of w(row) x x' in internal columns. w is the expected curvature at
+    # the pilot's estimate if the argument is true, and the case weight if not.
+    exact_gram: Callable[[bool], ndarray]
+    rough: bool  # single precision will do
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    build: Callable[[PilotFit, ExactGram], Score] | None  # None where rows are not scored
+    build: Callable[[Ingredients], Score] | None  # None where rows are not scored
     aliases: tuple[str, ...] = ()
     families: tuple[str, ...] | None = None  # None for all
     not_for: tuple[str, ...] = ()

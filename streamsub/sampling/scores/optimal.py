@@ -9,26 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.matrix import pad_forms
+from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
 from streamsub.families.base import pairs
 from streamsub.kernels.scores import residual_norms
 from streamsub.sampling.moments import RowTerms
 from streamsub.sampling.pilot import PilotFit
-from streamsub.sampling.scores.base import ExactGram
+from streamsub.sampling.scores.base import Ingredients
 
 RESIDUAL_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
 class ResidualNorm:
-    forms: ndarray
+    forms: Forms
     floor: float
 
-    def __call__(self, model: Model, rows: Rows, terms: RowTerms) -> ndarray:
+    def __call__(self, model: Model, rows: Rows, terms: RowTerms, forms: ndarray) -> ndarray:
         scores = np.empty(rows.matrix.rows)
-        residual_norms(terms.plain.slope, rows.matrix.quadratic(self.forms), self.floor, scores)
-        return scores if rows.weight is None else scores * rows.weight
+        residual_norms(terms.plain.slope, forms, self.floor, scores)
+        return scores
 
 
 def influence(pilot: PilotFit) -> ndarray:
@@ -39,20 +39,23 @@ def influence(pilot: PilotFit) -> ndarray:
     )
 
 
-def a_optimal(pilot: PilotFit, exact_gram: ExactGram) -> ResidualNorm:
-    classes, width = pilot.model.family.width, pilot.model.width
-    change = influence(pilot)
+def a_optimal(given: Ingredients) -> ResidualNorm:
+    classes, width = given.pilot.model.family.width, given.pilot.model.width
+    change = influence(given.pilot)
     change /= np.abs(change).max()
     blocks = (change.T @ change).reshape(classes, width, classes, width)
-    return _norm(pilot, np.array([blocks[first, :, second, :] for first, second in pairs(classes)]))
+    return _norm(given, np.array([blocks[first, :, second, :] for first, second in pairs(classes)]))
 
 
-def l_optimal(pilot: PilotFit, exact_gram: ExactGram) -> ResidualNorm:
-    to_internal = pilot.model.to_internal
-    return _norm(pilot, (to_internal @ to_internal.T)[None])
+def l_optimal(given: Ingredients) -> ResidualNorm:
+    to_internal = given.pilot.model.to_internal
+    return _norm(given, (to_internal @ to_internal.T)[None])
 
 
-def _norm(pilot: PilotFit, forms: ndarray) -> ResidualNorm:
+def _norm(given: Ingredients, matrices: ndarray) -> ResidualNorm:
+    pilot = given.pilot
+    usual = matrices[0].diagonal() @ pilot.typical[: pilot.model.width]
     # Where the response has units, so has the floor.
     scale = np.sqrt(np.mean(pilot.terms.plain.slope**2)) if pilot.model.family.has_dispersion else 1.0
-    return ResidualNorm(pad_forms(forms, pilot.model.layout.padded), RESIDUAL_FLOOR * float(scale or 1.0))
+    forms = pilot.model.forms(matrices / (usual or 1.0), given.rough)
+    return ResidualNorm(forms, RESIDUAL_FLOOR * float(scale or 1.0))

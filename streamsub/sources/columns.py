@@ -29,6 +29,10 @@ def classify(stored: pa.DataType) -> tuple[Kind, pa.DataType]:
         return Kind.NUMBER, pa.float64()
     if pa.types.is_boolean(stored):
         return Kind.BOOLEAN, stored
+    if pa.types.is_dictionary(stored) and not pa.types.is_null(stored.value_type):
+        kind, levels = classify(stored.value_type)
+        if kind in (Kind.NUMBER, Kind.BOOLEAN):  # as text, 10 would sort before 2
+            return Kind.CATEGORY, pa.dictionary(pa.int32(), levels)
     if pa.types.is_dictionary(stored) or is_text(stored):
         return Kind.CATEGORY, CATEGORY
     if pa.types.is_date(stored):
@@ -51,6 +55,11 @@ def common_type(stored: Collection[pa.DataType]) -> tuple[Kind, pa.DataType] | N
             return Kind.NUMBER, pa.uint64()
         whole = all(map(pa.types.is_integer, types)) and pa.uint64() not in types
         return Kind.NUMBER, pa.int64() if whole else pa.float64()
+    if kinds == {Kind.CATEGORY}:
+        levels = common_type([held.value_type for held in types])
+        if levels is None or levels[0] is not Kind.NUMBER:
+            return Kind.CATEGORY, CATEGORY
+        return Kind.CATEGORY, pa.dictionary(pa.int32(), levels[1])
     if kinds == {Kind.TIME}:
         zones = {getattr(held, "tz", None) for held in types}
         if len(zones) == 1 or None not in zones:
@@ -76,8 +85,8 @@ def conform(array: pa.Array, target: pa.DataType) -> pa.Array:
         array = pc.run_end_decode(array)
     if array.type != target and array.null_count == len(array):
         return pa.nulls(len(array), target)
-    if target == CATEGORY:
-        return _as_category(array)
+    if pa.types.is_dictionary(target):
+        return _as_category(array, target)
     if array.type == target:
         return array
     if pa.types.is_decimal(array.type):
@@ -92,15 +101,19 @@ def conform(array: pa.Array, target: pa.DataType) -> pa.Array:
     return array.cast(target, safe=not pa.types.is_floating(target))
 
 
-def _as_category(array: pa.Array) -> pa.DictionaryArray:
+def _as_category(array: pa.Array, target: pa.DataType) -> pa.DictionaryArray:
     if not pa.types.is_dictionary(array.type):
         if array.type in (pa.string_view(), pa.binary_view()):
             array = array.cast(pa.large_binary())
+        elif target != CATEGORY:
+            array = conform(array, target.value_type)
         array = array.dictionary_encode()
-    levels = _as_text(array.dictionary)
+    levels = (
+        _as_text(array.dictionary) if target == CATEGORY else conform(array.dictionary, target.value_type)
+    )
     if levels.null_count:
         return levels.take(array.indices).dictionary_encode()
-    if array.type == CATEGORY and levels.equals(array.dictionary):
+    if array.type == target and levels.equals(array.dictionary):
         return array
     return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels, safe=False)
 

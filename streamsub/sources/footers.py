@@ -175,7 +175,7 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
         wanted = {
             name: (field, held)
             for name, (field, held) in request.wanted.items()
-            if sorts_decimals or not pa.types.is_decimal(field.type)
+            if sorts_decimals or not pa.types.is_decimal(getattr(field.type, "value_type", field.type))
         }
         return [
             {
@@ -196,6 +196,7 @@ def _bounds(statistics: pq.Statistics | None, stored: pa.DataType, held: pa.Data
         if held == CATEGORY:
             text = is_text(getattr(stored, "value_type", stored)) and isinstance(low, str)
             return Bounds(low, high) if text and low <= high else None
+        held = getattr(held, "value_type", held)
         if isinstance(low, bytes) or not low <= high:  # undecoded, NaN, or sorted as another type
             return None
         return Bounds(_as_held(low, held, -1), _as_held(high, held, 1))

@@ -148,7 +148,7 @@ def _to_arrow(values: Any) -> pa.Array:
         values = values.to_arrow()
     elif not isinstance(values, pa.Array | pa.ChunkedArray):
         if hasattr(values, "categories"):  # as text, since Arrow has no type for mixed or interval levels
-            levels = values.categories
+            levels = values.categories.infer_objects()
             plain = levels.dtype.kind in "biufM" and not hasattr(levels, "left")
             dictionary = pa.array(levels) if plain else pa.array(list(map(str, levels)), pa.string())
             return pa.DictionaryArray.from_arrays(pa.array(values.codes, mask=values.codes < 0), dictionary)

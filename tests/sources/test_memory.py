@@ -81,7 +81,7 @@ def test_a_two_dimensional_memory_map_is_a_group(tmp_path, order, dtype):
         (np.array(["é"], np.dtypes.StringDType()), ["é"]),
         (np.array([1.5], np.longdouble), [1.5]),
         (pd.array([1, None], "Int8"), [1, None]),
-        (pd.Categorical([2020, None]), ["2020", None]),
+        (pd.Categorical([2020, None]), [2020, None]),
         (pd.cut([1, 7], [0, 5, 10]), ["(0, 5]", "(5, 10]"]),
         (pd.arrays.SparseArray([0.0, 2.0], fill_value=0), [0, 2]),
         (pl.Series(["b", None], dtype=pl.Enum(["a", "b"])), ["b", None]),

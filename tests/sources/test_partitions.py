@@ -101,7 +101,7 @@ def test_everything_may_be_pruned(tmp_path):
         ([np.nan], None),
         ([b"\xff"], None),
         (np.array([1.0, -2.0], np.float16), None),
-        (pa.array([9, 10]).dictionary_encode(), None),
+        (pa.array([9, 10]).dictionary_encode(), (9, 10)),
     ],
 )
 def test_bounds_are_python_values_that_hold(tmp_path, values, expected):

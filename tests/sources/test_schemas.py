@@ -111,7 +111,7 @@ def test_bytes_that_are_not_text_stay_distinct(tmp_path):
 
 
 def test_categories_of_numbers_stay_categories(tmp_path):
-    assert read(write_each(tmp_path, pa.array([2020, 2021]).dictionary_encode())) == {"x": ["2020", "2021"]}
+    assert read(write_each(tmp_path, pa.array([2020, 2021]).dictionary_encode())) == {"x": [2020, 2021]}
 
 
 @pytest.mark.parametrize("stored", [pa.decimal32(7, 2), pa.decimal128(12, 2), pa.decimal256(40, 2)])

@@ -8,4 +8,10 @@ from streamsub.options import Options
 
 
 def open_executor(options: Options, client: Any = None) -> Executor:
-    return Threads(options.threads or usable_cores())
+    """Threads, unless a Dask scheduler or client is given. The caller closes it."""
+    threads = options.threads or usable_cores()
+    if options.scheduler is None and client is None:
+        return Threads(threads)
+    from streamsub.execution.cluster import Cluster
+
+    return Cluster(options.scheduler, client, threads)

@@ -20,8 +20,8 @@ FORMATS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None]
 def open_source(data: Any, *, mapper: Mapper = map, prune: Prune | None = None) -> Source:
     """Plan a data set from its metadata, without reading any rows.
 
-    `mapper` runs the reads of Parquet footers. `prune` is called once with the unified columns,
-    and rows that its test of bounds rules out are left out of the chunks.
+    `mapper` runs the check of access and the reads of Parquet footers. `prune` is called once with the
+    unified columns, and rows that its test of bounds rules out are left out of the chunks.
     """
     for accepts, plan in FORMATS:
         if accepts(data):

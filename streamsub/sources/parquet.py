@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from streamsub.errors import DataError, UsageError, listing
+from streamsub.sources.access import check_access
 from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source
 from streamsub.sources.discovery import Entry, discover
 from streamsub.sources.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
@@ -32,6 +33,8 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         raise UsageError("No data was named. Give a path, glob or URL.")
     label = listing(map(redact, locations), 3)
     found = discover(locations)
+    ends = dict.fromkeys(entry.place for entry in found.entries[:1] + found.entries[-1:])
+    check_access(list(ends), mapper)
     parts, empty = _read_footers(found.entries, mapper)
     if not parts:
         raise _nothing_to_read(label, found.entries, empty)

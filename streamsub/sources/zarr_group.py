@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamsub.errors import DataError, listing
+from streamsub.sources.access import check_access
 from streamsub.sources.arrays import common_length, member_names
 from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Source
 from streamsub.sources.columns import classify, spans
@@ -67,6 +68,9 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         stamps = None
         if opened.listable and variables:
             stamps = np.array([listed_stamps(v.place, v.array, v.axis, runs) for v in variables.values()]).T
+    if opened.archive or opened.listable:
+        # An array, since a mount point with nothing mounted is a directory too.
+        check_access([opened.archive or place.child(next(iter(arrays)))], mapper)
     if prune:
         prune(columns)
     chunks = [

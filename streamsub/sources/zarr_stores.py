@@ -59,6 +59,11 @@ def open_group(data: Any) -> OpenGroup:
     if is_zarr_object(data):
         store, path = (data, "") if isinstance(data, Store) else (data.store, data.path)
         root = _place_of(store)
+        # Opened again by absolute path, for workers that have another working directory.
+        if type(store) is LocalStore:
+            store = LocalStore(root.path, read_only=True)
+        elif type(store) is ZipStore and store.read_only:
+            store = ZipStore(root.path, mode="r")
     else:
         root = Place.of(data)
         if root.name.lower().endswith(".zip") and root.info().type == pafs.FileType.File:

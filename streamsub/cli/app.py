@@ -9,6 +9,7 @@ from streamsub.cli import logs
 from streamsub.cli.running import emit, reporting_errors, split_names, with_options
 from streamsub.errors import UsageError
 from streamsub.options.request import make_request, merge_config
+from streamsub.results.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -61,6 +62,7 @@ def _root(
       streamsub demo
       streamsub inspect claims/
       streamsub fit claims/ "n_claims ~ age + region" --family poisson --out model.json
+      streamsub predict model.json claims/ --out predictions/
 
     \b
     Exit codes: 0 done, 1 a bug, 2 wrong arguments, 3 unusable data, 4 no trustworthy fit,
@@ -189,15 +191,85 @@ def sample(
 
 
 @app.command()
-def show(model: ModelPath, json: Json = None) -> None:
+@with_options(only=PREDICT_OPTIONS)
+def predict(
+    model_file: ModelPath,
+    data: Annotated[list[str], typer.Argument(metavar="DATA...", help=_DATA_HELP, show_default=False)],
+    out: Annotated[
+        str | None,
+        _option("--out", text="Required: a directory for Parquet parts, or a .parquet file.", metavar="DIR"),
+    ] = None,
+    kind: Annotated[
+        str,
+        _option(
+            "--kind",
+            text="The mean (the default; for softmax, probabilities), the linear predictor, or the class.",
+            metavar="|".join(KINDS),
+        ),
+    ] = "mean",
+    interval: Annotated[
+        float | None,
+        _option("--interval", text="Add confidence limits of this level, such as 0.95.", metavar="LEVEL"),
+    ] = None,
+    keep: Annotated[
+        list[str] | None, _option("--keep", text="Copy these columns of the data.", metavar="COLUMNS")
+    ] = None,
+    unseen: Annotated[
+        str,
+        _option(
+            "--unseen", text="For a level that the fit never saw. Default: error.", metavar="|".join(UNSEEN)
+        ),
+    ] = "error",
+    model: Annotated[
+        str | None,
+        _option("--model", text="One of several models, from 1; or an average's best.", metavar="N|best"),
+    ] = None,
+    log_format: LogFormat = None,
+    **options: Any,
+) -> None:
+    """Write a saved model's predictions as Parquet, in the order of the rows.
+
+    \b
+    Examples:
+      streamsub predict model.json claims/ --out predictions/ --keep policy,year
+      streamsub predict model.json claims/ --out latest.parquet --where "year == 2025" --interval 0.95
+    """
+    with reporting_errors(log_format):
+        logs.configure(log_format or "text", quiet=options["quiet"] is True)
+        if out is None:
+            raise UsageError("Name the directory or the .parquet file to write with --out.")
+        if log_format == "json":
+            options["quiet"] = True
+        from streamsub.cli.choosing import choose
+
+        choose(streamsub.load(model_file), model).predict(
+            data[0] if len(data) == 1 else data,
+            out,
+            kind=kind,
+            interval=interval,
+            keep=split_names(keep),
+            unseen=unseen,
+            **options,
+        )
+
+
+@app.command()
+def show(model: ModelPath, json: Json = None, report: Report = None) -> None:
     """Print a saved model.
 
     \b
-    Example:
+    Examples:
       streamsub show model.json
+      streamsub show model.json --report report.html
     """
     with reporting_errors():
-        _show(streamsub.load(model), bool(json))
+        result = streamsub.load(model)
+        if report is not None:
+            from streamsub.results.output import check_writable, write_files
+
+            check_writable(report, [model])
+            write_files({report: result.to_html().encode()})
+        _show(result, bool(json))
 
 
 @app.command()

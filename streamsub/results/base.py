@@ -1,10 +1,15 @@
 """What every result can do: be shown, and be saved."""
 
 import abc
+import importlib
+from collections.abc import Sequence
 from typing import Any
 
+from streamsub.errors import UsageError
 from streamsub.results.model_file import Record, to_json
 from streamsub.results.output import Location, write_files
+from streamsub.results.report.charts import Charts
+from streamsub.results.report.page import INSTALL_HINT, render
 from streamsub.results.summary import Page, Summary
 
 
@@ -13,6 +18,9 @@ class Result(abc.ABC):
 
     @abc.abstractmethod
     def _page(self) -> Page: ...
+
+    @abc.abstractmethod
+    def _charts(self) -> Charts: ...
 
     def summary(self) -> Summary:
         """The result as a table to print."""
@@ -23,8 +31,23 @@ class Result(abc.ABC):
         return to_json(self._record)
 
     def to_html(self) -> str:
-        """The report: one self-contained page."""
-        return self.summary().as_html()
+        """The report: one self-contained page. Without matplotlib it has the tables only."""
+        figures = _figures()
+        return render(self._page(), self._charts(), figures and figures.as_svg)
+
+    def plot(self, which: str | Sequence[str] | None = None) -> Any:
+        """A matplotlib Figure of "coefficients", "calibration", "sample" and "models", or of those named.
+
+        By default it has all that apply to this result.
+        """
+        figures = _figures()
+        if figures is None:
+            raise UsageError(INSTALL_HINT)
+        charts = self._charts()
+        names = charts.available if which is None else [which] if isinstance(which, str) else list(which)
+        if not names or not all(name in charts.available for name in names):
+            raise UsageError(f"This result has no plot {which!r}. It has {', '.join(charts.available)}.")
+        return figures.figure(charts, names)
 
     def save(self, path: Location) -> None:
         """Write the model file, whole or not at all. `path` may be a URL."""
@@ -96,3 +119,12 @@ class Result(abc.ABC):
     def options(self) -> dict[str, Any]:
         """The options that bear on the result, with the sizes that were chosen."""
         return dict(self._record["options"])
+
+
+def _figures() -> Any:
+    """The module that draws, or None without matplotlib."""
+    try:
+        importlib.import_module("matplotlib.figure")
+    except ImportError:
+        return None
+    return importlib.import_module("streamsub.results.report.figures")

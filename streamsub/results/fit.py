@@ -1,15 +1,20 @@
 """The result of fitting one model."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from streamsub.errors import UsageError
+from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.results.base import Result
 from streamsub.results.model_file import Record, symmetric
+from streamsub.results.output import Location
+from streamsub.results.prediction.request import make_request
+from streamsub.results.report.charts import Charts, Effect
 from streamsub.results.summary import Page, Table, accuracy, fit_facts, number
 
 
@@ -141,6 +146,35 @@ class Fit(Result):
         needed = (sample["drawn"] + sample["pooled"]) * (now / precision) ** 2 - sample["pooled"]
         return max(math.ceil(needed), len(self._record["coefficients"]) + 1)
 
+    def predict(
+        self,
+        data: Any,
+        out: Location | None = None,
+        *,
+        kind: str = "mean",
+        interval: float | None = None,
+        keep: str | Sequence[str] | None = None,
+        unseen: str = "error",
+        **options: Any,
+    ) -> Any:
+        """Predict for data of any size, in the order of its rows. A row with a missing input gets null.
+
+        `kind` is "mean" (softmax: each class's probability; SVM: the decision value), "linear" or "class".
+        `interval` is a level such as 0.95. `keep` names columns to copy. `unseen="null"` gives no
+        prediction, not an error, for a level that the fit never saw. `where`, `threads`, `memory_limit`,
+        `scheduler`, `client` and `quiet` are as in a fit.
+
+        With `out`, a directory or a .parquet file, the predictions are streamed there and nothing is
+        returned. Otherwise the result is a NumPy array, or a DataFrame with `interval` or `keep`.
+        """
+        # Showing a saved model should not wait for the kernels to be imported.
+        from streamsub.results.prediction.run import predict
+
+        result, found = predict(self._record, data, make_request(out, kind, interval, keep, unseen, options))
+        for text in found:
+            warnings.warn(text, StreamsubWarning, stacklevel=2)
+        return result
+
     def _statistic(self, name: str) -> float:
         value = self._record["statistics"][name]
         return math.nan if value is None else float(value)
@@ -220,6 +254,16 @@ class Fit(Result):
 
     def _page(self) -> Page:
         return Page("streamsub regression results", fit_facts(self._record), self._tables(), self._remarks())
+
+    def _effects(self, model: str = "") -> list[Effect]:
+        values = zip(self._column("estimate"), *self._intervals(-special.ndtri(0.025)), strict=True)
+        return [
+            Effect(str(row["term"]), f"{model} {row.get('class', '')}".strip(), *numbers)
+            for row, numbers in zip(self._record["coefficients"], values, strict=True)
+        ]
+
+    def _charts(self) -> Charts:
+        return Charts.of(self._record, self._effects(), {"": self._record})
 
 
 def _short(value: float) -> str:

@@ -1,8 +1,10 @@
 """The model file: a result's record as JSON. docs/model-file.md describes every field."""
 
+import contextlib
 import json
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,25 @@ def from_json(data: bytes, name: str) -> Record:
             "Upgrade streamsub."
         )
     return record
+
+
+@contextlib.contextmanager
+def damage(subject: str, *also: type[Exception]) -> Iterator[None]:
+    """Turn the errors that a record of the wrong shape causes into a DataError."""
+    symptoms: tuple[type[Exception], ...] = (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        *also,
+    )
+    try:
+        yield
+    except symptoms as error:
+        raise DataError(
+            f"{subject} is damaged: {type(error).__name__} {str(error).rstrip('.')}. Fit the model again."
+        ) from None
 
 
 class Symmetric:

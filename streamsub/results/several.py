@@ -1,15 +1,17 @@
 """Results that cover several models: fitted side by side, or averaged."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from streamsub.errors import UsageError
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
 from streamsub.results.model_file import Record
+from streamsub.results.report.charts import Charts, Weights
 from streamsub.results.summary import Page, Table, accuracy, fit_facts, job_facts, number, total
 
 _MODELS_SHOWN = 10
@@ -35,6 +37,10 @@ class Fits(Result, list[Fit]):
         """A column for each model of `params`, `bse`, `sampling_se` or `pvalues`."""
         return pd.concat([getattr(fit, value) for fit in self], axis=1, keys=[fit.formula for fit in self])
 
+    def predict(self, *_: Any, **__: Any) -> NoReturn:
+        """Predictions come from one of the fits, as in `fits[0].predict(data)`."""
+        raise UsageError(f"These are {len(self)} models. Choose one, as in fits[0].predict(data).")
+
     def _page(self) -> Page:
         fits = self._record["fits"]
         models = Table(
@@ -47,6 +53,7 @@ class Fits(Result, list[Fit]):
                 ]
                 for n, fit in enumerate(fits, 1)
             ],
+            about_models=True,
         )
         starts = range(0, len(fits), _MODELS_ACROSS)
         tables = [models, *(_side_by_side(fits[start : start + _MODELS_ACROSS], start) for start in starts)]
@@ -54,6 +61,16 @@ class Fits(Result, list[Fit]):
         remarks = ["Standard errors are in parentheses.", accuracy(self._record, worst)]
         warnings = [f"Warning: {text}" for text in self.warnings]
         return Page("streamsub model comparison", job_facts(self._record), tables, remarks + warnings)
+
+    def _charts(self) -> Charts:
+        effects = [effect for n, fit in enumerate(self, 1) for effect in fit._effects(f"({n})")]
+        fits = {f"({n})": fit._record for n, fit in enumerate(self, 1)}
+        shares = {"prior": [fit["prior"] for fit in fits.values()]}
+        aics = np.array([fit.aic for fit in self])
+        if np.isfinite(aics).all():
+            shares["AIC weight"] = list(special.softmax(-aics / 2))
+        labels = [f"{name} {fit['formula']}" for name, fit in fits.items()]
+        return Charts.of(self._record, effects, fits, Weights.of(labels, shares))
 
 
 def _side_by_side(fits: list[Record], before: int) -> Table:
@@ -131,12 +148,20 @@ class AveragedFit(Fit):
                 [_abridged(model["formula"]), total(model["aic"]), f"{model['weight']:.4f}"]
                 for model in models
             ],
+            about_models=True,
         )
         terms = Table(
-            ["term", "summed weight"], [[term, f"{weight:.4f}"] for term, weight in weights.items()]
+            ["term", "summed weight"],
+            [[term, f"{weight:.4f}"] for term, weight in weights.items()],
+            about_models=True,
         )
         remarks = ["Intervals and p-values allow for the choice of model.", *self._remarks()]
         return Page("streamsub model average", facts, [*self._tables(), ranking, terms], remarks)
+
+    def _charts(self) -> Charts:
+        models = sorted(self._record["models"], key=lambda model: model["aic"])
+        weights = Weights.of([m["formula"] for m in models], {"weight": [m["weight"] for m in models]})
+        return Charts.of(self._record, self._effects(), {"": self._record}, weights)
 
 
 def _abridged(formula: str) -> str:

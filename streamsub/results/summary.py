@@ -19,6 +19,7 @@ class Table:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    about_models: bool = False  # rather than about coefficients
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A result as one HTML page, and as plots. Only `figures` needs matplotlib."""

@@ -1,6 +1,7 @@
 """Reading a run of a Parquet file's row groups, in bounded memory."""
 
 import contextlib
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsub.sources import ranges
-from streamsub.sources.base import Column
+from streamsub.sources import direct, ranges
+from streamsub.sources.base import Column, Kind
 from streamsub.sources.columns import (
     CATEGORY,
     check_readable,
@@ -84,6 +85,17 @@ def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: in
     return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 
 
+def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
+    if len(batches) == 1:
+        return batches[0]
+    arrays = {
+        name: array
+        for batch in batches
+        for name, array in zip(batch.schema.names, batch.columns, strict=True)
+    }
+    return pa.RecordBatch.from_arrays([arrays[column.name] for column in columns], schema=schema_of(columns))
+
+
 @dataclass(frozen=True, slots=True)
 class ParquetChunk:
     part: ParquetPart
@@ -135,7 +147,7 @@ class ParquetChunk:
             }
             remaining = rows
             try:
-                for batch in full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows):
+                for batch in self._stored_batches(file, in_file_order, batch_rows, rows):
                     remaining -= batch.num_rows
                     # Checked before the last batch, since a caller need not ask for more after it.
                     if not remaining and file.current_stamp() != file.stamp:
@@ -155,6 +167,37 @@ class ParquetChunk:
                 if file.current_stamp() != file.stamp:
                     raise changed(place) from None
                 raise
+
+    def _stored_batches(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        """Our own decoder takes the columns that it can. If it gives up, pyarrow carries on from there."""
+
+        def by_pyarrow(some: Sequence[Column]) -> Iterator[pa.RecordBatch]:
+            return full_batches(self._decode(file, some, batch_rows, rows), batch_rows)
+
+        given = 0
+        if file.native is not None and not self.part.place.url:
+            metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
+            groups = self._groups(metadata, rows)
+            leaves = {each: fields[each.name].leaves[0] for each in columns if each.kind is Kind.NUMBER}
+            own = list(itertools.compress(leaves, direct.suits(metadata, groups, list(leaves.values()))))
+            if own:
+                pieces = direct.read_directly(
+                    file.native.fileno(),
+                    metadata,
+                    groups,
+                    {each: leaves[each] for each in own},
+                    batch_rows,
+                    rows,
+                )
+                others = sorted(set(columns) - set(own), key=lambda each: fields[each.name].leaves[0])
+                streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
+                with contextlib.suppress(direct.GaveUpError):
+                    for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007
+                        yield _side_by_side(batches, columns)
+                    return
+        yield from itertools.islice(by_pyarrow(columns), given, None)
 
     def _decode(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int

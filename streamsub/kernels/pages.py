@@ -1,0 +1,265 @@
+"""Decoding the commonest Parquet pages: 4- and 8-byte numbers without nulls, plain or by dictionary,
+compressed with Snappy or not at all.
+
+pyarrow spends most of its time on such pages in definition levels and copies, several times what reading
+the bytes costs. Every length and index is checked here. Anything else, or anything amiss, gives up, and the
+caller lets pyarrow read those rows and judge them. The formats are those of apache/parquet-format, Thrift's
+compact protocol, and Snappy's format description.
+"""
+
+import numpy as np
+from numba import int64, types, uint8, uint32, uint64
+from numpy import ndarray
+
+from streamsub.kernels.jit import filled, helper, kernel
+from streamsub.kernels.vectors import NARROW, load, store, word_at
+
+# Buffers end with this many spare bytes, so that short copies and reads may overshoot.
+SLACK = 2 * NARROW
+
+# A column's state. The caller sets the first five, and zeros the rest, for each row group.
+OFFSET, END, SNAPPY, SIZE, NULLABLE = range(5)
+_LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _ENTRIES = range(5, 13)
+FIELDS = 13
+
+# Page header fields by number; those of its inner header follow from _INNER on.
+_KIND, _UNCOMPRESSED, _COMPRESSED, _CHECKSUM, _INNER = 1, 2, 3, 4, 16
+_VALUES, _ENCODING, _LEVEL_ENCODING = _INNER + 1, _INNER + 2, _INNER + 3
+HEADER_FIELDS = 2 * _INNER + 4
+_HEADER_BYTES = 512
+_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
+_PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
+_TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
+_NO_DICTIONARY = -1
+
+_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
+
+
+@helper
+def _varint(data: ndarray, at: int, stop: int) -> tuple[int, int]:
+    """The number and the position after it. The number is negative if it is cut off or too long."""
+    value = 0
+    for shift in range(0, 56, 7):
+        if at >= stop:
+            break
+        byte = np.int64(data[at])
+        value, at = value | (byte & 127) << shift, at + 1
+        if byte < 128:
+            return value, at
+    return -1, at
+
+
+@helper
+def _header(data: ndarray, stop: int, fields: ndarray) -> int:
+    """Fill in the header's numbers, -1 where absent. Returns its length, or -1."""
+    for number in range(len(fields)):
+        fields[number] = -1 if number < 2 * _INNER else 0
+    at = depth = 0
+    while at < stop:
+        byte, at = np.int64(data[at]), at + 1
+        if byte == 0:
+            if depth == 0:
+                return at
+            fields[2 * _INNER + depth] = 0
+            depth -= 1
+            continue
+        number, kind = fields[2 * _INNER + depth] + (byte >> 4), byte & 15
+        fields[2 * _INNER + depth] = number
+        if byte < 16 or number >= _INNER:
+            return -1
+        if kind == _STRUCT and depth < 2:
+            depth += 1
+        elif kind in (_I32, _I64, _BINARY):
+            value, at = _varint(data, at, stop)
+            if value < 0 or (kind != _BINARY and value & 1):
+                return -1
+            if kind == _BINARY:
+                at += value
+            elif depth < 2:
+                fields[depth * _INNER + number] = value >> 1
+        elif kind not in (_TRUE, _FALSE):
+            return -1
+    return -1
+
+
+@helper
+def _copy(source: ndarray, start: int, target: ndarray, to: int, count: int) -> None:
+    """Forwards, and up to NARROW - 1 bytes too far."""
+    for step in range(0, count, NARROW):
+        store(target, to + step, load(source, start + step))
+
+
+@helper
+def _unsnap(source: ndarray, stop: int, target: ndarray, size: int) -> bool:
+    declared, at = _varint(source, 0, stop)
+    done = 0
+    while at < stop:
+        word = word_at(source, at)
+        kind, count = word & 3, (word >> 2 & 63) + 1
+        if kind == 0:
+            extra = max(count - 60, 0)
+            count = (word >> 8 & (1 << 8 * extra) - 1) + 1 if extra else count
+            at += 1 + extra
+            if at + count > stop or done + count > size:
+                return False
+            _copy(source, at, target, done, count)
+            at += count
+        else:
+            back = word >> 8 & (0xFFFF if kind == 2 else 0xFFFFFFFF)
+            if kind == 1:
+                count, back = (word >> 2 & 7) + 4, (word & 0xE0) << 3 | word >> 8 & 0xFF
+            at += 5 if kind == 3 else kind + 1
+            if at > stop or not 0 < back <= done or done + count > size:
+                return False
+            # A copy may overlap what it writes. Each step is right for `back` bytes, so the pattern doubles.
+            copied = 0
+            while copied < count:
+                _copy(target, done + copied - back, target, done + copied, NARROW)
+                copied, back = copied + min(back, NARROW), back * (2 if back < NARROW else 1)
+        done += count
+    return done == size == declared
+
+
+@helper
+def _after_levels(page: ndarray, stop: int, values: int) -> int:
+    """Where the values start, if every definition level says that its value is there; or -1."""
+    at, end = 4, 4 + (word_at(page, 0) & 0xFFFFFFFF)
+    if end > stop:
+        return -1
+    while values > 0:
+        header, at = _varint(page, at, end)
+        count = header >> 1
+        if count <= 0 or at + (count if header & 1 else 1) > end:
+            return -1
+        if header & 1:
+            for byte in range(min(count, (values + 7) // 8)):
+                wanted = (1 << min(values - 8 * byte, 8)) - 1
+                if page[at + byte] & wanted != wanted:
+                    return -1
+            at, values = at + count, values - 8 * count
+        elif page[at] == 1:
+            at, values = at + 1, values - count
+        else:
+            return -1
+    return end
+
+
+@helper
+def _next_page(
+    file: int, state: ndarray, fields: ndarray, raw: ndarray, page: ndarray, dictionary: ndarray
+) -> bool:
+    wanted = min(_HEADER_BYTES, state[END] - state[OFFSET])
+    if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[OFFSET]) != wanted:
+        return False
+    length = _header(raw, wanted, fields)
+    kind, size, stored, values = fields[_KIND], fields[_UNCOMPRESSED], fields[_COMPRESSED], fields[_VALUES]
+    start, encoding = state[OFFSET] + length, fields[_ENCODING]
+    if min(length, size, stored, values) < 0 or fields[_CHECKSUM] >= 0 or start + stored > state[END]:
+        return False
+    if max(size, stored, values) > len(page) - SLACK or kind not in (_DATA_PAGE, _DICTIONARY_PAGE):
+        return False
+    target = dictionary if kind == _DICTIONARY_PAGE else page
+    if _pread(file, (raw if state[SNAPPY] else target).ctypes.data, stored, start) != stored:
+        return False
+    if not (_unsnap(raw, stored, target, size) if state[SNAPPY] else stored == size):
+        return False
+    state[OFFSET] = start + stored
+    if kind == _DICTIONARY_PAGE:
+        first, state[_ENTRIES] = state[_ENTRIES] == 0, values
+        return first and encoding in (_PLAIN, _PLAIN_DICTIONARY) and values * state[SIZE] == size
+    at = _after_levels(page, size, values) if state[NULLABLE] else 0
+    if at < 0 or (state[NULLABLE] and fields[_LEVEL_ENCODING] != _RLE):
+        return False
+    state[_LEFT], state[_STOP], state[_RUN] = values, size, 0
+    if encoding == _PLAIN:
+        state[_AT], state[_BITS] = at, _NO_DICTIONARY
+        return at + values * state[SIZE] == size
+    state[_AT], state[_BITS] = at + 1, page[at]
+    return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and at < size and state[_BITS] <= 32
+
+
+@helper
+def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -> bool:
+    """Fill out from runs of indices, each one index repeated or many packed into bits."""
+    bits, entries, done = state[_BITS], state[_ENTRIES], 0
+    mask = (1 << bits) - 1
+    while done < len(out):
+        if not state[_RUN]:
+            header, at = _varint(page, state[_AT], state[_STOP])
+            if header < 2 or header >> 32:
+                return False
+            packed = header & 1
+            state[_RUN], state[_BIT] = (header >> 1) * (8 if packed else 1), 8 * at
+            state[_REPEATED] = -1 if packed else word_at(page, at) & (1 << (bits + 7) // 8 * 8) - 1
+            state[_AT] = at + ((header >> 1) * bits if packed else (bits + 7) // 8)
+            if state[_AT] > state[_STOP] or state[_REPEATED] >= entries:
+                return False
+        part, bit = out[done : done + state[_RUN]], state[_BIT]
+        if state[_REPEATED] >= 0:
+            value = dictionary[state[_REPEATED]]
+            for i in range(len(part)):
+                part[i] = value
+        else:
+            for i in range(len(part)):
+                index = word_at(page, bit >> 3) >> (bit & 7) & mask
+                if index >= entries:
+                    return False
+                part[i], bit = dictionary[np.uint64(index)], bit + bits
+        state[_RUN], state[_BIT], done = state[_RUN] - len(part), bit, done + len(part)
+    return True
+
+
+@kernel(
+    int64,
+    int64,
+    filled(int64, 2),
+    filled(int64),
+    filled(uint8),
+    filled(uint8, 2),
+    filled(uint8, 2),
+    filled(uint32, 2),
+    filled(uint64, 2),
+    filled(uint8),
+    filled(uint32),
+    filled(uint64),
+)
+def decode(
+    file: int,
+    rows: int,
+    states: ndarray,
+    fields: ndarray,
+    raw: ndarray,
+    pages: ndarray,
+    dictionaries: ndarray,
+    dictionaries4: ndarray,
+    dictionaries8: ndarray,
+    out: ndarray,
+    out4: ndarray,
+    out8: ndarray,
+) -> bool:
+    """Each column's next rows, one column after another, each followed by SLACK bytes and rounded up to that.
+
+    Names that end in 4 and 8 are the same memory as words of that size. False means: ask pyarrow.
+    """
+    start = 0
+    for column in range(len(states)):
+        state, page = states[column], pages[column]
+        size, done = state[SIZE], 0
+        while done < rows:
+            if not state[_LEFT]:
+                if not _next_page(file, state, fields, raw, page, dictionaries[column]):
+                    return False
+                continue
+            count, first = min(state[_LEFT], rows - done), start // size + done
+            if state[_BITS] == _NO_DICTIONARY:
+                _copy(page, state[_AT], out, first * size, count * size)
+                state[_AT] += count * size
+            elif not (
+                _look_up(state, page, dictionaries4[column], out4[first : first + count])
+                if size == 4
+                else _look_up(state, page, dictionaries8[column], out8[first : first + count])
+            ):
+                return False
+            state[_LEFT], done = state[_LEFT] - count, done + count
+        start += (rows * size // SLACK + 2) * SLACK
+    return True

@@ -21,6 +21,7 @@ from streamsub.sources.access import AccessCheck
 _SECONDS_BETWEEN_COUNTS = 2.0
 # Long enough for a nanny or a job queue to replace the workers.
 _SECONDS_WITHOUT_WORKERS = 60.0
+_SECONDS_FOR_ABANDONED_TASKS = 30.0
 _INSTALL = f"Install streamsub {__version__} on every worker, and restart them."
 _RESUME = "With --state, the next run continues from where this one stopped."
 
@@ -32,6 +33,7 @@ class Cluster:
         self.threads = threads
         self.slots = 1
         self._name, self._numbers = f"streamsub-{uuid.uuid4().hex}", itertools.count()
+        self._uncollected: dict[Any, Any] = {}
         self._counted = self._staffed = time.monotonic()
         with contextlib.ExitStack() as stack:
             self._client = stack.enter_context(connected(scheduler, client, threads))
@@ -51,13 +53,17 @@ class Cluster:
         return map_in_batches(self, function, items)
 
     def close(self) -> None:
-        self._stack.close()
+        with self._stack, contextlib.suppress(StreamsubError):
+            if self._uncollected and self._client.status == "running":
+                self._await_abandoned_tasks()
 
     def submit(self, batch: bytes) -> Any:
         # Dask would otherwise derive the key from the contents, and reorder tasks sent close together.
         key = (self._name, next(self._numbers))
         with self._explaining_losses():
-            return self._client.submit(_sealed(batch), key=key, pure=False, fifo_timeout="0ms")
+            future = self._client.submit(_sealed(batch), key=key, pure=False, fifo_timeout="0ms")
+        self._uncollected[key] = future
+        return future
 
     def collect(self, futures: Sequence[Any]) -> list[bytes]:
         async def gather() -> Any:
@@ -72,12 +78,30 @@ class Cluster:
                 replies = gathering.result()
             finally:
                 gathering.cancel()
+        for future in futures:
+            del self._uncollected[future.key]
         if time.monotonic() - self._counted > _SECONDS_BETWEEN_COUNTS:
             self._count_workers()
         for reply in replies:
             if isinstance(reply, str):
                 raise UsageError(f"A Dask worker that joined during the job {reply}. {_INSTALL}")
         return replies
+
+    def _await_abandoned_tasks(self) -> None:
+        """Dask cannot stop a running task, and one may be writing where the caller is about to clean up."""
+        keys = set(self._uncollected)
+        while self._uncollected:
+            self._uncollected.popitem()[1].release()
+
+        def holds_any(dask_worker: Any) -> bool:
+            return not keys.isdisjoint(dask_worker.state.tasks)
+
+        deadline = time.monotonic() + _SECONDS_FOR_ABANDONED_TASKS
+        with self._explaining_losses():
+            while time.monotonic() < deadline:
+                if True not in self._client.run(holds_any, on_error="ignore").values():
+                    return
+                time.sleep(0.05)
 
     def _count_workers(self) -> int:
         with self._explaining_losses():

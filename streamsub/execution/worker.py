@@ -1,12 +1,18 @@
 """What runs in a cluster's worker process."""
 
 import contextlib
+import copyreg
 import importlib.metadata
+import io
 import pickle
 import threading
 import time
 import traceback
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import pyarrow as pa
 
 from streamsub.errors import StreamsubError
 from streamsub.execution.batching import Reply
@@ -18,10 +24,14 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pyarrow")
 
 
 class _SharedBlasLimit:
-    """The limit is the whole process's, so it must last from the first task's start to the last one's end."""
+    """Most BLAS libraries have one limit for the process, which must last until the last task ends.
+
+    threadpoolctl lets only the thread that set such a limit lift it, so a thread of our own does both.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
+        self._keeper = ThreadPoolExecutor(1, "streamsub-blas")
         self._limit = contextlib.ExitStack()
         self._tasks = 0
 
@@ -29,15 +39,16 @@ class _SharedBlasLimit:
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._tasks:
-                self._limit.enter_context(one_blas_thread())
+                self._keeper.submit(lambda: self._limit.enter_context(one_blas_thread())).result()
             self._tasks += 1
         try:
-            yield
+            with one_blas_thread():  # MKL and OpenMP have a limit for each thread
+                yield
         finally:
             with self._lock:
                 self._tasks -= 1
                 if not self._tasks:
-                    self._limit.close()
+                    self._keeper.submit(self._limit.close).result()
 
 
 _BLAS = _SharedBlasLimit()
@@ -55,7 +66,27 @@ def run_batch(batch: bytes) -> bytes:
                 results.append(function(item))
     except Exception as error:
         failure = _portable(error)
-    return pickle.dumps(Reply(results, failure, time.perf_counter() - start), pickle.HIGHEST_PROTOCOL)
+    return pack_reply(Reply(results, failure, time.perf_counter() - start))
+
+
+def pack_reply(reply: Reply) -> bytes:
+    packed = io.BytesIO()
+    pickler = pickle.Pickler(packed, pickle.HIGHEST_PROTOCOL)
+    pickler.dispatch_table = {**copyreg.dispatch_table, pa.Table: _as_stream}
+    pickler.dump(reply)
+    return packed.getvalue()
+
+
+def _as_stream(table: pa.Table) -> tuple[Any, ...]:
+    """Most chunks return a table of a few rows, and the driver reads one five times faster this way."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return _from_stream, (sink.getvalue().to_pybytes(),)
+
+
+def _from_stream(stream: bytes) -> pa.Table:
+    return pa.ipc.open_stream(stream).read_all()
 
 
 def _portable(error: Exception) -> Exception:

@@ -74,13 +74,16 @@ def _backend():
 
 
 @contextlib.contextmanager
-def s3_server() -> Iterator[S3Server]:
-    """A server with one empty bucket. Child processes started meanwhile inherit its settings."""
+def s3_server(application=None) -> Iterator[S3Server]:
+    """A server with one empty bucket. Child processes started meanwhile inherit its settings.
+
+    A WSGI `application` answers in moto's place.
+    """
     from moto.moto_server.werkzeug_app import create_backend_app
     from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    front = S3Server(create_backend_app("s3"))
+    front = S3Server(application or create_backend_app("s3"))
     server = make_server("127.0.0.1", 0, front, threaded=True)
     front.endpoint = f"http://127.0.0.1:{server.server_port}"
     front.environment = {

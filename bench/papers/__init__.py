@@ -1,0 +1,1 @@
+"""The simulations of five papers on subsampling, rerun through the public API. See docs/papers.md."""

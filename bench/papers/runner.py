@@ -1,0 +1,113 @@
+"""Run what a cache does not hold yet, and add each batch to it as it ends."""
+
+import json
+import multiprocessing
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+import streamsub
+from bench.papers.cases import seed_of
+from bench.papers.study import Arm, Key, Panel, Run, Runs, Study
+from bench.papers.trials import FAILED
+
+# Every method advances together, so a run that is cut short has some repeats of each.
+_ROUNDS = 20
+
+Done = dict[tuple[Key, int], Run]
+
+
+@dataclass(frozen=True)
+class Batch:
+    study: str
+    panel: Panel
+    trials: Sequence[tuple[int, Arm, int]]  # repeat, method, size
+
+
+def run_batch(batch: Batch) -> tuple[str, Done]:
+    done: Done = {}
+    panel, case, loaded = batch.panel, None, None
+    with warnings.catch_warnings(), threadpool_limits(1):
+        # What the warnings say is in each run's status.
+        warnings.simplefilter("ignore", streamsub.StreamsubWarning)
+        for repeat, arm, size in batch.trials:
+            if case is None or (panel.fresh and repeat != loaded):
+                case, loaded = panel.load(repeat) if panel.fresh else panel.load(), repeat
+            key = Key(panel.name, arm.name, size)
+            try:
+                done[key, repeat] = arm.trial(case, size, seed_of(batch.study, *key, repeat))
+            except streamsub.FitError as error:
+                done[key, repeat] = {"status": FAILED, "reason": str(error)}
+    return batch.study, done
+
+
+@dataclass(frozen=True)
+class Runner:
+    cache: Path
+    repeats: int | None = None  # in place of each method's own
+    processes: int = 1
+
+    def run(self, studies: Sequence[Study]) -> None:
+        batches = list(self._batches(studies))
+        self.cache.mkdir(parents=True, exist_ok=True)
+        start = time.monotonic()
+        for number, (study, done) in enumerate(self._results(batches), 1):
+            # The leading newline keeps this batch apart from a line that an interruption cut short.
+            with self._path(study).open("a") as file:
+                file.write("\n" + json.dumps([[*key, repeat, run] for (key, repeat), run in done.items()]))
+            print(f"{number} of {len(batches)}, {time.monotonic() - start:.0f} s: {study}", file=sys.stderr)
+
+    def runs(self, study: Study) -> Runs:
+        """What the cache holds of the repeats that are asked for."""
+        done = self._read(study.name)
+        return {
+            key: [done[key, repeat] for repeat in range(count) if (key, repeat) in done]
+            for panel in study.panels
+            for _, key, count in self._cells(panel)
+        }
+
+    def _results(self, batches: Sequence[Batch]) -> Iterator[tuple[str, Done]]:
+        if self.processes == 1:
+            yield from map(run_batch, batches)
+        else:
+            with multiprocessing.get_context("spawn").Pool(self.processes) as pool:
+                yield from pool.imap_unordered(run_batch, batches)
+
+    def _cells(self, panel: Panel) -> Iterator[tuple[Arm, Key, int]]:
+        for arm in panel.arms:
+            for size, count in arm.repeats.items():
+                yield arm, Key(panel.name, arm.name, size), self.repeats or count
+
+    def _batches(self, studies: Sequence[Study]) -> Iterator[Batch]:
+        rounds = defaultdict(list)
+        for study in studies:
+            done = self._read(study.name)
+            for panel in study.panels:
+                trials = defaultdict(list)
+                for arm, key, count in self._cells(panel):
+                    for repeat in range(count):
+                        if (key, repeat) not in done:
+                            trials[repeat * _ROUNDS // count].append((repeat, arm, key.size))
+                for number, each in trials.items():
+                    rounds[number].append(Batch(study.name, panel, sorted(each, key=lambda trial: trial[0])))
+        for number in sorted(rounds):
+            yield from rounds[number]
+
+    def _path(self, study: str) -> Path:
+        return self.cache / f"{study}.jsonl"
+
+    def _read(self, study: str) -> Done:
+        path, done = self._path(study), {}
+        for line in path.read_text().splitlines() if path.exists() else ():
+            try:
+                rows = json.loads(line)
+            except json.JSONDecodeError:
+                continue
+            done.update({(Key(*key), repeat): run for *key, repeat, run in rows})
+        return done

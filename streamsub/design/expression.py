@@ -85,7 +85,7 @@ class Parsed:
         # Python would fold a name such as the micro sign into its compatibility form.
         if quoted is None and (word is None or (word.isascii() and not _PLACEHOLDER.search(word))):
             return match.group()
-        self._quoted.append(word or quoted)
+        self._quoted.append(match.group())
         return f" _quoted_{len(self._quoted) - 1}_ "
 
     def source(self, syntax: ast.AST) -> str:
@@ -93,7 +93,7 @@ class Parsed:
 
         def restore(match: re.Match[str]) -> str:
             known = match.group(3) and _PLACEHOLDER.fullmatch(match.group(3))
-            return f"`{self._quoted[int(known.group(1))]}`" if known else match.group()
+            return self._quoted[int(known.group(1))] if known else match.group()
 
         return _TOKEN.sub(restore, ast.unparse(syntax))
 
@@ -102,13 +102,15 @@ class Parsed:
         match syntax:
             case ast.Name(id=name):
                 quoted = _PLACEHOLDER.fullmatch(name)
-                return self._quoted[int(quoted.group(1))] if quoted else name
+                return self._quoted[int(quoted.group(1))].strip("`") if quoted else name
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
                 return name
-            case ast.Attribute(value=owner, attr=attribute) if self.name(owner):
-                return f"{self.name(owner)}.{attribute}"
-            case ast.Subscript(value=owner, slice=ast.Constant(value=int(number))) if self.name(owner):
-                return f"{self.name(owner)}[{number}]"
+            case ast.Attribute(value=owner, attr=attribute) if prefix := self.name(owner):
+                return f"{prefix}.{self.name(ast.Name(attribute))}"
+            case ast.Subscript(value=owner, slice=ast.Constant(value=int(number))) if prefix := self.name(
+                owner
+            ):
+                return f"{prefix}[{number}]"
         return None
 
     def node(self, syntax: ast.AST) -> Node:

@@ -49,18 +49,21 @@ def parse_formula(
     groups: Mapping[str, tuple[str, ...]],
     weights: str | None = None,
 ) -> Formula:
-    usable = [
-        name
-        for name, column in columns.items()
-        if column.kind not in (Kind.TIME, Kind.OTHER) and name != weights
-    ]
-    structure = parse_structure(text, usable)
 
     def variables(piece: Piece) -> Sequence[Variable]:
         if not piece.is_name:
             return [parse_variable(piece.text, piece.text, columns)]
         return [column_variable(name, columns) for name in groups.get(piece.text, [piece.text])]
 
+    def others(response: Piece) -> list[str]:
+        taken = {weights, *(name for each in variables(response) for name in each.node.columns)}
+        return [
+            name
+            for name in columns
+            if name not in taken and columns[name].kind not in (Kind.TIME, Kind.OTHER)
+        ]
+
+    structure = parse_structure(text, others)
     response = _response(variables(structure.response), family)
     terms: dict[frozenset[str], Term] = {}
     offsets: list[Variable] = []

@@ -37,7 +37,7 @@ class Forms:
         block = whole[:, position][:, :, position]
         upper = np.ascontiguousarray(np.triu(block) + np.triu(block, 1))
         # A nearly diagonal form, such as mVc's, then costs O(p) a row.
-        reach = (upper != 0).any(axis=0).reshape(-1, GROUP, len(position)).any(axis=1)
+        reach = (upper != 0).any(axis=0).reshape(len(position) // GROUP, GROUP, len(position)).any(axis=1)
         stops = np.repeat((reach * np.arange(1, len(position) + 1)).max(axis=1, initial=0), GROUP)
         coded = padded > width + 1
         mixed = np.zeros((count, padded * coded, _span(len(position))))

@@ -129,7 +129,9 @@ class IsNull(Node):
         return (self.name,)
 
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        return numbers(_by_value(batch.column(self.name), lambda array: array.is_null(True)).fill_null(True))
+        return numbers(
+            _by_value(batch.column(self.name), lambda array: array.is_null(nan_is_null=True)).fill_null(True)
+        )
 
 
 @dataclass(frozen=True)

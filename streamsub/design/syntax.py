@@ -1,20 +1,26 @@
-"""A formula's term structure, from formulaic's parser. No factor is evaluated here."""
+"""A formula's term structure, from formulaic's parser.
+
+That parser evaluates parts of the response to find its variables. So it never sees the user's factors:
+each is replaced by a plain name first.
+"""
 
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import comb
 from typing import Any, NamedTuple
 
+from formulaic.errors import FormulaParsingError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Token
 
 from streamsub import limits
-from streamsub.design.expression import shorten
-from streamsub.errors import StreamsubError, UsageError
+from streamsub.design.expression import Parsed, shorten
+from streamsub.errors import UsageError
 
 # Terms may repeat before the parser merges them, so the bound on its work is looser than that on a model.
 _MOST_PRODUCTS = 10 * limits.PARAMETERS
+_PLAIN = re.compile(r"[-+*/:^~]+|[()]|[0-9]+")
 
 
 class Piece(NamedTuple):
@@ -29,8 +35,8 @@ class Structure(NamedTuple):
     terms: list[tuple[Piece, ...]]  # by degree; the intercept is the empty term
 
 
-def parse_structure(text: str, available: Sequence[str]) -> Structure:
-    """`available` lists the columns that a dot stands for."""
+def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Structure:
+    """`others` gives, for the response, the columns that a dot stands for."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise UsageError(
             f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}. "
@@ -38,31 +44,60 @@ def parse_structure(text: str, available: Sequence[str]) -> Structure:
         )
     _check_nesting(text)
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
-    context = {"__formulaic_variables_available__": list(available)}
+    pieces: dict[str, Piece] = {}
     try:
-        with warnings.catch_warnings(action="ignore"):
-            _check_size(parser.get_ast(text, context=context), len(available))
-            sides = parser.get_terms(text, context=context)
-            left, right = (list(getattr(sides, side, ())) for side in ("lhs", "rhs"))
-    except StreamsubError:
-        raise
-    except Exception as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0]
+        skeleton = _skeleton(text, others, pieces)
+        _check_size(parser.get_ast(skeleton))
+        sides = parser.get_terms(skeleton)
+    except FormulaParsingError as error:
+        reason = re.sub(r"\bf\d+\b", lambda name: pieces[name[0]].text, str(error).partition("\n")[0])
         raise UsageError(f"Cannot read the formula {shorten(text)!r}: {shorten(reason)}") from None
-    response = _pieces(left[0]) if len(left) == 1 else ()
-    if len(response) != 1:
+    except (TypeError, ValueError, LookupError, AttributeError, RecursionError, StopIteration):
+        raise UsageError(f"Cannot read the formula {shorten(text)!r}. Check its operators.") from None
+    left, right = ([_factors(term, pieces) for term in getattr(sides, side, ())] for side in ("lhs", "rhs"))
+    if len(left) != 1 or len(left[0]) != 1:
         raise UsageError(f"The formula needs one response left of ~, as in 'y ~ x'. Got {shorten(text)!r}.")
-    return Structure(response[0], sorted(map(_pieces, right), key=len))
+    return Structure(left[0][0], sorted(right, key=len))
 
 
-def _pieces(term: Any) -> tuple[Piece, ...]:
-    pieces = []
-    for factor in term.factors:
-        if factor.eval_method is not Factor.EvalMethod.LITERAL:
-            pieces.append(Piece(factor.expr, factor.eval_method is Factor.EvalMethod.LOOKUP))
-        elif factor.expr != "1":
-            raise UsageError(f"The term {shorten(str(term))} has a constant. Put arithmetic inside I(...).")
-    return tuple(pieces)
+def _skeleton(text: str, others: Callable[[Piece], Sequence[str]], pieces: dict[str, Piece]) -> str:
+    """The formula with f0, f1, ... for its factors, which go into `pieces`."""
+    names: dict[Piece, str] = {}
+
+    def name(piece: Piece) -> str:
+        pieces[names.setdefault(piece, f"f{len(names)}")] = piece
+        return names[piece]
+
+    words, dotted = [], 0
+    for token in tokenize(text):
+        if token.token == "." and names:
+            columns = others(next(iter(names)))
+            dotted += len(columns)
+            if not columns or dotted > _MOST_PRODUCTS:
+                raise UsageError(f"The dot stands for {len(columns):,} columns. Name the ones to use.")
+            words.append("( " + " + ".join(name(Piece(column, True)) for column in columns) + " )")
+        elif token.kind is Token.Kind.NAME:
+            words.append(name(Piece(token.token, True)))
+        elif token.kind is Token.Kind.PYTHON:
+            parsed = Parsed(token.token, {})
+            words.append(name(Piece(parsed.source(parsed.root), False)))
+        elif token.token == "in" or _PLAIN.fullmatch(token.token):
+            words.append("%in%" if token.token == "in" else token.token)
+        else:
+            raise UsageError(
+                f"Cannot read {shorten(token.token)!r} in the formula. Put arithmetic and comparisons inside "
+                "I(...), and odd column names in backticks."
+            )
+    return " ".join(words)
+
+
+def _factors(term: Any, pieces: dict[str, Piece]) -> tuple[Piece, ...]:
+    written = [factor.expr for factor in term.factors if factor.expr != "1"]
+    if constants := [each for each in written if each not in pieces]:
+        raise UsageError(
+            f"The formula has the constant {constants[0]} in a term. Put arithmetic inside I(...)."
+        )
+    return tuple(pieces[each] for each in written)
 
 
 def _check_nesting(text: str) -> None:
@@ -73,7 +108,7 @@ def _check_nesting(text: str) -> None:
             raise UsageError(f"The formula is nested more than {limits.NESTING} deep. Simplify it.")
 
 
-def _check_size(root: Any, dot: int) -> None:
+def _check_size(root: Any) -> None:
     """Refuse a formula whose expansion is too large, before it is expanded."""
     order = [root]
     sizes: dict[int, int] = {}
@@ -83,7 +118,7 @@ def _check_size(root: Any, dot: int) -> None:
         size = 1
         if isinstance(node, ASTNode):
             parts, symbol = [sizes[id(part)] for part in node.args], node.operator.symbol
-            size = work = dot if symbol == "." else sum(parts)
+            size = work = sum(parts)
             if symbol in ("*", ":"):
                 size = work = parts[0] * parts[1] + (size if symbol == "*" else 0)
             elif symbol in ("**", "^"):

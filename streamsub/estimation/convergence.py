@@ -14,6 +14,7 @@ from streamsub.sampling.moments import Anchor, Moments
 
 MOST_READS = 30
 _LEAP = 4.0
+_LITTLE_LEFT = 5.0  # squared standard errors
 
 # Yields each anchor that it needs exact moments for, and why; returns the estimate.
 Refinement = Generator[tuple[Anchor, str], Moments, Estimate]
@@ -34,7 +35,7 @@ def refine(expansion: Expansion, space: Space, tolerance: float) -> Refinement:
         centre = problem.held.project(expansion.anchor.coefficients, space)
         target = _next_anchor(expansion, space, estimate)
         unit = problem.held.unit(expansion.exact.loss)
-        if growing.any() and expansion.newton_step(space)[1] < unit:
+        if growing.any() and expansion.newton_step(space)[1] < _LITTLE_LEFT * unit:
             # Little is left to gain and variances keep growing: that is separation, where Newton crawls.
             target = centre + _LEAP * (target - centre)
         # An anchor outside the space, which a candidate model may start from, is no standard for its loss.

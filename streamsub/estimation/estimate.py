@@ -16,6 +16,7 @@ from streamsub.sampling.moments import Anchor, RowTerms, assemble, row_terms
 # The relative sampling error of a standard error is held to this share of the tolerance.
 _ERROR_OF_ERRORS = 0.07
 _SIGN_PATTERNS = 4
+_NO_DISPERSION = 1e-20
 # Of the information on a coefficient: a sample that shows less cannot judge its own error there.
 _LEAST_SEEN = 0.25
 
@@ -179,7 +180,18 @@ class Estimate:
                 worst = max(
                     worst, _largest_ratio(np.sqrt(np.mean(np.square(noise), axis=0)), variances, self._judged)
                 )
-        return worst / 2
+        return max(worst, self._dispersion_error()) / 2
+
+    def _dispersion_error(self) -> float:
+        known = self.expansion and self.expansion.terms.pearson
+        if known is None or self.terms.pearson is None or self.problem.held.model.family.name == "gaussian":
+            return 0.0
+        noise = self.problem.variance.of_total((self.terms.pearson - known) * self.problem.held.weight)
+        return (
+            float(np.sqrt(noise) / (self.dispersion * self.problem.count))
+            if self.dispersion > _NO_DISPERSION
+            else 0.0
+        )
 
     def _unseen_step(self, expansion: Expansion) -> float:
         """The longest move from the anchor, in standard errors, that the sample could not vouch for."""

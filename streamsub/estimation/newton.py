@@ -76,7 +76,15 @@ def minimise(
                 return None
             if rough:
                 return Solution(coefficients, point, factor, np.zeros(len(start), bool))
-            return Solution(coefficients, point, factor, _diverging(space, point, before, factor))
+            diverging = _diverging(space, point, before, factor)
+            if (
+                objective.model.family.needs_classes
+                and point.value < _NEGLIGIBLE * scale
+                and not objective.penalised
+            ):
+                # Every row is classified with room to spare, and any larger coefficients do as well.
+                diverging = np.tile(space.kept, objective.model.family.width)
+            return Solution(coefficients, point, factor, diverging)
     return None
 
 

@@ -39,6 +39,7 @@ class Objective:
     rows: Rows
     weight: ndarray  # sampling weights times case weights
     quadratics: Sequence[Quadratic] = ()
+    penalised: bool = False
 
     def __call__(self, coefficients: ndarray, ceiling: float = np.inf) -> Point | None:
         """None where the value is above the ceiling or anything is not finite."""

@@ -1,7 +1,8 @@
 """One model on one sample: the weighted fit, and the anchored fit around exact moments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -17,6 +18,8 @@ from streamsub.sampling.moments import Anchor, Moments, Needs, RowTerms, assembl
 
 _ANCHORED_ITERATIONS = 60
 _PROXIMITY = 0.05
+# A variance this many times that which one ordinary row would give: the data says nothing there.
+_UNINFORMED = 1e3
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,9 @@ class Problem:
 
     def objective(self, *quadratics: Quadratic) -> Objective:
         held = self.held
-        return Objective(held.model, held.rows, held.total_weight, (*quadratics, *self.penalties))
+        return Objective(
+            held.model, held.rows, held.total_weight, (*quadratics, *self.penalties), bool(self.penalties)
+        )
 
     def penalty(self, coefficients: ndarray) -> float:
         return sum(penalty(coefficients).value for penalty in self.penalties)
@@ -62,9 +67,20 @@ class Problem:
         held, objective = self.held, self.objective()
         starts = [held.project(start, space) for start in ([] if guess is None else [guess]) + [held.null]]
         losses = [held.terms(start).loss @ held.total_weight for start in starts]
-        return minimise(
-            objective, starts[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))], space, held.unit
-        )
+        start = starts[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]
+        return self.vetted(minimise(objective, start, space, held.unit), space)
+
+    def vetted(self, solution: Solution | None, space: Space) -> Solution | None:
+        """Also mark the coefficients that ran so far that their curvature was lost in rounding."""
+        held = self.held
+        if solution is None or self.penalties or not held.model.family.link.unitless:
+            return solution
+        variances = held.unit(solution.point.value) * space.variances(space.embed(solution.factor.inverse))
+        if (variances * np.tile(held.scale**2, held.model.family.width)).max() < _UNINFORMED:
+            return solution
+        shape = np.kron(np.eye(held.model.family.width), held.shape)
+        from_one_row = space.variances(space.embed(Factor(space.restrict(shape)).inverse))
+        return replace(solution, diverging=solution.diverging | (variances > _UNINFORMED * from_one_row))
 
 
 class Expansion:
@@ -130,15 +146,8 @@ class Expansion:
         # A loss is never negative, so an estimate of it that falls far below zero is running away.
         least = -1e-6 * abs(self.exact.loss) - 1e-3 * held.unit(self.exact.loss)
         objective = self.problem.objective(self.correction)
-        return minimise(
-            objective,
-            start,
-            space,
-            held.unit,
-            iterations=_ANCHORED_ITERATIONS,
-            least_value=least,
-            rough=rough,
-        )
+        rules: dict[str, Any] = {"iterations": _ANCHORED_ITERATIONS, "least_value": least, "rough": rough}
+        return self.problem.vetted(minimise(objective, start, space, held.unit, **rules), space)
 
     def cautious(self, space: Space, *extra: Quadratic) -> ndarray | None:
         """A step that is safe from any anchor: the minimum of a convex upper model of the anchored loss."""

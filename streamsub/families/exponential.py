@@ -10,8 +10,9 @@ from numpy import ndarray
 
 from streamsub.families.base import Family, Terms
 
-# A mean that underflows to zero would turn the derivatives of a row that fits perfectly into 0 / 0.
-_LOWEST_LOG_MEAN = -100.0
+# Powers of a mean beyond exp(+-100) would underflow or overflow. From there on a loss is either linear in
+# the predictor or far too large to matter, so it is continued along its tangent.
+_LOG_MEAN_REACH = 100.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,12 @@ class Exponential(Family):
     @abc.abstractmethod
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray: ...
 
-    def mean(self, eta: ndarray) -> ndarray:
-        return self.link.mean(np.maximum(eta, _LOWEST_LOG_MEAN) if self.link_name == "log" else eta)
+    def _within_reach(self, eta: ndarray) -> ndarray:
+        return np.clip(eta, -_LOG_MEAN_REACH, _LOG_MEAN_REACH) if self.link_name == "log" else eta
 
     def terms(self, eta: ndarray, y: ndarray) -> Terms:
-        mean = self.mean(eta[0])
+        reached = self._within_reach(eta[0])
+        mean = self.mean(reached)
         first, second = self.link.derivatives(eta[0], mean)
         variance, variance_slope = self.variance(mean)
         gain, gap = first / variance, mean - y
@@ -42,12 +44,13 @@ class Exponential(Family):
         if self.positive_mean and not self.link.unitless:
             loss[mean <= 0] = np.inf
         curvature = gain * first + gap * (second / variance - gain * gain * variance_slope)
-        return Terms(loss, (gap * gain)[None], curvature[None])
+        slope = gap * gain
+        return Terms(loss + slope * (eta[0] - reached), slope[None], curvature[None])
 
     def information(self, eta: ndarray, terms: Terms) -> ndarray:
         if self.canonical:
             return terms.curvature
-        mean = self.mean(eta)
+        mean = self.mean(self._within_reach(eta))
         return _ratio(self.link.derivatives(eta, mean)[0] ** 2, self.variance(mean)[0])
 
     def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:

@@ -7,6 +7,8 @@ caller lets pyarrow read those rows and judge them. The formats are those of apa
 compact protocol, and Snappy's format description.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import int64, types, uint8, uint32, uint64
 from numpy import ndarray
@@ -32,13 +34,13 @@ _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
 _NO_DICTIONARY = -1
 
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
+_pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
 
 
 @helper
 def _varint(data: ndarray, at: int, stop: int) -> tuple[int, int]:
     """The number and the position after it. The number is negative if it is cut off or too long."""
-    value = 0
+    value: Any = 0
     for shift in range(0, 56, 7):
         if at >= stop:
             break

@@ -1,0 +1,226 @@
+"""Each kernel beside a slow, obvious NumPy twin. The test script runs this file with the JIT off too."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from streamsub.design.matrix import Forms, Matrix
+from streamsub.design.values import address
+from streamsub.families.base import pairs
+from streamsub.kernels import draws, losses, packing, scores
+from streamsub.kernels.products import GROUP, TILE
+
+pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
+
+
+def tiled(columns, fill=0):
+    rows = columns.shape[1]
+    padded = np.pad(columns, ((0, 0), (0, -rows % TILE)), constant_values=fill)
+    return np.ascontiguousarray(
+        padded.reshape(len(columns), padded.shape[1] // TILE, TILE).transpose(1, 0, 2)
+    )
+
+
+@pytest.fixture(params=[(1, 1, ()), (TILE + 5, 7, ()), (TILE + 5, 4, (3, 5, 2)), (TILE, 0, (4,))], ids=str)
+def matrix(request):
+    """A matrix in the kernels' form, and the same as a plain array with its hidden columns."""
+    rows, numeric, levels = request.param
+    random = np.random.default_rng(0)
+    width = numeric + sum(levels) - len(levels)
+    padded = width + len(levels) + 1
+    shuffled = list(random.permutation(width))
+    position = np.array(
+        [shuffled.pop() for _ in range(numeric)] + [padded - 1] * (-numeric % GROUP), np.uint32
+    )
+    dense, plain = np.zeros((len(position), rows)), np.zeros((rows, padded))
+    plain[:, position[:numeric]] = random.normal(size=(rows, numeric))
+    dense[:numeric] = plain[:, position[:numeric]].T
+    index, value = np.zeros((len(levels), rows), np.uint32), random.normal(size=(min(1, len(levels)), rows))
+    for slot, count in enumerate(levels):
+        index[slot] = random.choice([width + slot] + [shuffled.pop() for _ in range(count - 1)], rows)
+        plain[np.arange(rows), index[slot]] = value[slot] if slot < len(value) else 1
+    return Matrix(tiled(dense), position, tiled(index, padded - 1), tiled(value), rows, width, padded), plain
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_per_row_products(matrix, rough):
+    matrix, padded = matrix
+    x, random = padded[:, : matrix.width], np.random.default_rng(1)
+    vectors, weights = random.normal(size=(2, matrix.width)), random.normal(size=(1, matrix.padded))
+    forms = random.normal(size=(2, matrix.width, matrix.width))
+    forms[1] = np.diag(forms[1].diagonal())
+    for chosen in (forms, forms[1:]):
+        packed = Forms.of(chosen, matrix.position, matrix.padded, rough)
+        linear, squares, quadratic = matrix.per_row(vectors, weights, packed)
+        np.testing.assert_allclose(linear, vectors @ x.T, atol=1e-12)
+        np.testing.assert_allclose(squares, weights @ padded.T**2, atol=1e-12)
+        twin = np.einsum("ni,kij,nj->kn", x, chosen, x)
+        np.testing.assert_allclose(quadratic, twin, atol=1e-4 if rough else 1e-11)
+
+
+def test_sums_over_rows(matrix):
+    matrix, padded = matrix
+    x, random = padded[:, : matrix.width], np.random.default_rng(2)
+    slopes, weights = random.normal(size=(2, 2, matrix.rows))
+    gradients, grams = matrix.sums(slopes, weights)
+    np.testing.assert_allclose(gradients, slopes @ x, atol=1e-11)
+    np.testing.assert_allclose(grams, np.einsum("kn,ni,nj->kij", weights, x, x), atol=1e-11)
+    group = random.integers(0, 3, matrix.rows)
+    twin = [(slopes[0] * (group == each)) @ x for each in range(3)]
+    np.testing.assert_allclose(matrix.group_totals(slopes[0], group, 3), twin, atol=1e-11)
+
+
+def test_packing():
+    random, rows = np.random.default_rng(3), 9 * TILE + 3
+    doubles, singles = random.normal(size=rows), random.normal(size=rows).astype(np.float32)
+    table, tiles = np.array([address(doubles), address(singles), (0, 0)]), np.full((10, 4, TILE), np.nan)
+    packing.pack(table, rows, np.array([1e9, 0.1, 0]), tiles)
+    twin = np.array([doubles - 1e9, singles.astype(float) - 0.1, np.ones(rows), np.zeros(rows)])
+    np.testing.assert_array_equal(tiles, tiled(twin))
+
+    squares = np.empty(2)
+    packing.sums_of_squares(table[:2], rows, squares)
+    np.testing.assert_allclose(squares, [doubles @ doubles, singles @ singles], rtol=1e-4)
+    doubles[-1], singles[7] = np.nan, -np.inf
+    packing.sums_of_squares(table[:2], rows, squares)
+    assert not np.isfinite(squares).any()
+
+
+def test_codes():
+    codes = np.random.default_rng(4).choice(np.array([0, 2, 3], np.int32), TILE + 9)
+    table, index = np.array([7, 8, 9, 5], np.uint32), np.zeros((2, 1, TILE), np.uint32)
+    packing.translate(codes, table, 11, 0, index)
+    np.testing.assert_array_equal(index, tiled(table[codes][None], 11))
+    used = np.zeros(5, bool)
+    packing.mark_used(codes, used)
+    assert used.tolist() == [True, False, True, True, False]
+
+
+def compiled(kernel, eta, y):
+    out = np.empty((3, len(y)))
+    kernel(eta, y, *out)
+    return out
+
+
+def test_logistic_loss_keeps_its_precision_in_the_tails():
+    eta = np.concatenate([np.linspace(-40, 40, 801), [-700, 700]])
+    for y, sign in ((0.0, 1), (1.0, -1)):
+        twin = [
+            np.logaddexp(0, sign * eta),
+            sign * special.expit(sign * eta),
+            special.expit(eta) * special.expit(-eta),
+        ]
+        np.testing.assert_allclose(compiled(losses.logistic, eta, np.full(len(eta), y)), twin, rtol=1e-14)
+    assert compiled(losses.logistic, np.array([-1e9]), np.ones(1))[:2, 0].tolist() == [1e9, -1]
+
+
+def test_poisson_loss():
+    random = np.random.default_rng(5)
+    eta, y = random.uniform(-30, 30, 500), random.choice([0, 1, 0.5, 7], 500)
+    twin = [special.kl_div(y, np.exp(eta)), np.exp(eta) - y, np.exp(eta)]
+    np.testing.assert_allclose(compiled(losses.poisson, eta, y), twin, rtol=1e-13, atol=1e-14)
+    assert compiled(losses.poisson, np.array([1e4]), np.ones(1))[0, 0] == np.inf
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_softmax_loss(classes):
+    random, rows = np.random.default_rng(6), 600
+    eta = random.normal(size=(classes - 1, rows)) * random.choice([1, 10, 1000], rows)
+    y = random.integers(0, classes, rows)
+    out = np.empty(rows), np.empty_like(eta), np.empty((len(pairs(classes - 1)), rows))
+    losses.softmax(eta, y.astype(float), *out)
+    logs = special.log_softmax(np.vstack([np.zeros(rows), eta]), axis=0)
+    shares = np.exp(logs[1:])
+    curvature = [shares[k] * ((k == m) - shares[m]) for k, m in pairs(classes - 1)]
+    for found, twin in zip(
+        out, (-logs[y, np.arange(rows)], shares - np.eye(classes)[1:, y], curvature), strict=True
+    ):
+        np.testing.assert_allclose(found, twin, rtol=1e-12, atol=1e-12)
+
+
+def test_residual_norms():
+    random = np.random.default_rng(7)
+    slope, x, change = (
+        random.normal(size=(2, 1100)),
+        random.normal(size=(1100, 3)),
+        random.normal(size=(6, 6)),
+    )
+    blocks = (change.T @ change).reshape(2, 3, 2, 3)
+    forms = np.array([np.einsum("ni,ij,nj->n", x, blocks[k, :, m], x) for k, m in pairs(2)])
+    out = np.empty(1100)
+    scores.residual_norms(slope, forms, 1e-6, out)
+    np.testing.assert_allclose(
+        out, [np.linalg.norm(change @ np.kron(s, row)) for s, row in zip(slope.T, x, strict=True)]
+    )
+    scores.residual_norms(slope, (x**2).sum(axis=1)[None], 0.5, out)
+    np.testing.assert_allclose(
+        out, np.maximum(np.linalg.norm(slope, axis=0), 0.5) * np.linalg.norm(x, axis=1)
+    )
+    scores.remainder_sizes(x[:, 0] ** 2, slope[0], 0.25, out)
+    np.testing.assert_allclose(out, (np.abs(slope[0]) + 0.25) * np.abs(x[:, 0]) ** 3)
+
+
+@pytest.mark.parametrize("count", [0, 9, 33, 100])
+def test_strata(count):
+    random = np.random.default_rng(8)
+    cuts, values = (
+        np.sort(random.choice(200, count, replace=False)) / 1.0,
+        random.integers(-5, 205, 1100) / 1.0,
+    )
+    out = np.zeros(1100, np.uint32)
+    scores.strata(values, cuts, out)
+    np.testing.assert_array_equal(out, np.searchsorted(cuts, values))
+
+
+def cumulated(score, stratum, strata):
+    parts = (
+        np.zeros(strata + 1, np.int64),
+        np.empty(len(stratum), np.uint32),
+        np.empty_like(score),
+        np.empty((strata, len(score))),
+    )
+    draws.cumulate(score, stratum, *parts)
+    return parts
+
+
+def test_cell_masses():
+    random = np.random.default_rng(9)
+    score, stratum = random.random((2, 300)), random.choice(np.array([0, 1, 3], np.uint32), 300)
+    starts, order, running, mass = cumulated(score, stratum, 4)
+    np.testing.assert_array_equal(order, np.argsort(stratum, kind="stable"))
+    for number in range(4):
+        own = score[:, stratum == number]
+        np.testing.assert_allclose(running[:, starts[number] : starts[number + 1]], own.cumsum(axis=1))
+        np.testing.assert_allclose(mass[number], own.sum(axis=1))
+
+
+def test_arrivals_are_a_poisson_process_with_each_rows_score_as_its_rate():
+    score, stratum = np.array([[0.0, 1, 2, 0, 3, 4, 0]]), np.array([0, 0, 1, 1, 0, 1, 1], np.uint32)
+    parts = cumulated(score, stratum, 2)
+
+    def until(horizon):
+        out = np.empty(9000), np.empty(9000, np.int64), np.empty(9000, np.int64)
+        found = draws.arrivals(*parts, np.full((2, 1), horizon), np.uint64(5), *out)
+        return [each[:found] for each in out]
+
+    times, cells, rows = until(500.0)
+    np.testing.assert_array_equal(cells, stratum[rows])
+    counts, expected = np.bincount(rows, minlength=7), 500 * score[0]
+    assert not counts[expected == 0].any()
+    assert stats.chi2.sf(((counts - expected)[expected > 0] ** 2 / expected[expected > 0]).sum(), 4) > 0.01
+    assert stats.kstest(np.diff(times[cells == 1]) * 6, "expon").pvalue > 0.01
+    np.testing.assert_array_equal(until(100.0)[2], rows[times < 100])
+
+
+def test_alias_table():
+    mass, out = (
+        np.array([[5.0, 0, 1, 2.5, 0.5], [0, 0, 0, 0, 0], [0, 3, 0, 0, 0]]),
+        np.empty((3, 5), np.int64),
+    )
+    with np.errstate(invalid="ignore"):
+        draws.alias_counts(
+            mass, np.array([9000, 0, 7]), np.uint64(1), np.empty(5), np.empty((3, 5), np.int64), out
+        )
+    assert out[1:].tolist() == [[0] * 5, [0, 7, 0, 0, 0]]
+    assert out[0, 1] == 0
+    assert stats.chisquare(out[0, mass[0] > 0], 1000 * mass[0, mass[0] > 0]).pvalue > 0.01

@@ -101,7 +101,7 @@ def studies(data: Path | None) -> list[Study]:
             ("OSMAC, full model", "MASS, full model"),
             (ANCHORED, "MASS"),
         ],
-        label="Median absolute error",
+        label="Median l1 error",
         median=True,
         curves={"error": "{}", "full_error": "{}, full model"},
     )

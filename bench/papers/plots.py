@@ -48,7 +48,7 @@ def _lines(axes: Axes, study: Study, panel: Panel, found: Curves) -> None:
                 axes.errorbar(list(curve), values, errors, label=label, **style)
     axes.set(yscale="log", xticks=list(panel.arms[0].repeats), xlabel="r")
     low, high = axes.get_ylim()
-    if high / low < 30:
+    if high / low < 60:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())

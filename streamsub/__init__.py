@@ -12,6 +12,7 @@ from streamsub.errors import DataError, FitError, OutputError, StreamsubError, S
 
 if TYPE_CHECKING:
     from streamsub.api import average, fit, fit_many, quadratic_formulas, sample
+    from streamsub.inspection import inspect
     from streamsub.results.fit import Fit
     from streamsub.results.loading import load
     from streamsub.results.several import AveragedFit, Fits
@@ -30,6 +31,7 @@ __all__ = [
     "average",
     "fit",
     "fit_many",
+    "inspect",
     "load",
     "quadratic_formulas",
     "sample",
@@ -40,6 +42,7 @@ _HOMES = {
     "Fits": "results.several",
     "AveragedFit": "results.several",
     "load": "results.loading",
+    "inspect": "inspection",
 }
 
 

@@ -358,7 +358,7 @@ def test_a_worker_without_the_package(farm, executor):
     ("module", "name", "value", "complaint"),
     [
         ("streamsub._version", "__version__", "0.0.0.1", "has streamsub 0.0.0.1, not"),
-        ("streamsub.execution.worker", "_code_digest", str, "with other code"),
+        ("streamsub.execution.worker", "code_digest", str, "with other code"),
     ],
 )
 def test_a_worker_with_another_version(farm, module, name, value, complaint):

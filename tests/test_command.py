@@ -100,12 +100,16 @@ def test_the_demo_finds_the_true_coefficients(invoke):
         (5, ["fit", "DATA", FORMULA, *FIT, "--out", "nowhere/model.json"], "directory does not exist"),
         (5, ["fit", "DATA", FORMULA, *FIT, "--report", "DATA"], "is a directory"),
         (5, ["sample", "DATA", FORMULA, *FIT, "--out", "PART"], "part of the input"),
+        (5, ["sample", "DATA", FORMULA, *FIT, "--out", "NEW"], "inside the input"),
         (5, ["fit", "DATA", FORMULA, *FIT, "--state", "PART"], "Cannot keep state"),
     ],
 )
 def test_exit_codes(data, invoke, visits, code, arguments, message):
     result = invoke(
-        *({"DATA": data, "PART": data / "part-000.parquet"}.get(each, each) for each in arguments)
+        *(
+            {"DATA": data, "PART": data / "part-000.parquet", "NEW": data / "new.parquet"}.get(each, each)
+            for each in arguments
+        )
     )
     assert (result.exit_code, result.stdout) == (code, "")
     assert re.search(message, result.stderr)
@@ -156,7 +160,15 @@ def test_a_terminal_gets_progress_bars(data):
     assert b"INFO" not in shown
 
 
-JOB = 'data = "../data"\nformula = "y ~ a + b"  # größe\nfamily = "binomial"\nsize = 2000\npilot-size = 900\nseed = 1\nout = "m.json"\n'
+JOB = """\
+data = "../data"
+formula = "y ~ a + b"  # größe
+family = "binomial"
+size = 2000
+pilot-size = 900
+seed = 1
+out = "m.json"
+"""
 
 
 @pytest.mark.parametrize(

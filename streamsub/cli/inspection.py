@@ -1,19 +1,14 @@
 """`streamsub inspect`: what a data set holds."""
 
 import json
-from contextlib import closing
 from typing import Any
 
-from streamsub.execution.executor import Threads
-from streamsub.execution.resources import usable_cores
+from streamsub.inspection import inspect
 from streamsub.results.summary import Page, Summary, Table
-from streamsub.sources import open_source
-from streamsub.sources.describe import describe
 
 
 def inspection(data: Any, as_json: bool) -> str:
-    with closing(Threads(usable_cores())) as threads:
-        found = describe(open_source(data, mapper=threads.map))
+    found = inspect(data)
     if as_json:
         return json.dumps(found, indent=2)
     columns = found["columns"]

@@ -133,9 +133,10 @@ class Comparison:
             known = self.fitted.get(candidate)
             if known is not None and known.estimate.expansion is expansion:
                 return known.fresh()
-            quadratic = self.problem.held.model.family.quadratic
-            spread = distance / abs(float(expansion.terms.curvature[0] @ self.problem.held.weight) or 1.0)
-            if (quadratic or spread < _NEAR) and (solution := expansion.anchored(space, start)) is not None:
+            # What counts is how much further off than the full model it is.
+            further = distance - expansion.newton_step(self.problem.held.space())[1]
+            near = further < _NEAR * abs(float(expansion.terms.curvature[0] @ self.problem.held.weight))
+            if (near or space.model.family.quadratic) and (solution := expansion.anchored(space, start)):
                 return check_separation(Estimate(self.problem, space, solution, expansion))
             guess = start
         solution = self.problem.weighted(space, guess)
@@ -147,16 +148,16 @@ class Comparison:
 
     def _aic(self, estimate: Estimate) -> float:
         problem, family = self.problem, self.problem.held.model.family
+        sampled = bool(self._draws) and estimate.expansion is None
+        optimism = float(np.vdot(estimate.inverse, estimate.gradient_variance)) if sampled else 0.0
         if self.expansions or not self._draws:
+            # A fit to the sample alone flatters itself by half the optimism.
+            loss = estimate.loss + 0.5 * optimism
             if family.has_dispersion:
                 # The likelihood with the dispersion profiled out, up to a constant.
-                return (
-                    problem.count * float(np.log(max(estimate.loss, 1e-300) / problem.count))
-                    + 2 * estimate.rank
-                )
-            return 2 * (estimate.loss - self._exact.constant + estimate.rank)
+                return problem.count * float(np.log(max(loss, 1e-300) / problem.count)) + 2 * estimate.rank
+            return 2 * (loss - self._exact.constant + estimate.rank)
         # Yu, Wang and Ai, (10), with the loss in units of the full model's dispersion.
         natural = family.natural(estimate.terms.eta, problem.held.rows.y, estimate.terms.plain)
-        optimism = float(np.vdot(estimate.inverse, estimate.gradient_variance))
         fit = (optimism - float(natural @ problem.held.total_weight)) / self.dispersion
         return 2 * self._draws / problem.count * (fit + estimate.rank)

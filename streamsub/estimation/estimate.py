@@ -16,6 +16,8 @@ from streamsub.sampling.moments import Anchor, RowTerms, assemble, row_terms
 # The relative sampling error of a standard error is held to this share of the tolerance.
 _ERROR_OF_ERRORS = 0.07
 _SIGN_PATTERNS = 4
+# Tolerances below these cannot be told from rounding, and from where Newton stops.
+_ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
 _NO_DISPERSION = 1e-20
 # Of the information on a coefficient: a sample that shows less cannot judge its own error there.
 _LEAST_SEEN = 0.25
@@ -139,8 +141,9 @@ class Estimate:
         expansion = self.expansion
         if expansion is None or expansion.stray > 0:
             return "some rows are too far from the estimate to be judged"
-        if not self.relative_error <= tolerance:
+        if not self.relative_error <= max(tolerance, _ROUNDING):
             return f"the sampling error is {self.relative_error:.2g} standard errors"
+        tolerance = max(tolerance, _NEWTON_PRECISION)
         if (
             self.problem.held.model.family.quadratic
             and tolerance < 1

@@ -3,7 +3,7 @@
 import itertools
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -61,7 +61,9 @@ class _Sent(NamedTuple):
     size: int
 
 
-def map_in_batches(workers: Workers, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def map_in_batches(
+    workers: Workers, function: Callable[[Any], Any], items: Iterable[Any]
+) -> Generator[Any, None, None]:
     """Results in the order of the items, up to the first failure, which is raised as itself."""
     remaining, cost = iter(items), _Cost()
     pending: deque[_Sent] = deque()

@@ -7,7 +7,7 @@ import itertools
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 from streamsub._version import __version__
@@ -47,7 +47,7 @@ class Cluster:
         function: Callable[[Any], Any],
         items: Iterable[Any],
         on_rows: Callable[[int], None] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Generator[Any, None, None]:
         if isinstance(function, AccessCheck):
             return (self._on_every_worker(function, item) for item in items)
         return map_in_batches(self, function, items)

@@ -22,7 +22,8 @@ def connected(scheduler: str | None, client: Any, processes: int) -> Iterator[An
         import distributed
     except ImportError as error:
         raise UsageError(
-            f"A cluster needs Dask, which cannot be imported ({error}). Run: pip install 'streamsub[dask]'"
+            f"A cluster needs Dask, which cannot be imported ({error}). In streamsub's checkout, run: pip "
+            "install '.[dask]'"
         ) from None
     with contextlib.ExitStack() as stack:
         if scheduler is not None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -18,7 +18,7 @@ class Executor(Protocol):
         function: Callable[[Any], Any],
         items: Iterable[Any],
         on_rows: Callable[[int], None] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Generator[Any, None, None]:
         """Results in the order of the items, which are taken only as there is room for them.
 
         The function and the items must be picklable.
@@ -54,7 +54,7 @@ class Threads:
         function: Callable[[Any], Any],
         items: Iterable[Any],
         on_rows: Callable[[int], None] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Generator[Any, None, None]:
         stop = threading.Event()
 
         def run(item: Any) -> Any:

@@ -1,7 +1,8 @@
 """A pass over the data: each chunk becomes small summaries, which are merged in chunk order."""
 
 import abc
-from collections import Counter, deque
+import contextlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from streamsub.design.screen import Frame, Place, Screen
+from streamsub.errors import OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.progress import Progress
 from streamsub.execution.records import digest, storable
@@ -18,8 +20,6 @@ from streamsub.sources.base import Chunk, Source
 _BATCH_VALUES = 1 << 20
 _MOST_BATCH_ROWS = 32_768
 _FEWEST_BATCH_ROWS = 512
-# Summaries found in the state wait in memory for the chunks before them; this bounds how many.
-_MOST_WAITING = 16
 
 
 class Collector(abc.ABC):
@@ -118,6 +118,7 @@ class Runner:
     state: State
     progress: Progress
     decoded: int = 0  # rows, with the model's full set of columns
+    _versions: dict[int, str] = field(default_factory=dict)
 
     def run(
         self,
@@ -131,71 +132,57 @@ class Runner:
         screen = screen or self.screen
         visits = [Visit(index) for index in range(len(self.source.chunks))] if visits is None else visits
         keys = [digest(each.identity(), screen.columns) if self.state.saved else "" for each in collectors]
-        total = Tally()
-        with self.progress.reading(name, sum(self._task(visit, screen).rows for visit in visits)) as advance:
-            for visit, stored, fresh in self._results(visits, screen, collectors, keys, advance):
-                if fresh is not None:
-                    tally, summaries = fresh
-                    self.decoded += tally.read * counts_as_read
-                    absent = [number for number, entry in enumerate(stored) if entry is None]
-                    for number, summary in zip(absent, summaries, strict=True):
-                        stored[number] = [tally, summary]
-                        self.state.put(stored[number], keys[number], *self._name(visit))
-                if fresh is None or not self.executor.local:
-                    advance(stored[0][0].read)
-                total.add(stored[0][0])
-                for collector, (_, summary) in zip(collectors, stored, strict=True):
-                    collector.merge(summary, visit.chunk)
+        chunks, total = self.source.chunks, Tally()
+
+        def stored(number: int, visit: Visit) -> Any:
+            entry = self.state.get(keys[number], *self._name(visit))
+            return entry if entry is not None and collectors[number].accepts(entry[1]) else None
+
+        def task(visit: Visit, numbers: Sequence[int]) -> Task:
+            chunk = chunks[visit.chunk]
+            return Task(
+                chunk, visit.limit, screen, [collectors[n].spawn(visit.chunk, chunk) for n in numbers]
+            )
+
+        # Stored summaries are loaded again at their turn, so that they do not pile up in memory.
+        every = range(len(collectors))
+        absent = [
+            [n for n in every if not stored(n, visit)] if self.state.saved else every for visit in visits
+        ]
+        rows = sum(task(visit, ()).rows for visit in visits)
+        with self.progress.reading(name, rows) as advance:
+            results = self.executor.map(
+                read_chunk, (task(*each) for each in zip(visits, absent, strict=True) if each[1]), advance
+            )
+            with contextlib.closing(results):
+                for visit, numbers in zip(visits, absent, strict=True):
+                    entries = self._keep(next(results), numbers, keys, visit) if numbers else {}
+                    for number in every:
+                        if not (entry := entries.get(number) or stored(number, visit)):
+                            raise OutputError(
+                                "The state was changed while the job was using it. Run the job again."
+                            )
+                        collectors[number].merge(entry[1], visit.chunk)
+                    total.add(tally := entry[0])
+                    self.decoded += tally.read * bool(numbers and counts_as_read)
+                    if not (numbers and self.executor.local):
+                        advance(tally.read)
         return total
 
-    def _results(
-        self,
-        visits: Sequence[Visit],
-        screen: Screen,
-        collectors: Sequence[Collector],
-        keys: list[str],
-        advance: Any,
-    ) -> Iterator[tuple[Visit, list[Any], Any]]:
-        """For each visit in order: its stored summaries, and the others if any had to be read."""
-        waiting: deque[tuple[Visit, list[Any], bool]] = deque()
-        remaining = iter(visits)
-
-        def tasks() -> Iterator[Task]:
-            unread = 0
-            for visit in remaining:
-                stored = [self._stored(each, key, visit) for each, key in zip(collectors, keys, strict=True)]
-                chunk = self.source.chunks[visit.chunk]
-                absent = [
-                    each.spawn(visit.chunk, chunk)
-                    for each, entry in zip(collectors, stored, strict=True)
-                    if not entry
-                ]
-                waiting.append((visit, stored, bool(absent)))
-                unread = 0 if absent else unread + 1
-                if absent:
-                    yield Task(chunk, visit.limit, screen, absent)
-                elif unread >= _MOST_WAITING:
-                    return
-
-        while True:
-            done = 0
-            for fresh in self.executor.map(read_chunk, tasks(), advance):
-                while not waiting[0][2]:
-                    yield *waiting.popleft()[:2], None
-                yield *waiting.popleft()[:2], fresh
-                done += 1
-            if not done and not waiting:
-                return
-            while waiting:
-                yield *waiting.popleft()[:2], None
-
-    def _task(self, visit: Visit, screen: Screen) -> Task:
-        return Task(self.source.chunks[visit.chunk], visit.limit, screen, ())
+    def _keep(
+        self, result: tuple[Tally, list[Any]], numbers: Sequence[int], keys: list[str], visit: Visit
+    ) -> dict[int, Any]:
+        entries = {number: [result[0], summary] for number, summary in zip(numbers, result[1], strict=True)}
+        for number, entry in entries.items() if self.state.saved else ():
+            self.state.put(entry, keys[number], *self._name(visit))
+        return entries
 
     def _name(self, visit: Visit) -> tuple[str, ...]:
         chunk = self.source.chunks[visit.chunk]
-        return (chunk.key, chunk.version, str(chunk.rows), str(visit.limit)) if self.state.saved else ()
+        return chunk.key, self.version(visit.chunk), str(chunk.rows), str(visit.limit)
 
-    def _stored(self, collector: Collector, key: str, visit: Visit) -> Any:
-        entry = self.state.get(key, *self._name(visit))
-        return entry if entry is not None and collector.accepts(entry[1]) else None
+    def version(self, index: int) -> str:
+        """A chunk's version, worked out once: for a table in memory it is a hash of the rows."""
+        if index not in self._versions:
+            self._versions[index] = self.source.chunks[index].version
+        return self._versions[index]

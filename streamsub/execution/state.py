@@ -55,7 +55,7 @@ class SavedState(State):
 
     def __init__(self, directory: str, definition: str) -> None:
         self._folder = Path(directory).expanduser() / "streamsub-state"
-        self._definition = records.digest(__version__, _code_digest(), definition)
+        self._definition = records.digest(__version__, code_digest(), definition)
         self._used: set[str] = set()
         try:
             self._folder.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -132,7 +132,7 @@ def _seal(name: str, body: bytes) -> bytes:
     return _MAGIC + checksum.digest()
 
 
-def _code_digest() -> str:
+def code_digest() -> str:
     """Installs from a checkout can differ under one version number."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

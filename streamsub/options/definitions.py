@@ -64,7 +64,7 @@ class Options:
         0.1,
         float,
         "Read again until no sampling error is above this share of its standard error.",
-        least=1e-6,
+        least=0,
         most=math.inf,
     )
     exact: bool = _option(False, bool, "Read until the full-data fit is reached to numerical precision.")

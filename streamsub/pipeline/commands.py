@@ -2,14 +2,15 @@
 
 import contextlib
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.design.formula import Formula
-from streamsub.errors import DataError, FitError, UsageError, suggest
+from streamsub.errors import DataError, FitError, OutputError, UsageError, suggest
 from streamsub.estimation.candidates import SEARCHES, Search
 from streamsub.execution.progress import log
 from streamsub.options.request import Request
@@ -21,10 +22,11 @@ from streamsub.pipeline.settings import settle
 from streamsub.pipeline.steps import take_sample
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
-from streamsub.results.output import check_writable, write_files
+from streamsub.results.output import check_writable, local_path, write_files
 from streamsub.results.records import fit_record
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sources import Column
+from streamsub.sources.locations import is_url, redact
 
 _R = TypeVar("_R", bound=Result)
 _SAMPLE_COLUMNS = ("_weight", "_probability", "_stratum", "_file", "_row")
@@ -102,7 +104,22 @@ def _job(request: Request, command: str) -> Iterator[tuple[Job, list[Formula]]]:
         source = job.runner.source
         for location in filter(None, (request.out, request.report)):
             check_writable(location, [*source.roots, *{chunk.file for chunk in source.chunks}])
+        if command == "sample" and request.out is not None and "*" not in source.label:
+            _refuse_inside(request.out, source.roots)
         yield job, formulas
+
+
+def _refuse_inside(out: str, roots: Sequence[str]) -> None:
+    """The next job would read the sample as more data."""
+    target = PurePath(redact(out) if is_url(out) else local_path(out))
+    for root in roots:
+        if target.is_relative_to(root) and not any(
+            part[0] in "._" for part in target.relative_to(root).parts
+        ):
+            raise OutputError(
+                f"{redact(out)} is inside the input, {root}, and would become part of it. Write somewhere "
+                "else."
+            )
 
 
 def _deliver(job: Job, request: Request, result: _R) -> _R:

@@ -59,7 +59,7 @@ def settle(options: Options, command: str) -> Settings:
     strata = options.strata or (1 if plain else min(_USUAL_STRATA, options.size or _USUAL_STRATA))
     shrinkage = options.shrinkage if options.shrinkage is not None else 0.0 if plain else _USUAL_SHRINKAGE
     cov = "robust" if not family.has_likelihood and options.cov == "model" else options.cov
-    tolerance = EXACT_TOLERANCE if options.exact else options.tolerance
+    tolerance = min(options.tolerance, EXACT_TOLERANCE) if options.exact else options.tolerance
     settings = Settings(options, family, method, estimator, strata, shrinkage, tolerance, cov)
     for applies, message in _REFUSALS:
         if applies(settings, command):

@@ -15,8 +15,10 @@ def compare_with_last_run(job: Job) -> None:
     if not isinstance(state, SavedState):
         return
     chunks: dict[str, list[str]] = {}
-    for chunk in job.runner.source.chunks:
-        chunks.setdefault(chunk.key.rpartition("#")[0], []).append(digest(chunk.key, chunk.version))
+    for index, chunk in enumerate(job.runner.source.chunks):
+        chunks.setdefault(chunk.key.rpartition("#")[0], []).append(
+            digest(chunk.key, job.runner.version(index))
+        )
     now = {file: digest(versions) for file, versions in chunks.items()}
     before = state.decisions.get("manifest")
     if before == now:

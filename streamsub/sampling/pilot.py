@@ -14,8 +14,10 @@ from streamsub.sampling.moments import Anchor, RowTerms
 from streamsub.sampling.rows import Gather, Sample
 from streamsub.sources.base import Chunk, Source
 
-# Each slice costs the decoding of a whole page of every column, however few rows it has.
-_SLICES = 16
+# Each slice costs the decoding of a whole page of every column, however few rows it has. More slices
+# follow sorted or drifting data better, so there are as many as cost a few percent of a read.
+_FEWEST_SLICES, _MOST_SLICES = 16, 512
+_ROWS_A_SLICE = 2_000_000
 _LONGEST_SLICE = 32_768
 
 
@@ -33,7 +35,8 @@ class PilotFit:
 def slices(source: Source, rows: int, seed: int) -> list[Visit]:
     """The heads of chunks spread evenly over the data, with about so many rows in all."""
     sizes = np.array([chunk.rows for chunk in source.chunks])
-    length = min(max(1, rows // _SLICES), _LONGEST_SLICE, int(sizes @ sizes / sizes.sum()))
+    wanted = int(np.clip(sizes.sum() // _ROWS_A_SLICE, _FEWEST_SLICES, _MOST_SLICES))
+    length = min(max(1, rows // wanted), _LONGEST_SLICE, int(sizes @ sizes / sizes.sum()))
     count = -(-rows // length)
     points = (np.arange(count) + np.random.default_rng(seed).random()) * (sizes.sum() / count)
     chunks, hits = np.unique(np.searchsorted(np.cumsum(sizes), points, side="right"), return_counts=True)

@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from streamsub import limits
-from streamsub.design.nodes import Lookup
+from streamsub.design.nodes import Lookup, Type
 from streamsub.design.screen import Frame, Screen
 from streamsub.design.values import Coded, Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.kernels.packing import mark_used
-from streamsub.sources.base import Chunk, Kind
+from streamsub.sources.base import Chunk
 
 # Below this, opening a chunk costs about as much as reading all of its codes.
 _ROWS_WORTH_A_GLANCE = 50_000
@@ -82,8 +82,7 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     source, full = runner.source, runner.screen
     variables = [variable for variable in full.variables if variable.categorical]
     listed = all(
-        isinstance(variable.node, Lookup) and source.columns[variable.node.name].kind is Kind.CATEGORY
-        for variable in variables
+        isinstance(variable.node, Lookup) and variable.node.type is Type.TEXT for variable in variables
     )
     large = sum(chunk.rows for chunk in source.chunks) >= _ROWS_WORTH_A_GLANCE * len(source.chunks)
     if not (variables and listed and large and source.format == "parquet" and full.where is None):

@@ -1,0 +1,294 @@
+"""Time and memory at the edges: growth, limits, start-up, threads, and awkward shapes of data and model.
+
+python -m bench.limits [CASE ...]      every case but `growth`, which writes and deletes 34 GB
+"""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from bench import contenders
+from bench.measure import Job, hardware, measure, median, print_table, verdict
+from bench.workloads import DATA, WORKLOADS, Workload, correlated, names
+
+DENSE = WORKLOADS["dense"]
+REPEATS = 3
+Row = tuple[str, str, str, str]  # what, reached, target, verdict
+
+
+def fit(workload: Workload, **options: Any) -> dict[str, Any]:
+    formula = options.pop("formula", workload.formula)
+    return measure(
+        contenders.ours,
+        options.pop("data", None) or workload.make(),
+        formula,
+        workload.family,
+        seed=0,
+        **options,
+    )
+
+
+def in_turns(*jobs: Callable[[], dict[str, Any]]) -> list[list[dict[str, Any]]]:
+    return [list(runs) for runs in zip(*([job() for job in jobs] for _ in range(REPEATS)), strict=True)]
+
+
+def ratio(what: str, runs: list[dict[str, Any]], base: list[dict[str, Any]], most: float | None) -> Row:
+    top, bottom = median(runs, "seconds"), median(base, "seconds")
+    reached = f"{top / bottom:.2f} times ({top:.2f} s against {bottom:.2f} s)"
+    return (
+        (what, reached, "", "")
+        if most is None
+        else (what, reached, f"at most {most}", verdict(top / bottom, most))
+    )
+
+
+def peak(what: str, runs: list[dict[str, Any]], most: float) -> Row:
+    top = max(run["megabytes"] for run in runs)
+    reached = f"{top:,.0f} MB, {median(runs, 'seconds'):.1f} s, {median(runs, 'reads'):.2f} reads"
+    return what, reached, f"at most {most:,} MB", verdict(top, most)
+
+
+def growth(scratch: Path) -> Iterator[Row]:
+    small, huge = DENSE.with_rows(2_000_000), DENSE.with_rows(200_000_000)
+    if not huge.path.exists() and shutil.disk_usage(scratch).free < 40e9:
+        raise SystemExit("The growth case needs 40 GB of free disk.")
+    try:
+        runs = in_turns(lambda: fit(small), lambda: fit(DENSE))
+        huge.make()
+        cold = [[_cold(each, lambda each=each: fit(each))] for each in (DENSE, huge)]
+        reading = [_cold(huge, lambda: measure(read_rows, huge.rows))]
+    finally:
+        for each in (small, huge):
+            shutil.rmtree(each.path, ignore_errors=True)
+    for what, larger, smaller in (
+        ("20M over 2M rows", *runs[::-1]),
+        ("200M over 20M rows, cold cache", *cold[::-1]),
+    ):
+        yield ratio(f"Time, {what}", larger, smaller, 11)
+        more = median(larger, "megabytes") / median(smaller, "megabytes")
+        yield f"Memory, {what}", f"{more:.2f} times", "at most 1.15", verdict(more, 1.15)
+    yield peak("200M rows (32 GB), cold cache", cold[1], 700)
+    yield ratio("The same, over a cold bare read", cold[1], reading, None)
+    yield ratio("The same, over 20M rows in the page cache", cold[1], runs[1], None)
+
+
+def read_rows(rows: int) -> Job:
+    return lambda: contenders.bare_read(DENSE.with_rows(rows)) or {}
+
+
+def _cold(workload: Workload, job: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    for path in workload.path.glob("*.parquet"):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return job()
+
+
+def memory_limit(scratch: Path) -> Iterator[Row]:
+    yield peak(
+        "dense with `--memory-limit 512MB`", in_turns(lambda: fit(DENSE, memory_limit="512MB"))[0], 512
+    )
+
+
+def threads(scratch: Path) -> Iterator[Row]:
+    one, two = (
+        median(runs, "seconds") for runs in in_turns(lambda: fit(DENSE, threads=1), lambda: fit(DENSE))
+    )
+    yield (
+        "Two threads over one, dense",
+        f"{one / two:.2f} times as fast",
+        "at least 1.7",
+        verdict(one / two, least=1.7),
+    )
+
+
+def start_up(scratch: Path) -> Iterator[Row]:
+    def seconds(*arguments: object) -> float:
+        start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(scratch / "cache")}
+        subprocess.run(
+            [sys.executable, "-m", "streamsub", *map(str, arguments)],
+            env=environment,
+            capture_output=True,
+            check=True,
+        )
+        return time.perf_counter() - start
+
+    pq.write_table(DENSE.generate(np.random.default_rng(0), 5000), scratch / "small.parquet")
+    small = ("fit", scratch / "small.parquet", DENSE.formula, "--family", DENSE.family)
+    for what, value, most in (
+        ("`streamsub --help`", statistics.median(seconds("--help") for _ in range(5)), 0.3),
+        ("A fit of 5,000 rows, the first time", seconds(*small), 20),
+        ("The same with kernels cached", statistics.median(seconds(*small) for _ in range(5)), 2.5),
+    ):
+        yield what, f"{value:.2f} s", f"under {most} s", verdict(value, most)
+
+
+def softmax(scratch: Path) -> Iterator[Row]:
+    runs, floor = in_turns(lambda: fit(WORKLOADS["softmax"]), lambda: measure(contenders.read, "softmax"))
+    yield ratio("Softmax, 5 classes, 10 covariates, 10M rows, over the bare read", runs, floor, 5)
+    yield peak("The same", runs, 700)
+
+
+def many_models(scratch: Path) -> Iterator[Row]:
+    formulas = [f"{DENSE.formula} + I({name}**2)" for name in DENSE.numeric[:8]]
+    one, nested, forward, several = in_turns(
+        lambda: fit(DENSE),
+        lambda: fit(DENSE, command="average", candidates="nested"),
+        lambda: fit(DENSE, command="average", candidates="forward"),
+        lambda: fit(DENSE, command="fit_many", formula=formulas),
+    )
+    yield ratio("Averaging 20 nested models on dense, over one fit", nested, one, 2)
+    yield ratio("Forward selection over 20 terms, over one fit", forward, one, 4)
+    yield peak("The larger peak of the two", nested + forward, 800)
+    yield ratio("`fit_many` with 8 models of 22 parameters, over one fit", several, one, None)
+
+
+def zarr_store(scratch: Path) -> Iterator[Row]:
+    import zarr
+
+    group, start = zarr.open_group(scratch / "dense.zarr", mode="w"), 0
+    for path in sorted(DENSE.make().glob("*.parquet")):
+        table = pq.read_table(path)
+        for name in table.column_names:
+            values = table[name].to_numpy()
+            array = group.require_array(name, shape=(DENSE.rows,), dtype=values.dtype, chunks=(500_000,))
+            array[start : start + len(values)] = values
+        start += len(table)
+    runs, floor = in_turns(
+        lambda: fit(DENSE, data=scratch / "dense.zarr"), lambda: measure(read_zarr, scratch / "dense.zarr")
+    )
+    yield ratio("dense as Zarr, over a bare Zarr read", runs, floor, 2)
+    yield peak("The same", runs, 700)
+
+
+def read_zarr(path: str) -> Job:
+    import zarr
+
+    arrays = [array for _, array in zarr.open_group(path, mode="r").arrays()]
+
+    def job() -> dict[str, Any]:
+        with ThreadPoolExecutor(2) as pool:
+            list(
+                pool.map(
+                    lambda block: [len(array.blocks[block]) for array in arrays], range(arrays[0].nchunks)
+                )
+            )
+        return {}
+
+    return job
+
+
+def layouts(scratch: Path) -> Iterator[Row]:
+    random, columns = np.random.default_rng(0), [*DENSE.numeric[:4], "y"]
+    formula = "y ~ " + " + ".join(columns[:-1])
+    table = pa.concat_tables(DENSE.generate(random, 1_000_000).select(columns) for _ in range(50))
+    pq.write_table(table, scratch / "one.parquet", row_group_size=len(table))
+    (scratch / "small").mkdir()
+    for number in range(20_000):
+        pq.write_table(table.slice(250 * number, 250), scratch / "small" / f"{number}.parquet")
+    del table
+    yield peak("One row group of 50M rows", [fit(DENSE, data=scratch / "one.parquet", formula=formula)], 700)
+    yield peak("20,000 files of 250 rows", [fit(DENSE, data=scratch / "small", formula=formula)], 700)
+
+
+def wide_models(scratch: Path) -> Iterator[Row]:
+    random, rows = np.random.default_rng(0), 2_000_000
+    codes, x = random.integers(0, 1000, (2, rows)), random.normal(size=rows)
+    y = random.poisson(np.exp(0.2 * x + random.normal(0, 0.3, 1000)[codes].sum(axis=0) - 1))
+    sparse = pa.table({"x": x, "shop": codes[0].astype(str), "item": codes[1].astype(str), "y": y})
+    pq.write_table(sparse, scratch / "sparse.parquet", row_group_size=250_000)
+    x = correlated(random, 499, 400_000, np.float32)
+    dense = dict(zip(names(499), x, strict=True)) | {
+        "y": random.random(400_000) < 1 / (1 + np.exp(x[0] - x[1]))
+    }
+    pq.write_table(pa.table(dense), scratch / "dense.parquet", row_group_size=50_000)
+    for what, data, family, limit in (
+        ("2,000 sparse parameters, 2M rows", "sparse", "poisson", 2000),
+        ("500 dense parameters, 400,000 rows", "dense", "binomial", 2000),
+    ):
+        options = {"seed": 0, "memory_limit": f"{limit}MB"}
+        yield peak(
+            what, [measure(contenders.ours, scratch / f"{data}.parquet", "y ~ .", family, **options)], limit
+        )
+
+
+def decoders(scratch: Path) -> Iterator[Row]:
+    for name in ("dense", "wide"):
+        WORKLOADS[name].make()
+        floor, own, polars = in_turns(
+            *(
+                lambda job=job, name=name: measure(job, name)
+                for job in (contenders.read, read_ours, read_polars)
+            )
+        )
+        yield ratio(f"Decoding {name}: ours over pyarrow's", own, floor, None)
+        yield ratio(f"Decoding and summing {name}: Polars over pyarrow's decoding", polars, floor, None)
+
+
+def read_ours(name: str) -> Job:
+    import streamsub.kernels.pages
+    import streamsub.sources
+
+    source = streamsub.sources.open_source(WORKLOADS[name].path)
+    columns = list(source.columns.values())
+
+    def job() -> dict[str, Any]:
+        with ThreadPoolExecutor(2) as pool:
+            return {
+                "rows": sum(
+                    pool.map(lambda chunk: sum(map(len, chunk.batches(columns, 32_768))), source.chunks)
+                )
+            }
+
+    return job
+
+
+def read_polars(name: str) -> Job:
+    import polars as pl
+
+    return lambda: {
+        "rows": len(pl.scan_parquet(WORKLOADS[name].path).select(pl.all().sum()).collect(engine="streaming"))
+    }
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        memory_limit,
+        threads,
+        start_up,
+        softmax,
+        many_models,
+        zarr_store,
+        layouts,
+        wide_models,
+        decoders,
+        growth,
+    )
+}
+
+
+def rows(chosen: list[str]) -> Iterator[Row]:
+    DATA.mkdir(parents=True, exist_ok=True)
+    for name in chosen:
+        with tempfile.TemporaryDirectory(dir=DATA) as scratch:
+            yield from CASES[name](Path(scratch))
+
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - CASES.keys():
+        raise SystemExit(f"The cases are {', '.join(CASES)}.")
+    print(hardware())
+    print_table(["Case", "Reached", "Target", ""], rows(sys.argv[1:] or list(CASES)[:-1]))

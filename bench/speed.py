@@ -1,0 +1,142 @@
+"""streamsub beside the bare read and its peers: time, peak memory and distance from the full-data fit.
+
+python -m bench.speed [--workloads dense claims wide] [--repeats 5] [--slow-peers] [--plot docs/img/speed.png]
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bench import contenders
+from bench.measure import hardware, measure, median, print_table, verdict
+from bench.workloads import DATA, WORKLOADS, Workload
+
+# Times the bare read at most, times faster than glum at least, and megabytes at most.
+TARGETS = {"dense": (2.0, 5, 700), "claims": (2.5, 9, 700), "wide": (2.5, 2, 1500)}
+OURS = {
+    "streamsub": {},
+    "streamsub, weighted": {"estimator": "weighted"},
+    "streamsub, no prefetch": {"prefetch": False},
+    "streamsub, exact": {"exact": True},
+}
+Runs = dict[str, list[dict[str, Any]]]
+
+
+def entries(
+    workload: Workload, seed: int, peers: bool, slow_peers: bool
+) -> dict[str, Callable[[], dict[str, Any]]]:
+    name, model = workload.name, (workload.path, workload.formula, workload.family)
+    found = {"bare read": partial(measure, contenders.read, name)}
+    found |= {
+        label: partial(measure, contenders.ours, *model, seed=seed, **options)
+        for label, options in OURS.items()
+    }
+    if peers:
+        found["glum"] = partial(measure, contenders.glum, name)
+        for solver in ("lbfgs", "newton-cholesky"):
+            found[f"scikit-learn, {solver}"] = partial(measure, contenders.scikit_learn, name, solver)
+    if slow_peers and not workload.categorical:
+        found["dask-glm"] = partial(measure, contenders.dask_glm, name)
+        found["hdfe-stream"] = partial(measure, contenders.hdfe_stream, name)
+    return found
+
+
+def run_all(workload: Workload, arguments: argparse.Namespace) -> Runs:
+    """Contenders take turns, so that a slow spell of the machine falls on all of them."""
+    workload.make()
+    runs: Runs = {}
+    for seed in range(arguments.repeats):
+        slow = arguments.slow_peers and seed == 0
+        # A peer may have pushed the files out of the page cache.
+        measure(contenders.read, workload.name)
+        for label, run in entries(workload, seed, seed < arguments.peer_repeats, slow).items():
+            runs.setdefault(label, []).append(run())
+    exact = runs["streamsub, exact"][0]
+    for run in (run for each in runs.values() for run in each if "params" in run):
+        run["distance"] = float(np.max(np.abs(np.subtract(run["params"], exact["params"])) / exact["bse"]))
+        if "bse" in run:
+            run["error_gap"] = float(np.max(np.abs(np.divide(run["bse"], exact["bse"]) - 1)))
+    return runs
+
+
+def report(name: str, runs: Runs) -> None:
+    floor, default = median(runs["bare read"], "seconds"), runs["streamsub"]
+    print_table(
+        [name, "Seconds", "Times the read", "Peak MB", "Distance", "Reads", "Runs"],
+        [
+            [
+                label,
+                f"{median(each, 'seconds'):.2f}",
+                f"{median(each, 'seconds') / floor:.2f}",
+                f"{median(each, 'megabytes'):,.0f}",
+                f"{median(each, 'distance'):.2g}" if "distance" in each[0] else "",
+                f"{median(each, 'reads'):.2f}" if "reads" in each[0] else "",
+                len(each),
+            ]
+            for label, each in runs.items()
+        ],
+    )
+    seconds, (most, least, memory) = median(default, "seconds"), TARGETS[name]
+    checks = [("times the bare read", seconds / floor, {"most": most})]
+    if "glum" in runs:
+        checks.append(("times faster than glum", median(runs["glum"], "seconds") / seconds, {"least": least}))
+    for label, key, limit in (
+        ("peak MB", "megabytes", memory),
+        ("distance", "distance", 0.35),
+        ("gap in errors", "error_gap", 0.02),
+    ):
+        checks.append((f"largest {label}", max(run[key] for run in default), {"most": limit}))
+    print_table(
+        ["Default fit", "Reached", "Target", ""],
+        [[text, f"{x:.3g}", rule, verdict(x, **rule)] for text, x, rule in checks],
+    )
+    stages = [run["timings"] for run in default]
+    print("\nSeconds by stage:", ", ".join(f"{stage} {median(stages, stage):.2f}" for stage in stages[0]))
+
+
+def plot(results: dict[str, Runs], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((3.8 * len(results), 4.4), layout="constrained")
+    labels = list(dict.fromkeys(label for runs in results.values() for label in runs if label != "bare read"))
+    handles = {}
+    for axes, (name, runs) in zip(
+        figure.subplots(1, len(results), sharey=True, squeeze=False)[0], results.items(), strict=True
+    ):
+        handles["bare read"] = axes.axvline(median(runs["bare read"], "seconds"), color="grey", linestyle=":")
+        handles["0.35 standard errors"] = axes.axhline(0.35, color="grey", linewidth=0.7)
+        for number, label in enumerate(labels):
+            if label in runs:
+                point = median(runs[label], "seconds"), max(median(runs[label], "distance"), 1e-4)
+                (handles[label],) = axes.plot(
+                    *point, "o" if label in OURS else "s", color=f"C{number}", markersize=8
+                )
+        axes.set(title=name, xscale="log", yscale="log", xlabel="seconds", xlim=(0.7, 500))
+    figure.axes[0].set_ylabel("distance from the full-data fit\n(standard errors, shown from 0.0001 up)")
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--peer-repeats", type=int, default=3, help="0 leaves the peers out")
+    parser.add_argument("--slow-peers", action="store_true", help="also run dask-glm and hdfe-stream, once")
+    parser.add_argument("--plot", help="write the plot of time against distance here")
+    arguments, results = parser.parse_args(), {}
+    print(hardware())
+    for name in arguments.workloads:
+        results[name] = run_all(WORKLOADS[name], arguments)
+        report(name, results[name])
+        (DATA / "speed.json").write_text(json.dumps(results))
+    if arguments.plot:
+        plot(results, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -70,7 +70,7 @@ def table_1(runs: Runs) -> str:
 
 
 def studies(data: Path | None) -> list[Study]:
-    tabled, others = {300: 150, 500: 150, 1000: 1000}, dict.fromkeys((300, 500, 1000), 50)
+    tabled, others = {300: 105, 500: 105, 1000: 700}, dict.fromkeys((300, 500, 1000), 35)
     arms = [
         Arm(name, partial(interval, recipe), tabled if name in TABLED else others)
         for name, recipe in (TABLED | OTHERS).items()

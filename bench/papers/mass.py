@@ -83,7 +83,7 @@ def average_once(recipe: Recipe, scenario: int, case: Case, size: int, seed: int
 
 
 def _panel(name: str, loader: Callable[[], Case], scenario: int, repeats: Mapping[int, int]) -> Panel:
-    few = dict.fromkeys(repeats, 6)
+    few = dict.fromkeys(repeats, 4)
     arms = [
         Arm(arm, partial(average_once, recipe, scenario), few if arm == ANCHORED else repeats)
         for arm, recipe in RECIPES.items()
@@ -108,10 +108,10 @@ def studies(data: Path | None) -> list[Study]:
     simulated = [
         _panel(f"Case {case}, Scenario {scenario}", partial(load, case, scenario), scenario, repeats)
         for case in (1, 2)
-        for scenario, repeats in {1: {1000: 30, 2500: 30}, 2: {1000: 15, 2500: 15}}.items()
+        for scenario, repeats in {1: {1000: 17, 2500: 17}, 2: {1000: 9, 2500: 9}}.items()
     ]
     air = [
-        _panel("Beijing air quality", partial(load_air, path), 1, {1000: 40, 2500: 40})
+        _panel("Beijing air quality", partial(load_air, path), 1, {1000: 22, 2500: 22})
         for path in (data.glob("beijing_air.parquet") if data else ())
     ]
     return [study(name, panels) for name, panels in {"mass": simulated, "mass-air": air}.items() if panels]

@@ -106,9 +106,9 @@ def _svm_panel(name: str, boundary: int, noise: float, repeats: int) -> Panel:
 
 def studies(data: Path | None) -> list[Study]:
     few = dict.fromkeys(SIZES, 20)
-    logistic = _arms(few | {1000: 300}, *MSES) + _arms(few, ANCHORED)
-    rivals = _arms({1000: 20, 2500: 20}, "UNIF", "MVRS-O", "IBOSS", "local case-control", ANCHORED)
-    noisy = [_svm_panel(f"Boundary {n} with noise", n, 0.5, 60) for n in (1, 3)]
+    logistic = _arms(few | {1000: 165}, *MSES) + _arms(few, ANCHORED)
+    rivals = _arms({1000: 11, 2500: 11}, "UNIF", "MVRS-O", "IBOSS", "local case-control", ANCHORED)
+    noisy = [_svm_panel(f"Boundary {n} with noise", n, 0.5, 30) for n in (1, 3)]
     gains = [("MVRS-U", "UNIF"), ("MVRS-O", "OPT"), ("OPT", "UNIF"), (ANCHORED, "MVRS-O")]
     return [
         Study("mvrs", [Panel("Case 1", load_logistic, logistic)], gains, own_table=table_1),
@@ -123,7 +123,7 @@ def studies(data: Path | None) -> list[Study]:
         ),
         Study(
             "mvrs-svm",
-            [*noisy, _svm_panel("Boundary 3", 3, 0.0, 20)],
+            [*noisy, _svm_panel("Boundary 3", 3, 0.0, 10)],
             [*gains, ("MVRS-O, shrinkage 0.2", "UNIF")],
             own_table=lambda _: variance_ratios(noisy, PILOT),
         ),

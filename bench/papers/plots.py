@@ -31,7 +31,8 @@ def draw(study: Study, runs: Runs, path: Path) -> None:
         close.set_title(panel.name, fontsize=10)
         wide.set_title("with the anchored estimator", fontsize=10)
     figure.supylabel(study.label, fontsize=10)
-    figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    entries = grid[1, 0].get_legend_handles_labels()
+    figure.legend(*entries, fontsize=9, loc="outside lower center", ncols=4, frameon=False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     # A palette makes the file about a third of the size.

@@ -57,6 +57,9 @@ def full_fit(frame: pd.DataFrame, formula: str, family: str) -> Any:
     offset = np.log(frame.loc[x.index, exposure.rstrip(")")]) if exposure else None
     model = sm.GLM(y, x.astype(float), FAMILIES[family], offset=offset)
     with warnings.catch_warnings(action="ignore"):
+        if family == "binomial":
+            # GLM overflows on the far rows of heavy-tailed covariates.
+            return sm.Logit(y, x.astype(float)).fit(disp=False, maxiter=100)
         near = model.fit(maxiter=4, wls_method="lstsq").params
         settled = model.fit(
             start_params=near, method="newton", max_start_irls=0, maxiter=60, disp=False

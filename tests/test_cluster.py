@@ -385,7 +385,7 @@ def test_workers_that_cannot_see_the_data(farm, data):
 
 def test_without_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(UsageError, match=r"pip install 'streamsub\[dask\]'"):
+    with pytest.raises(UsageError, match=r"pip install '\.\[dask\]'"):
         COMMANDS["fit"]("claims", scheduler="local")
 
 

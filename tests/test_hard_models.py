@@ -222,6 +222,49 @@ def test_one_wild_outlier(family, row, column, value):
     assert close(streamsub.fit(frame, FORMULA, family=family, **SAMPLED), whole)
 
 
+@both_ways
+@pytest.mark.parametrize("link", ["probit", "cloglog"])
+def test_means_that_round_to_one_carry_no_information(sizes, link):
+    frame = make_frame(30_000)
+    frame["y"] = 1.0 * (np.random.default_rng(1).normal(size=30_000) < 3 * frame["a"])
+    frame["y"] = frame["y"].where(frame["a"] < 0.7, 1.0)
+    fit = streamsub.fit(frame, "y ~ a", family="binomial", link=link, **sizes)
+    assert close(fit, oracle(frame[frame["a"] < 1.8], "y ~ a", "binomial", link))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("family", "options"), [("svm", {}), ("tweedie", {"power": 1.9})])
+def test_a_level_of_one_class_under_flat_and_slow_losses(seed, family, options):
+    frame = make_frame(30_000)
+    frame.loc[seed * 50 : seed * 50 + 19, ["g", "y"]] = ["zero", 0.0]
+    with pytest.warns(StreamsubWarning, match=r"Separation.*: g\[T.zero\] would"):
+        streamsub.fit(frame, FORMULA, family=family, **options, **(SAMPLED | {"seed": seed}))
+
+
+def test_a_steep_fit_is_not_separation():
+    frame = make_frame(40_000).assign(y=lambda f: 1.0 * (f["a"] > 0))
+    frame.loc[frame["a"].where(frame["a"] > 0.02).idxmin(), "y"] = 0.0
+    assert streamsub.fit(frame, "y ~ a", family="binomial").params["a"] > 500
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_robust_errors_with_one_huge_response(seed):
+    frame = make_frame(200_000, "gamma")
+    frame.loc[150_000, "y"] = 30_000
+    options = {"family": "gamma", "cov": "robust", "seed": seed}
+    assert close(
+        streamsub.fit(frame, FORMULA, **options), streamsub.fit(frame, FORMULA, exact=True, **options)
+    )
+
+
+def test_far_rows_do_not_trap_a_loss_that_is_not_convex():
+    frame = make_frame(20_000)
+    frame["y"] = np.random.default_rng(1).wald(np.exp(0.5 * frame["b"]), 5)
+    clean = streamsub.fit(frame, "y ~ b", family="inverse-gaussian")
+    frame.loc[:4, "b"] = 1e5
+    assert gap(streamsub.fit(frame, "y ~ b", family="inverse-gaussian"), clean) < 0.35
+
+
 def test_a_perfect_fit_and_a_fit_without_spare_rows():
     frame = make_frame(30_000).assign(y=lambda f: 2 * f["a"] + 1)
     for sizes in ({}, SAMPLED):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from streamsub.design.matrix import Forms, Matrix
+from streamsub.design.matrix import Forms, Matrix, mirror
 from streamsub.design.values import address
 from streamsub.families.base import pairs
-from streamsub.kernels import draws, losses, packing, scores
+from streamsub.kernels import draws, losses, packing, products, scores
 from streamsub.kernels.products import GROUP, TILE
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
@@ -21,7 +21,17 @@ def tiled(columns, fill=0):
     )
 
 
-@pytest.fixture(params=[(1, 1, ()), (TILE + 5, 7, ()), (TILE + 5, 4, (3, 5, 2)), (TILE, 0, (4,))], ids=str)
+@pytest.fixture(
+    params=[
+        (1, 1, ()),
+        (TILE + 5, 7, ()),
+        (TILE + 5, 4, (3, 5, 2)),
+        (TILE, 0, (4,)),
+        (40, 8, (2, 3)),
+        (40, 7, (2, 3)),
+    ],
+    ids=str,
+)
 def matrix(request):
     """A matrix in the kernels' form, and the same as a plain array with its hidden columns."""
     rows, numeric, levels = request.param
@@ -36,10 +46,14 @@ def matrix(request):
     plain[:, position[:numeric]] = random.normal(size=(rows, numeric))
     dense[:numeric] = plain[:, position[:numeric]].T
     index, value = np.zeros((len(levels), rows), np.uint32), random.normal(size=(min(1, len(levels)), rows))
+    counted = np.zeros(padded)
     for slot, count in enumerate(levels):
         index[slot] = random.choice([width + slot] + [shuffled.pop() for _ in range(count - 1)], rows)
+        counted[index[slot]] = slot >= len(value)
         plain[np.arange(rows), index[slot]] = value[slot] if slot < len(value) else 1
-    return Matrix(tiled(dense), position, tiled(index, padded - 1), tiled(value), rows, width, padded), plain
+    return Matrix(
+        tiled(dense), position, tiled(index, padded - 1), tiled(value), rows, width, padded, counted
+    ), plain
 
 
 @pytest.mark.parametrize("rough", [False, True])
@@ -70,11 +84,30 @@ def test_sums_over_rows(matrix):
     np.testing.assert_allclose(matrix.group_totals(slopes[0], group, 3), twin, atol=1e-11)
 
 
+def test_columns_read_in_place_and_single_precision_within_limits():
+    random, rows = np.random.default_rng(3), 2 * TILE + 3
+    x, weights = random.normal(size=(2, rows)), random.random((1, rows))
+    x[0, TILE + 1], weights[0, -1] = 1e7, 1e7
+    columns, tiles = np.array([address(x[0]), address(x[1])]), np.zeros((3, 0, TILE))
+    parts = (np.empty((1, GROUP, TILE)), np.array([0, 1, 2], np.uint32), tiles.astype(np.uint32), tiles)
+    matrix = Matrix(*parts, rows, 2, 3, np.zeros(3), columns, np.array([0.0, 0.5]))
+    twin = x - [[0], [0.5]]
+    np.testing.assert_allclose(matrix.times(np.eye(2)), twin)
+    for tile, ordinary in enumerate([True, False, False]):
+        own, halves = weights * (np.arange(rows) // TILE == tile), np.zeros((1, 3, 3))
+        matrix.add_sums(own[:0], own, halves, np.full(GROUP + 1, 50.0))
+        exact = twin * own @ twin.T
+        gap = np.abs(
+            (mirror(halves, 2)[0] - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+        ).max()
+        assert 1e-10 < gap < 1e-6 if ordinary else gap < 1e-14
+
+
 def test_packing():
     random, rows = np.random.default_rng(3), 9 * TILE + 3
     doubles, singles = random.normal(size=rows), random.normal(size=rows).astype(np.float32)
     table, tiles = np.array([address(doubles), address(singles), (0, 0)]), np.full((10, 4, TILE), np.nan)
-    packing.pack(table, rows, np.array([1e9, 0.1, 0]), tiles)
+    products.pack(table, np.array([1e9, 0.1, 0]), rows, tiles)
     twin = np.array([doubles - 1e9, singles.astype(float) - 0.1, np.ones(rows), np.zeros(rows)])
     np.testing.assert_array_equal(tiles, tiled(twin))
 

@@ -190,6 +190,26 @@ def test_every_family_can_be_averaged(family):
     ) < 0.35
 
 
+def test_heavy_tails_do_not_hand_the_weight_to_noise():
+    frame = make_frame(20_000).assign(y=np.random.default_rng(5).lognormal(0, 2.5, 20_000))
+    average = streamsub.average(frame, "y ~ a + b + e", "forward", family="gamma")
+    scores = streamsub.fit(frame, "y ~ a + b + e", family="gamma").tvalues[1:]
+    assert average.models["aic"].iloc[0] - average.models["aic"].iloc[-1] == pytest.approx(
+        scores @ scores - 6, abs=1.5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_candidate_with_a_level_without_events_keeps_its_aic():
+    frame = make_frame(5000).assign(y=lambda f: f["y"] * (f["w"] > 1))
+    average = streamsub.average(frame, "y ~ I(w > 1) + e", family="binomial")
+    assert (len(average.models), average.failed, average.params.notna().tolist()) == (
+        2,
+        {},
+        [False, False, True],
+    )
+
+
 def test_intervals_keep_their_level_where_the_choice_of_model_is_hardest():
     """A slope of 1.5 standard errors, correlated with its neighbour: the best model's intervals fail."""
     random, covered = np.random.default_rng(0), []

@@ -70,6 +70,7 @@ WRITERS = {
     "default": pq.write_table,
     "plain": lambda t, p: pq.write_table(t, p, use_dictionary=False),
     "uncompressed": lambda t, p: pq.write_table(t, p, compression="none"),
+    "zstd": lambda t, p: pq.write_table(t, p, compression="zstd", data_page_size=9000),
     "required": lambda t, p: pq.write_table(required(t), p),
     "small pages": lambda t, p: pq.write_table(t, p, data_page_size=700, write_batch_size=77),
     "dictionary overflows": lambda t, p: pq.write_table(t, p, dictionary_pagesize_limit=9000),
@@ -92,12 +93,24 @@ def test_decodes_what_each_writer_writes(tmp_path, decoded, writer):
 
 
 @pytest.mark.parametrize(
-    "options", [{"data_page_version": "2.0"}, {"write_page_checksum": True}, {"compression": "zstd"}], ids=str
+    "options", [{"data_page_version": "2.0"}, {"write_page_checksum": True}, {"compression": "gzip"}], ids=str
 )
 def test_leaves_other_pages_to_pyarrow(tmp_path, decoded, options):
     pq.write_table(numbers(), tmp_path / "a.parquet", **options)
     assert same_numbers(read(tmp_path / "a.parquet"), numbers())
     assert not decoded
+
+
+def test_readers_of_one_thread_do_not_share_buffers(tmp_path):
+    pq.write_table(numbers(), tmp_path / "a.parquet")
+    pq.write_table(numbers().sort_by("noise"), tmp_path / "b.parquet")
+    source = open_source(tmp_path)
+    in_turns = zip(
+        *(chunk.batches(list(source.columns.values()), 999) for chunk in source.chunks), strict=True
+    )
+    first, second = map(pa.Table.from_batches, zip(*in_turns, strict=True))
+    assert same_numbers(first, numbers())
+    assert same_numbers(second, numbers().sort_by("noise"))
 
 
 def test_pyarrow_carries_on_from_a_null_that_the_footer_did_not_announce(tmp_path, decoded):
@@ -107,7 +120,7 @@ def test_pyarrow_carries_on_from_a_null_that_the_footer_did_not_announce(tmp_pat
     assert 0 < sum(decoded) < ROWS
 
 
-@pytest.mark.parametrize("compression", ["snappy", "none"])
+@pytest.mark.parametrize("compression", ["snappy", "zstd", "none"])
 def test_a_damaged_page_gives_an_error_or_the_values_that_pyarrow_sees(tmp_path, compression):
     path, random = tmp_path / "a.parquet", np.random.default_rng(1)
     pq.write_table(

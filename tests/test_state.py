@@ -201,6 +201,15 @@ def test_drift_a_new_level_and_a_new_formula_cost_more_reads_and_say_why(data):
     assert_current(fit, data, "y ~ a + e")
 
 
+def test_a_pilot_does_not_outlive_its_files(tmp_path):
+    data = write_parts(make_frame(40_000).assign(b=lambda f: f["b"] + 1e7), tmp_path / "data", 1)
+    job(data)
+    write_parts(make_frame(40_000, seed=1), data, 1, first=1)
+    job(data)
+    (data / "part-000.parquet").unlink()
+    assert_current(job(data), data)
+
+
 def test_a_file_rewritten_with_its_old_size_and_time_is_noticed(tmp_path):
     frame = make_frame(2000)
     data = write_parts(frame, tmp_path / "data", 1, compression="none")

@@ -1,8 +1,12 @@
 """A design matrix in the kernels' form, with the products that everything else is built from."""
 
+import itertools
 import math
-import threading
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -10,8 +14,13 @@ from numpy import ndarray
 from streamsub.kernels import products
 from streamsub.kernels.products import GROUP, LANES, TILE
 
-_workspace = threading.local()
+# The ordered map that this thread shares its large products through.
+helpers: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("helpers", default=map)
+
+_MOST_PARTS, _TILES_A_PART = 4, 24
+_WIDE = 1000  # columns, from which a sum for each part costs more than threads save
 _NONE = np.zeros((0, 0))
+NO_LIMITS = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -40,8 +49,9 @@ class Forms:
         reach = (upper != 0).any(axis=0).reshape(len(position) // GROUP, GROUP, len(position)).any(axis=1)
         stops = np.repeat((reach * np.arange(1, len(position) + 1)).max(axis=1, initial=0), GROUP)
         coded = padded > width + 1
-        mixed = np.zeros((count, padded * coded, _span(len(position))))
-        mixed[:, :, : len(position)] = 2 * whole[:, : padded * coded, position]
+        real = position[position < padded - 1]
+        mixed = np.zeros((count, padded * coded, _span(len(real))))
+        mixed[:, :, : len(real)] = 2 * whole[:, : padded * coded, real]
         scale = np.sqrt(np.abs(block.diagonal(axis1=1, axis2=2)).max(axis=0))
         scale[scale == 0] = 1.0
         single = np.ascontiguousarray((upper / scale / scale[:, None])[: count * rough], np.float32)
@@ -67,14 +77,37 @@ class Matrix:
     rows: int
     width: int
     padded: int
+    counted: ndarray  # 1 for each padded column that belongs to a coded term without values
+    columns: ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    shifts: ndarray = field(default_factory=lambda: np.zeros(0))
+    owners: object = None  # keeps the memory that `columns` points to alive
+    kept: bool = False  # held for many products, not just passing through a task
 
     @property
-    def _arrays(self) -> tuple[ndarray, ...]:
-        return self.dense, self.position, self.index, self.value
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.columns, self.shifts, self.rows, self.dense, self.position, self.index, self.value
 
-    def _scratch(self) -> tuple[ndarray, ndarray]:
+    def _scratch(self) -> tuple[ndarray, ndarray, ndarray]:
         slots = self.index.shape[1]
-        return np.ones((slots, TILE)), np.zeros((TILE * bool(slots), _span(len(self.position))))
+        by_row = aligned((TILE * bool(slots), _span(int((self.position < self.padded - 1).sum()))))
+        by_row[:], by_row[:, -1] = 0.0, 1.0
+        narrow = aligned((len(self.position) + 1 + GROUP, TILE // 2)).view(np.float32)
+        return np.ones((slots, TILE)), by_row, narrow
+
+    def _parts(self) -> list[tuple[slice, "Matrix"]]:
+        """Rows in memory are split for threads by their number alone, so that sums keep their order."""
+        tiles = len(self.dense)
+        count = min(_MOST_PARTS, tiles // _TILES_A_PART) if self.kept and self.padded < _WIDE else 1
+        if count <= 1:
+            return [(slice(None), self)]
+        parts = []
+        for first, last in itertools.pairwise(np.linspace(0, tiles, count + 1).astype(int).tolist()):
+            rows, own = slice(first * TILE, min(last * TILE, self.rows)), slice(first, last)
+            arrays = (self.dense[own], self.position, self.index[own], self.value[own])
+            parts.append(
+                (rows, Matrix(*arrays, rows.stop - rows.start, self.width, self.padded, self.counted))
+            )
+        return parts
 
     def by_row(self, tiles: ndarray, slot: int) -> ndarray:
         """One column of `dense`, `index` or `value`, a row at a time."""
@@ -90,12 +123,9 @@ class Matrix:
         stacked[:linear, : vectors.shape[1]] = vectors
         stacked[linear:, : squares.shape[1]] = squares
         out = np.empty((both + len(forms)) * self.rows + TILE)
-        narrow = aligned((len(self.position) * bool(len(forms.single)) + 1, TILE // 2)).view(np.float32)
         parts = (forms.upper, forms.single, forms.scale, forms.stops, forms.mixed, forms.coded)
         result = out[: len(out) - TILE].reshape(both + len(forms), self.rows)
-        products.per_row(
-            *self._arrays, *self._scratch(), narrow, out[-TILE:], stacked, linear, *parts, result
-        )
+        products.per_row(*self._arrays, *self._scratch(), out[-TILE:], stacked, linear, *parts, result)
         return result[:linear], result[linear:both], result[both:]
 
     def times(self, vectors: ndarray) -> ndarray:
@@ -104,29 +134,40 @@ class Matrix:
     def squares(self, weights: ndarray) -> ndarray:
         return self.per_row(squares=weights[None])[1][0]
 
-    def add_sums(self, slopes: ndarray, weights: ndarray, halves: ndarray) -> ndarray:
+    def add_sums(
+        self, slopes: ndarray, weights: ndarray, halves: ndarray, limits: ndarray = NO_LIMITS
+    ) -> ndarray:
         """Return X' @ s for each slope, as (count, width), and add X' diag(w) X for each weight to the
-        (count, padded, padded) halves, which `mirror` completes."""
+        (count, padded, padded) halves, which `mirror` completes. Tiles within `limits` use float32."""
         width, gradients = len(self.position), np.zeros((len(slopes), self.padded))
         numeric = np.zeros((len(weights), width * width))
-        mixed = np.zeros((len(weights), self.padded * bool(self.index.shape[1]), _span(width)))
-        scratch = (*self._scratch(), aligned((GROUP + 1, TILE)), numeric, mixed)
+        entries, by_row, narrow = self._scratch()
+        mixed = aligned((len(weights), self.padded * bool(len(entries)), by_row.shape[1]))
+        mixed[:] = 0.0
+        scratch = (entries, by_row, narrow, aligned((GROUP + 1, TILE)), numeric, mixed, self.counted, limits)
         inputs = (np.ascontiguousarray(slopes), np.ascontiguousarray(weights))
         products.over_rows(*self._arrays, *scratch, *inputs, gradients, halves)
         return gradients[:, : self.width]
 
     def sums(self, slopes: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, ndarray]:
         """The gradients, and the Gram matrices as (count, width, width)."""
-        halves = np.zeros((len(weights), self.padded, self.padded))
-        return self.add_sums(slopes, weights, halves), mirror(halves, self.width)
+
+        def of_part(part: tuple[slice, Matrix]) -> tuple[ndarray, ndarray]:
+            rows, matrix = part
+            halves = np.zeros((len(weights), self.padded, self.padded))
+            return matrix.add_sums(slopes[:, rows], weights[:, rows], halves), halves
+
+        parts = self._parts()
+        gradients, halves = zip(*(helpers.get() if len(parts) > 1 else map)(of_part, parts), strict=True)
+        return reduce(np.add, gradients), mirror(reduce(np.add, halves), self.width)
 
     def grams(self, weights: ndarray) -> ndarray:
         return self.sums(weights=weights)[1]
 
     def group_totals(self, weights: ndarray, group: ndarray, groups: int) -> ndarray:
-        """The weighted sum of each group's rows, as (groups, width)."""
+        """The weighted sum of each group's kept rows, as (groups, width)."""
         out = np.zeros((groups, self.padded))
-        products.group_totals(*self._arrays, np.ascontiguousarray(weights), group.astype(np.uint32), out)
+        products.group_totals(*self._arrays[3:], np.ascontiguousarray(weights), group.astype(np.uint32), out)
         return out[:, : self.width]
 
 
@@ -146,13 +187,6 @@ def aligned(shape: tuple[int, ...]) -> ndarray:
     return raw[start : start + size].reshape(shape)
 
 
-def reused(shape: tuple[int, ...]) -> ndarray:
-    """This thread's one buffer: fresh pages for every batch would cost more than filling them."""
-    size = math.prod(shape)
-    if len(getattr(_workspace, "buffer", ())) < size or not size:
-        _workspace.buffer = aligned((size,))
-    return _workspace.buffer[:size].reshape(shape)
-
-
 def _span(columns: int) -> int:
-    return -(-columns // LANES) * LANES
+    """Room for these columns and one more, in pairs of vectors."""
+    return (columns // (2 * LANES) + 1) * 2 * LANES

@@ -12,13 +12,13 @@ from streamsub import limits
 from streamsub.design.basis import Basis, choose_basis, transforms
 from streamsub.design.formula import Formula
 from streamsub.design.layout import Layout, Levels, Part, lay_out, reference_code
-from streamsub.design.matrix import Forms, Matrix, aligned, reused
+from streamsub.design.matrix import Forms, Matrix, aligned
 from streamsub.design.screen import Frame
 from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
 from streamsub.families.base import Family, Terms
-from streamsub.kernels import packing
+from streamsub.kernels import packing, products
 from streamsub.kernels.products import GROUP, TILE
 
 UNSEEN = np.iinfo(np.uint32).max
@@ -127,23 +127,18 @@ class Model:
             part.columns[0]: shift for part, shift in zip(self.layout.parts, self.basis.shifts, strict=True)
         }
         codes = {key: {level: code for code, level in enumerate(known)} for key, known in self.levels.items()}
-        coded = self.layout.coded
-        return _Plan(
-            dense,
-            coded,
-            [part for part in coded if part.numeric],
-            position,
-            shifts,
-            codes,
-            self.layout.padded,
-        )
+        coded, counted = self.layout.coded, np.zeros(self.layout.padded)
+        for part in coded:
+            counted[part.table] = not part.numeric
+        valued = [part for part in coded if part.numeric]
+        return _Plan(dense, coded, valued, position, shifts, codes, self.layout.padded, counted)
 
     def forms(self, matrices: ndarray, rough: bool = False) -> Forms:
         """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
         return Forms.of(matrices, self._plan.position, self._plan.padded, rough)
 
     def encode(self, frame: Frame, *, keep: bool = False) -> Rows:
-        """The frame's rows. Unless kept, they last until this thread encodes again."""
+        """The frame's rows. Only those to `keep` are copied out of it."""
         if not keep and frame.encoded is not None and frame.encoded[0] is self:
             return frame.encoded[1]
         plan, count = self._plan, len(frame)
@@ -151,36 +146,42 @@ class Model:
         index = np.empty((tiles, len(plan.coded), TILE), np.uint32)
         for slot, part in enumerate(plan.coded):
             packing.translate(*self._cells(part, frame), plan.padded - 1, slot, index)
-        value = self._pack(plan.valued, frame, np.empty((tiles, len(plan.valued), TILE)))
-        dense = self._pack(
-            plan.dense, frame, (aligned if keep else reused)((tiles, len(plan.position), TILE))
+        value = np.empty((tiles, len(plan.valued), TILE))
+        if plan.valued:
+            columns, shifts, owners = self._numeric(plan.valued, frame)
+            products.pack(columns, shifts, count, value)
+        columns, shifts, owners = self._numeric(plan.dense, frame)
+        in_place = len(columns) and not keep and self.basis.whitening is None
+        dense = aligned((1 if in_place else tiles, len(plan.position), TILE))
+        if not in_place:
+            products.pack(columns, shifts, count, dense)
+            columns, owners = columns[:0], []
+        for start in range(0, tiles, 16) if self.basis.whitening is not None else ():
+            own = dense[start : start + 16, : len(plan.dense)]
+            own[:] = self.basis.whitening @ own
+        sizes = (count, self.width, plan.padded)
+        matrix = Matrix(
+            dense, plan.position, index, value, *sizes, plan.counted, columns, shifts, owners, keep
         )
-        if self.basis.whitening is not None:
-            for start in range(0, tiles, 16):
-                own = dense[start : start + 16, : len(plan.dense)]
-                own[:] = self.basis.whitening @ own
-        matrix = Matrix(dense, plan.position, index, value, count, self.width, plan.padded)
         offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
         rows = Rows(matrix, self.response(frame), frame.weight, reduce(np.add, offsets) if offsets else None)
         if not keep:
             frame.encoded = (self, rows)
         return rows
 
-    def _pack(self, parts: Sequence[Part], frame: Frame, tiles: ndarray) -> ndarray:
-        if not parts:
-            return tiles
-        columns, alive, in_place = [], [], frame.values.in_place
+    def _numeric(self, parts: Sequence[Part], frame: Frame) -> tuple[ndarray, ndarray, list[Any]]:
+        """Where each part's numeric product lies, its shift, and what owns that memory."""
+        columns, owners, in_place = [], [frame.batch], frame.values.in_place
         for part in parts:
             if not part.numeric:
                 columns.append((0, 0))
             elif len(part.numeric) == 1 and part.numeric[0].key in in_place:
                 columns.append(in_place[part.numeric[0].key][:2])
             else:
-                alive.append(np.ascontiguousarray(numeric_product(part, frame)))
-                columns.append(address(alive[-1]))
-        shifts = np.array([self._plan.shifts[part.columns.start] for part in parts])
-        packing.pack(np.array(columns, np.int64), len(frame), shifts, tiles)
-        return tiles
+                owners.append(np.ascontiguousarray(numeric_product(part, frame)))
+                columns.append(address(owners[-1]))
+        shifts = np.array([self._plan.shifts[part.columns.start] for part in parts], np.float64)
+        return np.array(columns, np.int64).reshape(-1, 2), shifts, owners
 
     def level_codes(self, variable: Variable, found: Coded) -> ndarray:
         """The model's code for each of a batch's labels, or UNSEEN."""
@@ -233,6 +234,7 @@ class _Plan(NamedTuple):
     shifts: dict[int, float]  # by the part's first column
     codes: dict[str, dict[Level, int]]
     padded: int
+    counted: ndarray
 
 
 def numeric_product(part: Part, frame: Frame, rows: slice = slice(None)) -> ndarray:

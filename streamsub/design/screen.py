@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import FLOAT_SIZES, Coded, coded, numbers, plain
+from streamsub.design.values import FLOAT_SIZES, Coded, coded, numbers
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
@@ -74,8 +74,8 @@ class Frame:
         return rows if self.kept is None else self.kept[rows]
 
     def take(self, rows: ndarray) -> pa.Table:
-        """A copy of these used rows as they were read."""
-        return plain(pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)]))
+        """A copy of these used rows as they were read. `values.plain` makes them fit to keep."""
+        return pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)])
 
     def locate(self, row: int) -> str:
         position = row if self.kept is None else int(self.kept[row])

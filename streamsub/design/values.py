@@ -9,6 +9,7 @@ from numpy import ndarray
 
 Level = Any  # str, int, float or bool
 FLOAT_SIZES = {pa.float64(): 8, pa.float32(): 4}
+_SMALL_RANGE = 256
 
 
 class Coded(NamedTuple):
@@ -34,6 +35,16 @@ def coded(array: pa.Array) -> Coded:
         if pa.types.is_string(array.type.value_type) and not array.dictionary.null_count:
             return _from_dictionary(array)
         array = array.dictionary_decode()
+    if pa.types.is_signed_integer(array.type) and len(array) and not array.null_count:
+        # A small range of integers is its own dictionary, which saves hashing every row.
+        values = array.to_numpy()
+        if (highest := int(values.max())) - (lowest := int(values.min())) < _SMALL_RANGE and abs(
+            lowest
+        ) < 2**30:
+            return Coded(
+                np.subtract(values, lowest, dtype=np.int32, casting="unsafe"),
+                list(range(lowest, highest + 1)),
+            )
     if pa.types.is_temporal(array.type):
         array = array.cast(pa.string())
     elif pa.types.is_floating(array.type) or pa.types.is_decimal(array.type) or pa.types.is_null(array.type):
@@ -56,8 +67,11 @@ def plain(table: pa.Table) -> pa.Table:
     """The table with dictionaries decoded, so that its rows can be picked and stored cheaply."""
     if not any(map(pa.types.is_dictionary, table.schema.types)):
         return table
-    types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in table.schema.types]
-    return table.cast(pa.schema(zip(table.column_names, types, strict=True)))
+    columns = [
+        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        for column in table.columns
+    ]
+    return pa.Table.from_arrays(columns, table.column_names)
 
 
 def address(values: ndarray) -> tuple[int, int]:

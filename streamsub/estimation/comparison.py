@@ -1,6 +1,6 @@
 """Fitting candidate models on one sample, and their AICs."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,12 +42,13 @@ class Comparison:
         exact: Moments,
         expansions: list[Expansion],
         guess: ndarray | None,
-        parallel: Callable[[Callable[[Candidate], None], Iterable[Candidate]], Iterator[None]],
+        parallel: Callable[[Callable[[Candidate], None], Iterable[Candidate]], Iterable[None]],
     ) -> None:
         self.problem, self.expansions = problem, expansions
         self.fitted: dict[Candidate, Fitted] = {}
         self.failed: dict[Candidate, str] = {}
-        self.dispersion = 1.0  # of the full model; the subsample AIC divides the loss by it
+        # The full model's, once it is fitted.
+        self.dispersion = exact.pearson / problem.count if problem.held.model.family.has_dispersion else 1.0
         self._exact, self._guess, self._parallel = exact, guess, parallel
         self._draws = int(problem.variance.random.sum())
         self._collinear = not problem.usable_space(exact).kept.all()
@@ -83,7 +84,7 @@ class Comparison:
 
     def start_from(self, full: Candidate) -> None:
         """Fit the full model first: the others start from it, and share its dispersion."""
-        self._fit(full)
+        self.aics([full])
         if full in self.fitted:
             estimate = self.fitted[full].fresh()
             self._guess = estimate.coefficients
@@ -106,8 +107,12 @@ class Comparison:
 
     def aic_slope(self, estimate: Estimate) -> float:
         """The change in the full-data AIC for a unit change in the loss."""
-        dispersed = self.problem.held.model.family.has_dispersion
-        return self.problem.count / max(estimate.loss, 1e-300) if dispersed else 2.0
+        return self.problem.count / max(estimate.loss, 1e-300) if self._profiled else 2 / self.dispersion
+
+    @property
+    def _profiled(self) -> bool:
+        """Only for Gaussian responses is the mean deviance a safe estimate of the dispersion."""
+        return self.problem.held.model.family.name == "gaussian"
 
     def gap_error(self, first: Estimate, second: Estimate) -> float:
         """The sampling error of the difference between two candidates' AICs."""
@@ -137,14 +142,14 @@ class Comparison:
             further = distance - expansion.newton_step(self.problem.held.space())[1]
             near = further < _NEAR * abs(float(expansion.terms.curvature[0] @ self.problem.held.weight))
             if (near or space.model.family.quadratic) and (solution := expansion.anchored(space, start)):
-                return check_separation(Estimate(self.problem, space, solution, expansion))
+                return check_separation(Estimate(self.problem, space, solution, expansion), for_aic=True)
             guess = start
         solution = self.problem.weighted(space, guess)
         if solution is None:
             raise FitError("it did not converge")
         estimate = Estimate(self.problem, space, solution)
         # With anchors, a candidate that matters gets a read of its own, which decides on separation.
-        return estimate if self.expansions else check_separation(estimate)
+        return estimate if self.expansions else check_separation(estimate, for_aic=True)
 
     def _aic(self, estimate: Estimate) -> float:
         problem, family = self.problem, self.problem.held.model.family
@@ -153,10 +158,10 @@ class Comparison:
         if self.expansions or not self._draws:
             # A fit to the sample alone flatters itself by half the optimism.
             loss = estimate.loss + 0.5 * optimism
-            if family.has_dispersion:
+            if self._profiled:
                 # The likelihood with the dispersion profiled out, up to a constant.
                 return problem.count * float(np.log(max(loss, 1e-300) / problem.count)) + 2 * estimate.rank
-            return 2 * (loss - self._exact.constant + estimate.rank)
+            return 2 * (loss / self.dispersion - self._exact.constant + estimate.rank)
         # Yu, Wang and Ai, (10), with the loss in units of the full model's dispersion.
         natural = family.natural(estimate.terms.eta, problem.held.rows.y, estimate.terms.plain)
         fit = (optimism - float(natural @ problem.held.total_weight)) / self.dispersion

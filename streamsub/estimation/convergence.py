@@ -20,7 +20,7 @@ _LITTLE_LEFT = 5.0  # squared standard errors
 Refinement = Generator[tuple[Anchor, str], Moments, Estimate]
 
 
-def refine(expansion: Expansion, space: Space, tolerance: float) -> Refinement:
+def refine(expansion: Expansion, space: Space, tolerance: float, for_aic: bool = False) -> Refinement:
     problem = expansion.problem
     growing = np.zeros(problem.held.model.parameters, bool)
     reads = 0
@@ -31,7 +31,7 @@ def refine(expansion: Expansion, space: Space, tolerance: float) -> Refinement:
             "the first estimate is far from the fit" if estimate is None else estimate.shortcoming(tolerance)
         )
         if estimate is not None and reason is None:
-            return check_separation(estimate)
+            return check_separation(estimate, for_aic)
         centre = problem.held.project(expansion.anchor.coefficients, space)
         target = _next_anchor(expansion, space, estimate)
         unit = problem.held.unit(expansion.exact.loss)
@@ -54,8 +54,10 @@ def refine(expansion: Expansion, space: Space, tolerance: float) -> Refinement:
         expansion = moved
 
 
-def check_separation(estimate: Estimate) -> Estimate:
-    """The estimate, if any effect has a finite value."""
+def check_separation(estimate: Estimate, for_aic: bool = False) -> Estimate:
+    """The estimate, if any effect has a finite value. An AIC needs only that some rows are not separated."""
+    if for_aic and estimate.loss > 0.1 * estimate.problem.held.unit(estimate.loss):
+        return estimate
     model, diverging = estimate.space.model, estimate.diverging
     effects = np.array([bool(model.formula.terms[term]) for term in model.layout.terms]) & estimate.space.kept
     if diverging.any() and not (np.tile(effects, model.family.width) & ~diverging).any():

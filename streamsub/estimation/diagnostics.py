@@ -12,6 +12,7 @@ from streamsub.estimation.outcome import Outcome
 from streamsub.sampling.moments import assemble
 
 _BINS = 20
+_ROWS_FOR_EDGES = 20_000
 _FEWEST_IN_A_BIN = 25
 _WIDTH_FOR_LANCZOS = 200
 
@@ -62,9 +63,10 @@ def _calibration(predicted: ndarray, observed: ndarray, weight: ndarray) -> list
     bins = min(_BINS, len(predicted) // _FEWEST_IN_A_BIN)
     if not bins or not np.isfinite(predicted).all():
         return []
-    order = np.argsort(predicted)
-    total = np.cumsum(weight[order])
-    edges = predicted[order[np.searchsorted(total, total[-1] * np.arange(1, bins) / bins)]]
+    some = slice(None, None, 1 + len(predicted) // _ROWS_FOR_EDGES)
+    edges = np.quantile(
+        predicted[some], np.arange(1, bins) / bins, weights=weight[some] + 1e-300, method="inverted_cdf"
+    )
     number = np.searchsorted(np.unique(edges), predicted)
     mass, count = np.bincount(number, weight), np.bincount(number)
     means = [np.bincount(number, weight * values) / mass for values in (predicted, observed)]

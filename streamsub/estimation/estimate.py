@@ -166,23 +166,23 @@ class Estimate:
         problem, matrix = self.problem, self.problem.held.rows.matrix
         pairs, classes = len(self.terms.curvature), len(self.terms.slope)
         bread = self.space.to_user(self.inverse)
-        sets = [(self._gram_changes[:pairs], self.space.variances(self.inverse))]
+        changes, variances = self._gram_changes * problem.variance.random, self.space.variances(self.inverse)
+        # Each: the changed sums, and what stands on their right in the change of a variance.
+        parts = [(changes[pairs:] if problem.needs.information else changes[:pairs], bread)]
         if problem.needs.meat:
-            sets.append((2 * sets[0][0], sets.pop()[1]))
-            sets.append((self._gram_changes[pairs:], self.space.variances(self.data_covariance)))
-        elif problem.needs.information:
-            sets = [(self._gram_changes[pairs:], sets[0][1])]
-        signs = np.random.default_rng(0).integers(0, 2, (_SIGN_PATTERNS, matrix.rows)) * 2.0 - 1.0
-        worst = 0.0
-        for changes, variances in sets:
-            if changes.any():
-                noise = [
-                    sandwich_diagonal(bread, assemble(matrix.grams(changes * sign), classes))
-                    for sign in signs * problem.variance.random
-                ]
-                worst = max(
-                    worst, _largest_ratio(np.sqrt(np.mean(np.square(noise), axis=0)), variances, self._judged)
-                )
+            variances = self.space.variances(self.data_covariance)
+            parts = [
+                (changes[:pairs], -2 * self.space.to_user(self.data_covariance)),
+                (changes[pairs:], bread),
+            ]
+        noise = np.zeros((_SIGN_PATTERNS, len(variances)))
+        for pattern, signs in zip(
+            noise, np.random.default_rng(0).integers(0, 2, (len(noise), matrix.rows)), strict=True
+        ):
+            for change, right in (part for part in parts if part[0].any()):
+                gram = assemble(matrix.grams(change * (2.0 * signs - 1)), classes)
+                pattern += np.einsum("ij,ij->i", bread @ gram, right)
+        worst = _largest_ratio(np.sqrt(np.mean(noise**2, axis=0)), variances, self._judged)
         return max(worst, self._dispersion_error()) / 2
 
     def _dispersion_error(self) -> float:

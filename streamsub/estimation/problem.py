@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
-from streamsub.estimation.linear_algebra import Factor, dependent_columns
+from streamsub.estimation.linear_algebra import Factor, dependent_columns, sandwich_diagonal
 from streamsub.estimation.newton import Solution, minimise
 from streamsub.estimation.objective import Objective, Point, Quadratic
 from streamsub.estimation.space import Space
@@ -20,6 +20,7 @@ _ANCHORED_ITERATIONS = 60
 _PROXIMITY = 0.05
 # A variance this many times that which one ordinary row would give: the data says nothing there.
 _UNINFORMED = 1e3
+_LOST_IN_ROUNDING = 1e10  # the same, against the variance that all rows together would give
 
 
 @dataclass(frozen=True)
@@ -68,19 +69,34 @@ class Problem:
         starts = [held.project(start, space) for start in ([] if guess is None else [guess]) + [held.null]]
         losses = [held.terms(start).loss @ held.total_weight for start in starts]
         start = starts[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]
-        return self.vetted(minimise(objective, start, space, held.unit), space)
+        found = [minimise(objective, start, space, held.unit)]
+        if guess is None and not held.model.family.canonical:
+            # The loss need not be convex, and a few far rows can make a second minimum near the start.
+            central = replace(objective, weight=objective.weight * held.nearness**4)
+            if (other := minimise(central, start, space, held.unit, rough=True)) is not None:
+                found.append(minimise(objective, other.coefficients, space, held.unit))
+        return self.vetted(min(filter(None, found), key=lambda each: each.point.value, default=None), space)
 
     def vetted(self, solution: Solution | None, space: Space) -> Solution | None:
-        """Also mark the coefficients that ran so far that their curvature was lost in rounding."""
-        held = self.held
-        if solution is None or self.penalties or not held.model.family.link.unitless:
+        """Also mark the coefficients whose curvature is mere rounding, or is about to vanish."""
+        held, family = self.held, self.held.model.family
+        if solution is None or self.penalties or not (family.bounds or family.has_classes):
             return solution
-        variances = held.unit(solution.point.value) * space.variances(space.embed(solution.factor.inverse))
-        if (variances * np.tile(held.scale**2, held.model.family.width)).max() < _UNINFORMED:
+        inverse = space.embed(solution.factor.inverse)
+        variances, squares = space.variances(inverse), np.tile(held.scale**2, family.width)
+        if not family.link.unitless:
+            if (fleeting := family.fleeting(held.terms(solution.coefficients))) is None:
+                return solution
+            gram = held.rows.matrix.grams(fleeting * held.total_weight)[0]
+            lost = sandwich_diagonal(space.to_user(inverse), gram) > 0.5 * variances
+            return replace(solution, diverging=solution.diverging | lost)
+        curvature = (solution.point.hessian.diagonal() / squares).max()
+        least = max(_UNINFORMED / held.unit(solution.point.value), _LOST_IN_ROUNDING / curvature)
+        if (variances * squares).max() < least:
             return solution
-        shape = np.kron(np.eye(held.model.family.width), held.shape)
+        shape = np.kron(np.eye(family.width), held.shape)
         from_one_row = space.variances(space.embed(Factor(space.restrict(shape)).inverse))
-        return replace(solution, diverging=solution.diverging | (variances > _UNINFORMED * from_one_row))
+        return replace(solution, diverging=solution.diverging | (variances > least * from_one_row))
 
 
 class Expansion:

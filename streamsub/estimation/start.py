@@ -69,11 +69,16 @@ class Held:
         return np.sqrt(np.where(squares > 1e3 * _NEVER_SEEN, squares, 1.0))[: self.model.width]
 
     @cached_property
-    def shape(self) -> ndarray:
-        """A Gram matrix in which every row counts about the same, however far out it lies."""
+    def nearness(self) -> ndarray:
+        """About a half for a usual row, and one over its squared distance for a far one."""
         matrix = self.rows.matrix
         precision = np.append(1 / self.scale**2, np.zeros(matrix.padded - matrix.width))
-        return matrix.grams((1 / (1 + matrix.squares(precision) / matrix.width) / matrix.rows)[None])[0]
+        return 1 / (1 + matrix.squares(precision) / matrix.width)
+
+    @cached_property
+    def shape(self) -> ndarray:
+        """A Gram matrix in which every row counts about the same, however far out it lies."""
+        return self.rows.matrix.grams((self.nearness / len(self.nearness))[None])[0]
 
     def space(self, kept: ndarray | None = None) -> Space:
         return Space(self.model, np.ones(self.model.width, bool) if kept is None else kept, self.scale)

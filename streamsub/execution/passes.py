@@ -17,8 +17,8 @@ from streamsub.execution.records import digest, storable
 from streamsub.execution.state import State
 from streamsub.sources.base import Chunk, Source
 
-_BATCH_VALUES = 1 << 20
-_MOST_BATCH_ROWS = 32_768
+_BATCH_VALUES = 1 << 21
+_MOST_BATCH_ROWS = 65_536
 _FEWEST_BATCH_ROWS = 512
 
 
@@ -86,7 +86,7 @@ class Task:
 
 
 def batch_rows(screen: Screen) -> int:
-    """Few enough to stay in the last cache level. It depends on the model alone, as the draws do on it."""
+    """Enough that the interpreter's share is small. It depends on the model alone, as the draws do on it."""
     fitting = _BATCH_VALUES // max(1, len(screen.columns), screen.derived)
     return max(_FEWEST_BATCH_ROWS, min(_MOST_BATCH_ROWS, fitting))
 

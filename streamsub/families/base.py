@@ -102,6 +102,10 @@ class Family(abc.ABC):
         """The expected curvature."""
         return terms.curvature
 
+    def fleeting(self, terms: Terms) -> ndarray | None:
+        """The curvature of rows that are about to lose it, for a loss that becomes flat."""
+        return None
+
     def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
         """Squared Pearson residuals, for the families that can be over-dispersed."""
         return np.zeros(len(y))

@@ -66,6 +66,12 @@ class Binomial(Exponential):
             return super().terms(eta, y)
         return terms if _binary(y) else terms._replace(loss=terms.loss - _entropy(y))
 
+    def information(self, eta: ndarray, terms: Terms) -> ndarray:
+        if self.link_name not in _TAIL_SAFE:
+            return super().information(eta, terms)
+        success, failure = _TAIL_SAFE[self.link_name](eta)
+        return -success[1] * failure[1]
+
     def level(self, y: ndarray, weight: ndarray) -> ndarray:
         least = 0.5 / (len(y) + 1)
         mean = np.average(y, weights=weight)
@@ -85,7 +91,7 @@ class Binomial(Exponential):
 
 
 def _binary(y: ndarray) -> bool:
-    return bool(y @ (1 - y) == 0)
+    return bool(y @ y == y.sum())
 
 
 def _entropy(y: ndarray) -> ndarray:

@@ -9,6 +9,7 @@ from streamsub.families.base import Family, Terms, Totals
 
 # A Newton step leaves a separable row on the margin up to rounding; it must not count as curvature.
 _ON_MARGIN = 1e-9
+_NEAR_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class SquaredHinge(Family):
         sign = 2 * y - 1
         shortfall = np.maximum(1 - sign * eta, 0)
         return Terms(shortfall[0] ** 2, -2 * sign * shortfall, 2.0 * (shortfall > _ON_MARGIN))
+
+    def fleeting(self, terms: Terms) -> ndarray:
+        return terms.curvature * (terms.loss < _NEAR_MARGIN**2)
 
     def level(self, y: ndarray, weight: ndarray) -> ndarray:
         return np.array([0.99 * np.average(2 * y - 1, weights=weight)])

@@ -1,7 +1,7 @@
 """Families whose variance is a power of the mean: Tweedie, gamma and inverse Gaussian."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy import ndarray
@@ -57,6 +57,24 @@ class Tweedie(Exponential):
             ratio = y / mean
             return ratio - 1 - np.log(ratio)
         return y ** (2 - self.power) / ((1 - self.power) * (2 - self.power)) - self._natural(mean, y)
+
+    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+        if self.link_name != "log" or self.power == 1:
+            return super().terms(eta, y)
+        # Straight from the predictor: near power 2, a zero response pulls the mean below any double.
+        fitted = self.information(eta, None)
+        observed = np.where(y > 0, y * np.exp((1 - self.power) * eta), 0.0)
+        if self.power == 2:
+            loss = observed - 1 + eta - np.log(y)
+        else:
+            saturated = y ** (2 - self.power) / (2 - self.power)
+            loss = (saturated - observed) / (1 - self.power) + fitted / (2 - self.power)
+        return Terms(loss[0], fitted - observed, (2 - self.power) * fitted + (self.power - 1) * observed)
+
+    def information(self, eta: ndarray, terms: Any) -> ndarray:
+        if self.link_name != "log":
+            return super().information(eta, terms)
+        return np.ones_like(eta) if self.power == 2 else np.exp((2 - self.power) * eta)
 
     def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
         return self._natural(self.mean(eta[0]), y)

@@ -1,4 +1,4 @@
-"""From columns of values to the tiles of a design matrix.
+"""Checking and translating the columns of a batch.
 
 Numeric columns come as a table with a row each: the address of the values, and their size in bytes (4 or
 8; 0 stands for a column of ones). One call then covers every column of a batch, in place. The caller keeps
@@ -12,33 +12,6 @@ from numpy import ndarray
 from streamsub.kernels.jit import REORDERED, filled, given, kernel
 from streamsub.kernels.products import TILE
 from streamsub.kernels.vectors import doubles_at, singles_at
-
-# Tiles filled from one column before the next: long enough a run for the prefetcher.
-_RUN = 8
-
-
-@kernel(given(int64, 2), int64, given(float64), filled(float64, 3))
-def pack(columns: ndarray, rows: int, shifts: ndarray, dense: ndarray) -> None:
-    """Write each column less its shift into the tiles, and zeros where they reach further."""
-    for first in range(0, len(dense), _RUN):
-        for a in range(dense.shape[1]):
-            size = columns[a, 1] if a < len(columns) else -1
-            shift = shifts[a] if a < len(columns) else 0.0
-            for t in range(first, min(first + _RUN, len(dense))):
-                target, count = dense[t, a], min(TILE, rows - t * TILE) if size >= 0 else 0
-                if size == 8:
-                    doubles = doubles_at(columns[a, 0] + 8 * t * TILE, count)
-                    for i in range(count):
-                        target[i] = doubles[i] - shift
-                elif size == 4:
-                    singles = singles_at(columns[a, 0] + 4 * t * TILE, count)
-                    for i in range(count):
-                        target[i] = singles[i] - shift
-                else:
-                    for i in range(count):
-                        target[i] = 1.0
-                for i in range(count, TILE):
-                    target[i] = 0.0
 
 
 @kernel(given(int64, 2), int64, filled(float64), fastmath=REORDERED)

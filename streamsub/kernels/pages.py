@@ -1,5 +1,5 @@
-"""Decoding the commonest Parquet pages: 4- and 8-byte numbers without nulls, plain or by dictionary,
-compressed with Snappy or not at all.
+"""Decoding the commonest Parquet pages: 4- and 8-byte numbers without nulls, plain or by dictionary.
+Snappy is undone here; for other codecs the kernel pauses, and the caller decompresses.
 
 pyarrow spends most of its time on such pages in definition levels and copies, several times what reading
 the bytes costs. Every length and index is checked here. Anything else, or anything amiss, gives up, and the
@@ -19,17 +19,21 @@ from streamsub.kernels.vectors import NARROW, load, store, word_at
 # Buffers end with this many spare bytes, so that short copies and reads may overshoot.
 SLACK = 2 * NARROW
 
-# A column's state. The caller sets the first five, and zeros the rest, for each row group.
-OFFSET, END, SNAPPY, SIZE, NULLABLE = range(5)
-_LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _ENTRIES = range(5, 13)
-FIELDS = 13
+# A column's state. The caller sets the first six, and zeros the rest, for each row group.
+OFFSET, END, CODEC, SIZE, NULLABLE, ROWS_WANTED = range(6)
+DONE, _LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _ENTRIES, _PAUSED = range(6, 16)
+FIELDS = 16
+UNCOMPRESSED, SNAPPY, OTHER_CODEC = range(3)
+# What `decode` returns, besides the number of a column whose page is to be decompressed.
+FINISHED, GAVE_UP = -1, -2
 
 # Page header fields by number; those of its inner header follow from _INNER on.
-_KIND, _UNCOMPRESSED, _COMPRESSED, _CHECKSUM, _INNER = 1, 2, 3, 4, 16
+KIND, PAGE_SIZE, STORED_SIZE, _CHECKSUM, _INNER = 1, 2, 3, 4, 16
 _VALUES, _ENCODING, _LEVEL_ENCODING = _INNER + 1, _INNER + 2, _INNER + 3
 HEADER_FIELDS = 2 * _INNER + 4
 _HEADER_BYTES = 512
-_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
+_SNAPPY_BLOCK = 66_000  # the longest literal that encoders write, and a little more
+_DATA_PAGE, DICTIONARY_PAGE = 0, 2
 _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
 _NO_DICTIONARY = -1
@@ -92,10 +96,11 @@ def _copy(source: ndarray, start: int, target: ndarray, to: int, count: int) -> 
 
 
 @helper
-def _unsnap(source: ndarray, stop: int, target: ndarray, size: int) -> bool:
+def _unsnap(source: ndarray, stop: int, target: ndarray, size: int, wanted: int) -> bool:
+    """Decompress a page of this size, or at least its first `wanted` bytes."""
     declared, at = _varint(source, 0, stop)
     done = 0
-    while at < stop:
+    while at < stop and (done < wanted or wanted == size):
         word = word_at(source, at)
         kind, count = word & 3, (word >> 2 & 63) + 1
         if kind == 0:
@@ -119,7 +124,7 @@ def _unsnap(source: ndarray, stop: int, target: ndarray, size: int) -> bool:
                 _copy(target, done + copied - back, target, done + copied, NARROW)
                 copied, back = copied + min(back, NARROW), back * (2 if back < NARROW else 1)
         done += count
-    return done == size == declared
+    return done >= wanted and size == declared
 
 
 @helper
@@ -147,28 +152,41 @@ def _after_levels(page: ndarray, stop: int, values: int) -> int:
 
 
 @helper
-def _next_page(
+def _read_page(
     file: int, state: ndarray, fields: ndarray, raw: ndarray, page: ndarray, dictionary: ndarray
 ) -> bool:
+    """Bring the next page into its buffer, or into `raw` if it has another codec."""
     wanted = min(_HEADER_BYTES, state[END] - state[OFFSET])
     if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[OFFSET]) != wanted:
         return False
     length = _header(raw, wanted, fields)
-    kind, size, stored, values = fields[_KIND], fields[_UNCOMPRESSED], fields[_COMPRESSED], fields[_VALUES]
-    start, encoding = state[OFFSET] + length, fields[_ENCODING]
+    kind, size, stored, values = fields[KIND], fields[PAGE_SIZE], fields[STORED_SIZE], fields[_VALUES]
+    start = state[OFFSET] + length
     if min(length, size, stored, values) < 0 or fields[_CHECKSUM] >= 0 or start + stored > state[END]:
         return False
-    if max(size, stored, values) > len(page) - SLACK or kind not in (_DATA_PAGE, _DICTIONARY_PAGE):
+    if max(size, stored, values) > len(page) - SLACK or kind not in (_DATA_PAGE, DICTIONARY_PAGE):
         return False
-    target = dictionary if kind == _DICTIONARY_PAGE else page
-    if _pread(file, (raw if state[SNAPPY] else target).ctypes.data, stored, start) != stored:
+    state[OFFSET], target, wanted = start + stored, page, size
+    if kind == DICTIONARY_PAGE:
+        if state[_ENTRIES] or values * state[SIZE] != size:
+            return False
+        # Most writers number entries as they meet them, so the first n rows need n entries at most.
+        state[_ENTRIES], target = min(values, state[ROWS_WANTED]), dictionary
+        if state[CODEC] == SNAPPY:
+            wanted = state[_ENTRIES] * state[SIZE]
+            stored = min(stored, 2 * wanted + _SNAPPY_BLOCK)
+    if _pread(file, (target if state[CODEC] == UNCOMPRESSED else raw).ctypes.data, stored, start) != stored:
         return False
-    if not (_unsnap(raw, stored, target, size) if state[SNAPPY] else stored == size):
-        return False
-    state[OFFSET] = start + stored
-    if kind == _DICTIONARY_PAGE:
-        first, state[_ENTRIES] = state[_ENTRIES] == 0, values
-        return first and encoding in (_PLAIN, _PLAIN_DICTIONARY) and values * state[SIZE] == size
+    if state[CODEC] == SNAPPY:
+        return _unsnap(raw, stored, target, size, wanted)
+    return state[CODEC] == OTHER_CODEC or stored == size
+
+
+@helper
+def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
+    size, values, encoding = fields[PAGE_SIZE], fields[_VALUES], fields[_ENCODING]
+    if fields[KIND] == DICTIONARY_PAGE:
+        return encoding in (_PLAIN, _PLAIN_DICTIONARY)
     at = _after_levels(page, size, values) if state[NULLABLE] else 0
     if at < 0 or (state[NULLABLE] and fields[_LEVEL_ENCODING] != _RLE):
         return False
@@ -238,19 +256,29 @@ def decode(
     out: ndarray,
     out4: ndarray,
     out8: ndarray,
-) -> bool:
-    """Each column's next rows, one column after another, each followed by SLACK bytes and rounded up to that.
+) -> int:
+    """Each column's next rows, one after another, each followed by SLACK bytes and rounded up to that.
 
-    Names that end in 4 and 8 are the same memory as words of that size. False means: ask pyarrow.
+    Names that end in 4 and 8 are the same memory as words of that size. Every column's DONE must be zero
+    at first. If a column's number is returned, decompress `raw` into its page or dictionary, as `fields`
+    describes it, and call again.
     """
     start = 0
     for column in range(len(states)):
         state, page = states[column], pages[column]
-        size, done = state[SIZE], 0
-        while done < rows:
+        size = state[SIZE]
+        while state[DONE] < rows:
+            done = state[DONE]
             if not state[_LEFT]:
-                if not _next_page(file, state, fields, raw, page, dictionaries[column]):
-                    return False
+                if not state[_PAUSED] and not _read_page(
+                    file, state, fields, raw, page, dictionaries[column]
+                ):
+                    return GAVE_UP
+                state[_PAUSED] = state[CODEC] == OTHER_CODEC and not state[_PAUSED]
+                if state[_PAUSED]:
+                    return column
+                if not _open_page(state, fields, page):
+                    return GAVE_UP
                 continue
             count, first = min(state[_LEFT], rows - done), start // size + done
             if state[_BITS] == _NO_DICTIONARY:
@@ -261,7 +289,7 @@ def decode(
                 if size == 4
                 else _look_up(state, page, dictionaries8[column], out8[first : first + count])
             ):
-                return False
-            state[_LEFT], done = state[_LEFT] - count, done + count
+                return GAVE_UP
+            state[_LEFT], state[DONE] = state[_LEFT] - count, done + count
         start += (rows * size // SLACK + 2) * SLACK
-    return True
+    return FINISHED

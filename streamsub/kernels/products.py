@@ -1,10 +1,12 @@
 """Products with a design matrix that is part dense and part integer codes.
 
-The matrix X is given as:
+The work goes tile by tile, so that everything is computed from TILE rows while they are in cache. The
+matrix X is given as:
 
-- `dense[tile, j, i]`: numeric column j of row `tile * TILE + i`. A tile stays in cache while everything
-  is computed from it. Columns are padded with zeros to a multiple of GROUP, and so are the rows of the
-  last tile.
+- `dense[tile, j, i]`: numeric column j of row `tile * TILE + i`. Columns are padded with zeros to a
+  multiple of GROUP, and so are the rows of the last tile.
+- `columns` and `shifts`: unless empty, the numeric columns where they lie, in the table of `packing`.
+  `dense` is then one tile of scratch space, and a batch is never copied.
 - `position[j]`: which column of X that is. Padding points to a spare column.
 - `index[tile, s, i]`: for each coded term s, the one column of X that is not zero in this row.
 - `value[tile, s, i]`: that entry, for the first coded terms. It is 1 for the others.
@@ -19,40 +21,96 @@ from numba import float32, float64, int64, uint32
 from numpy import ndarray
 
 from streamsub.kernels.jit import filled, given, helper, kernel
-from streamsub.kernels.vectors import NARROW, WIDE, lanes_of, load, load_wide, store, total, zeros_like
+from streamsub.kernels.vectors import (
+    NARROW,
+    WIDE,
+    add_totals,
+    doubles_at,
+    lanes_of,
+    load,
+    load_wide,
+    prefetch,
+    singles_at,
+    store,
+    total,
+    zeros_like,
+)
 
 TILE = 288  # not a power of two, or a tile's columns would compete for the same cache sets
 GROUP = 3
 LANES = NARROW // 8
+_CACHE_LINE = 64
 
-_MATRIX = (given(float64, 3), given(uint32), given(uint32, 3), given(float64, 3))
-# `entries`, all ones, and `by_row`, all zeros: see _coded_tile.
-_SCRATCH = (filled(float64, 2), filled(float64, 2))
+_COLUMNS = (given(int64, 2), given(float64), int64)  # with the number of rows
+_MATRIX = (*_COLUMNS, filled(float64, 3), given(uint32), given(uint32, 3), given(float64, 3))
+# `entries` and `by_row`, as _coded_tile has them; and `narrow`, for a tile in float32 and some more rows.
+_SCRATCH = (filled(float64, 2), filled(float64, 2), filled(float32, 2))
+
+
+@helper
+def _pack_tile(columns: ndarray, shifts: ndarray, rows: int, tile: int, x: ndarray) -> None:
+    for a in range(len(x)):
+        size = columns[a, 1] if a < len(columns) else -1
+        target, count = x[a], min(TILE, rows - tile * TILE) if size >= 0 else 0
+        if size == 8:
+            doubles, shift = doubles_at(columns[a, 0] + 8 * tile * TILE, count), shifts[a]
+            for i in range(count):
+                target[i] = doubles[i] - shift
+        elif size == 4:
+            singles, shift = singles_at(columns[a, 0] + 4 * tile * TILE, count), shifts[a]
+            for i in range(count):
+                target[i] = singles[i] - shift
+        else:
+            for i in range(count):
+                target[i] = 1.0
+        for i in range(count, TILE):
+            target[i] = 0.0
+
+
+@kernel(*_COLUMNS, filled(float64, 3))
+def pack(columns: ndarray, shifts: ndarray, rows: int, dense: ndarray) -> None:
+    """Write each column less its shift into the tiles, and zeros where they reach further."""
+    for t in range(len(dense)):
+        _pack_tile(columns, shifts, rows, t, dense[t])
+
+
+@helper
+def _fetch_ahead(columns: ndarray, a: int, first: int, last: int) -> None:
+    """Ask for these rows of a group of columns, so that memory works while the arithmetic does."""
+    for column in range(a, min(a + GROUP, len(columns))):
+        address, size = columns[column, 0], columns[column, 1]
+        for at in range(address + first * size, address + last * size, _CACHE_LINE):
+            prefetch(at)
 
 
 @helper
 def _coded_tile(x: ndarray, value: ndarray, dense_too: bool, entries: ndarray, by_row: ndarray) -> None:
-    """What the coded terms need of a tile: their entries, and the dense columns row by row."""
+    """What the coded terms need of a tile: their entries, and the dense columns row by row.
+
+    The other entries and the last column of by_row are left as they came, all ones.
+    """
     for at in range(0, value.size, LANES):
         store(entries, at, load(value, at))
-    for a in range(len(x) if dense_too else 0):
+    for a in range(min(len(x), by_row.shape[1] - 1) if dense_too else 0):
         for i in range(TILE):
             by_row[i, a] = x[a, i]
 
 
 @helper
 def _three(x: ndarray, at: int) -> tuple[Any, Any, Any]:
-    lanes = lanes_of(x)
-    return load(x, at), load(x, at + lanes), load(x, at + 2 * lanes)
+    return load(x, at), load(x, at + lanes_of(x)), load(x, at + 2 * lanes_of(x))
 
 
 @helper
-def _dense_form(x: ndarray, upper: ndarray, stops: ndarray, out: ndarray) -> None:
+def _dense_form(
+    x: ndarray, upper: ndarray, stops: ndarray, columns: ndarray, ahead: int, out: ndarray
+) -> None:
     """out[i] = x[:, i] @ upper @ x[:, i], where row group a of upper is zero from column stops[a] on."""
-    lanes, width = lanes_of(x), len(upper)
+    lanes = lanes_of(x)
     for i in range(0, TILE, 3 * lanes):
         f0 = f1 = f2 = zero = zeros_like(load(x, 0))
-        for a in range(0, width, GROUP):
+        for a in range(0, len(upper), GROUP):
+            _fetch_ahead(columns, a, ahead + i, ahead + i + 3 * lanes)
             y00 = y01 = y02 = y10 = y11 = y12 = y20 = y21 = y22 = zero
             for b in range(np.uint64(a), np.uint64(stops[a])):
                 x0, x1, x2 = _three(x, np.int64(b) * TILE + i)
@@ -73,19 +131,28 @@ def _dense_form(x: ndarray, upper: ndarray, stops: ndarray, out: ndarray) -> Non
 
 @helper
 def _coded_form(
-    by_row: ndarray, index: ndarray, entries: ndarray, mixed: ndarray, coded: ndarray, out: ndarray
+    by_row: ndarray,
+    index: ndarray,
+    entries: ndarray,
+    valued: int,
+    mixed: ndarray,
+    coded: ndarray,
+    out: ndarray,
 ) -> None:
     span = by_row.shape[1]
-    for s in range(len(index)):
+    for at in range(0, span if len(index) else 0, 2 * LANES):
         for i in range(TILE):
-            column = index[s, i]
-            cross = load(mixed, column * span) * load(by_row, i * span)
-            for at in range(LANES, span, LANES):
-                cross += load(mixed, column * span + at) * load(by_row, i * span + at)
-            out[i] += entries[s, i] * (total(cross) + entries[s, i] * coded[column, column])
-        for u in range(s + 1, len(index)):
+            low = high = zeros_like(load(by_row, 0))
+            for s in range(len(index)):
+                low += entries[s, i] * load(mixed, index[s, i] * span + at)
+                high += entries[s, i] * load(mixed, index[s, i] * span + at + LANES)
+            out[i] += total(low * load(by_row, i * span + at) + high * load(by_row, i * span + at + LANES))
+    for s in range(len(index)):
+        for u in range(s, len(index)):
+            times = 1.0 if u == s else 2.0
             for i in range(TILE):
-                out[i] += 2.0 * entries[s, i] * entries[u, i] * coded[index[s, i], index[u, i]]
+                entry = times * coded[index[s, i], index[u, i]]
+                out[i] += entry * entries[s, i] * entries[u, i] if s < valued else entry
 
 
 @helper
@@ -94,25 +161,34 @@ def _sum_of_columns(
     position: ndarray,
     index: ndarray,
     entries: ndarray,
+    valued: int,
     vector: ndarray,
     squared: bool,
     out: ndarray,
 ) -> None:
-    for i in range(0, TILE, WIDE // 8):
-        sums = zeros_like(load_wide(x, i))
+    for i in range(0, TILE, 2 * WIDE // 8):
+        low = high = zeros_like(load_wide(x, i))
         for a in range(len(x)):
-            column = load_wide(x, a * TILE + i)
-            sums += vector[position[a]] * (column * column if squared else column)
-        store(out, i, sums)
-    for s in range(len(index)):
+            factor, first, second = (
+                vector[position[a]],
+                load_wide(x, a * TILE + i),
+                load_wide(x, a * TILE + i + WIDE // 8),
+            )
+            low += factor * (first * first if squared else first)
+            high += factor * (second * second if squared else second)
+        store(out, i, low)
+        store(out, i + WIDE // 8, high)
+    for s in range(valued):
         for i in range(TILE):
             out[i] += vector[index[s, i]] * entries[s, i] * (entries[s, i] if squared else 1.0)
+    for s in range(valued, len(index)):
+        for i in range(TILE):
+            out[i] += vector[index[s, i]]
 
 
 @kernel(
     *_MATRIX,
     *_SCRATCH,
-    filled(float32, 2),
     filled(float64),
     given(float64, 2),
     int64,
@@ -125,6 +201,9 @@ def _sum_of_columns(
     filled(float64, 2),
 )
 def per_row(
+    columns: ndarray,
+    shifts: ndarray,
+    rows: int,
     dense: ndarray,
     position: ndarray,
     index: ndarray,
@@ -149,9 +228,11 @@ def per_row(
     float32 for columns multiplied by `scale`; `mixed`, twice its rows at the dense columns; and `coded`,
     all of it.
     """
-    width = dense.shape[1]
-    for t in range(len(dense)):
-        x, codes = dense[t], index[t]
+    width, valued = dense.shape[1], value.shape[1]
+    for t in range(len(index)):
+        x, codes = dense[0 if len(columns) else t], index[t]
+        if len(columns):
+            _pack_tile(columns, shifts, rows, t, x)
         if len(codes):
             _coded_tile(x, value[t], len(mixed) > 0, entries, by_row)
         for a in range(width if len(single) else 0):
@@ -161,15 +242,16 @@ def per_row(
         for k in range(len(out)):
             form = k - len(vectors)
             if form < 0:
-                _sum_of_columns(x, position, codes, entries, vectors[k], k >= linear, result)
+                _sum_of_columns(x, position, codes, entries, valued, vectors[k], k >= linear, result)
             else:
+                coming = columns[: 0 if form else len(columns)]
                 if len(single):
-                    _dense_form(narrow, single[form], stops, narrow[width])
+                    _dense_form(narrow, single[form], stops, coming, (t + 1) * TILE, narrow[width])
                     for i in range(TILE):
                         result[i] = narrow[width, i]
                 else:
-                    _dense_form(x, upper[form], stops, result)
-                _coded_form(by_row, codes, entries, mixed[form], coded[form], result)
+                    _dense_form(x, upper[form], stops, coming, (t + 1) * TILE, result)
+                _coded_form(by_row, codes, entries, valued, mixed[form], coded[form], result)
             target = out[k, t * TILE : (t + 1) * TILE]
             for i in range(len(target)):
                 target[i] = result[i]
@@ -182,44 +264,63 @@ def _weights_tile(weights: ndarray, start: int, out: ndarray) -> None:
         out[i] = part[i]
     for i in range(len(part), TILE):
         out[i] = 0.0
+    for at in range(8 * TILE, 16 * TILE, _CACHE_LINE):
+        prefetch(part.ctypes.data + at)
 
 
 @helper
-def _dense_gram(x: ndarray, w: ndarray, scaled: ndarray, out: ndarray) -> None:
-    for a in range(0, len(x), GROUP):
-        for i in range(0, TILE, LANES):
+def _narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
+    """Copy a tile's row to float32, and say whether all of it is within the limit."""
+    beyond = 0
+    for i in range(TILE):
+        # Values that are as good as zero would be slow as denormals.
+        out[i] = values[i] if abs(values[i]) > 1e-12 * limit else 0.0
+        beyond += abs(values[i]) > limit
+    return beyond == 0
+
+
+@helper
+def _dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead: int, out: ndarray) -> None:
+    lanes, width = lanes_of(x), len(x)
+    for a in range(0, width, GROUP):
+        for i in range(0, TILE, lanes):
             for g in range(GROUP):
                 store(scaled, g * TILE + i, load(w, i) * load(x, (a + g) * TILE + i))
-        for b in range(a, len(x), GROUP):
+        share = TILE * GROUP // (width - a) + 1
+        for b in range(a, width, GROUP):
+            start = ahead + (b - a) // GROUP * share
+            _fetch_ahead(columns, a, start, start + share)
             # Nine sums from six loads: the loop is bound by multiplications, not by memory.
             c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = zeros_like(load(w, 0))
-            for i in range(0, TILE, LANES):
+            for i in range(0, TILE, lanes):
                 x0, x1, x2 = load(x, b * TILE + i), load(x, (b + 1) * TILE + i), load(x, (b + 2) * TILE + i)
                 s0, s1, s2 = load(scaled, i), load(scaled, TILE + i), load(scaled, 2 * TILE + i)
                 c00, c01, c02 = c00 + s0 * x0, c01 + s0 * x1, c02 + s0 * x2
                 c10, c11, c12 = c10 + s1 * x0, c11 + s1 * x1, c12 + s1 * x2
                 c20, c21, c22 = c20 + s2 * x0, c21 + s2 * x1, c22 + s2 * x2
-            for row, c0, c1, c2 in ((a, c00, c01, c02), (a + 1, c10, c11, c12), (a + 2, c20, c21, c22)):
-                at = row * len(x) + b
-                for g, sums in enumerate((c0, c1, c2)):
-                    out[np.uint64(at + g)] += total(sums)
+            add_totals(out, a * width + b, c00, c01, c02)
+            add_totals(out, (a + 1) * width + b, c10, c11, c12)
+            add_totals(out, (a + 2) * width + b, c20, c21, c22)
 
 
 @helper
 def _coded_gram(
-    by_row: ndarray, index: ndarray, entries: ndarray, w: ndarray, mixed: ndarray, out: ndarray
+    by_row: ndarray, index: ndarray, entries: ndarray, valued: int, w: ndarray, mixed: ndarray, out: ndarray
 ) -> None:
     span = by_row.shape[1]
-    for s in range(len(index)):
+    # With the terms innermost, rows of one level do not wait for each other's additions.
+    for at in range(0, span if len(index) else 0, 2 * LANES):
         for i in range(TILE):
-            column, weight = index[s, i], w[i] * entries[s, i]
-            for at in range(0, span, LANES):
-                place = column * span + at
-                store(mixed, place, load(mixed, place) + weight * load(by_row, i * span + at))
-            out[column, column] += weight * entries[s, i]
-        for u in range(s + 1, len(index)):
+            low, high = w[i] * load(by_row, i * span + at), w[i] * load(by_row, i * span + at + LANES)
+            for s in range(len(index)):
+                place, entry = index[s, i] * span + at, entries[s, i]
+                store(mixed, place, load(mixed, place) + entry * low)
+                store(mixed, place + LANES, load(mixed, place + LANES) + entry * high)
+    for s in range(len(index)):
+        # The diagonal of a term without values is in `mixed`, under the last column of by_row.
+        for u in range(s if s < valued else s + 1, len(index)):
             for i in range(TILE):
-                out[index[s, i], index[u, i]] += w[i] * entries[s, i] * entries[u, i]
+                out[index[s, i], index[u, i]] += w[i] * entries[s, i] * entries[u, i] if s < valued else w[i]
 
 
 @kernel(
@@ -228,21 +329,29 @@ def _coded_gram(
     filled(float64, 2),
     filled(float64, 2),
     filled(float64, 3),
+    given(float64),
+    given(float64),
     given(float64, 2),
     given(float64, 2),
     filled(float64, 2),
     filled(float64, 3),
 )
 def over_rows(
+    columns: ndarray,
+    shifts: ndarray,
+    rows: int,
     dense: ndarray,
     position: ndarray,
     index: ndarray,
     value: ndarray,
     entries: ndarray,
     by_row: ndarray,
+    narrow: ndarray,
     scaled: ndarray,
     numeric: ndarray,
     mixed: ndarray,
+    counted: ndarray,
+    limits: ndarray,
     slopes: ndarray,
     weights: ndarray,
     gradients: ndarray,
@@ -251,13 +360,19 @@ def over_rows(
     """Add X' @ slopes[k] to gradients[k], and X' diag(weights[k]) X to grams[k].
 
     Each pair of columns is added on one side of the diagonal only. `numeric` and `mixed` come as zeros, and
-    gather the dense block and the dense columns of each coded row.
+    gather the dense block and the dense columns of each coded row. `counted` is 1 for the columns of coded
+    terms without values. `limits` is empty, or has one for each dense column and one for the weights: the
+    dense block of a tile that is within them all is then multiplied out in float32.
     """
     width, slots, w = dense.shape[1], index.shape[1], scaled[GROUP]
-    for t in range(len(dense)):
-        x, codes = dense[t], index[t]
+    for t in range(len(index)):
+        x, codes, ordinary = dense[0 if len(columns) else t], index[t], len(limits) > 0
+        if len(columns):
+            _pack_tile(columns, shifts, rows, t, x)
         if slots:
             _coded_tile(x, value[t], len(weights) > 0, entries, by_row)
+        for a in range(width if ordinary else 0):
+            ordinary &= _narrowed(x[a], limits[a], narrow[a])
         for k in range(len(slopes)):
             _weights_tile(slopes[k], t * TILE, w)
             for a in range(width):
@@ -271,17 +386,23 @@ def over_rows(
                     gradient[codes[s, i]] += w[i] * entries[s, i]
         for k in range(len(weights)):
             _weights_tile(weights[k], t * TILE, w)
-            _dense_gram(x, w, scaled, numeric[k])
-            _coded_gram(by_row, codes, entries, w, mixed[k], grams[k])
+            coming, ahead = columns[: 0 if k else len(columns)], (t + 1) * TILE
+            if ordinary and _narrowed(w, limits[width], narrow[width]):
+                _dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, numeric[k])
+            else:
+                _dense_gram(x, w, scaled, coming, ahead, numeric[k])
+            _coded_gram(by_row, codes, entries, value.shape[1], w, mixed[k], grams[k])
     for k in range(len(weights)):
         for a in range(width):
             for b in range(a, width):
                 grams[k, position[a], position[b]] += numeric[k, a * width + b]
-            for column in range(mixed.shape[1]):
+            for column in range(mixed.shape[1] if a < by_row.shape[1] - 1 else 0):
                 grams[k, column, position[a]] += mixed[k, column, a]
+        for column in range(mixed.shape[1]):
+            grams[k, column, column] += counted[column] * mixed[k, column, by_row.shape[1] - 1]
 
 
-@kernel(*_MATRIX, given(float64), given(uint32), filled(float64, 2))
+@kernel(*_MATRIX[len(_COLUMNS) :], given(float64), given(uint32), filled(float64, 2))
 def group_totals(
     dense: ndarray,
     position: ndarray,

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy import ndarray
 
@@ -50,6 +51,15 @@ def zeros_like(vector: Any) -> Any:
 
 def total(vector: Any) -> Any:
     return vector.sum()
+
+
+def add_totals(array: ndarray, position: int, first: Any, second: Any, third: Any) -> None:
+    """Add each vector's total to one of three consecutive doubles."""
+    array.reshape(-1)[position : position + 3] += [first.sum(), second.sum(), third.sum()]
+
+
+def prefetch(address: int) -> None:
+    """A hint that this memory will be read soon. Any address is harmless."""
 
 
 class _Vector(types.Type):
@@ -107,13 +117,38 @@ def _zeros_like(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return ir.Constant(values[0].type, None)
 
 
+def _sum(builder: Any, vector: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        sides = (
+            ir.Constant(ir.VectorType(ir.IntType(32), half), list(range(n, n + half))) for n in (0, half)
+        )
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, side) for side in sides))
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 @_define(total, (_Vector,), lambda vector: vector.dtype)
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    lanes = [builder.extract_element(values[0], ir.IntType(32)(n)) for n in range(signature.args[0].lanes)]
-    while len(lanes) > 1:
-        half = len(lanes) // 2
-        lanes = [builder.fadd(low, high) for low, high in zip(lanes[:half], lanes[half:], strict=True)]
-    return lanes[0]
+    return _sum(builder, values[0])
+
+
+@_define(add_totals, (types.Array, types.Integer, *[_Vector] * 3), lambda array, at, a, b, c: types.none)
+def _add_totals(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    start = _address(context, builder, signature.args[0], values[0], values[1], types.float64)
+    for step, vector in enumerate(values[2:]):
+        place = builder.gep(start, [ir.IntType(64)(step)])
+        amount = context.cast(builder, _sum(builder, vector), signature.args[2].dtype, types.float64)
+        builder.store(builder.fadd(builder.load(place, typ=ir.DoubleType()), amount), place)
+    return context.get_dummy_value()
+
+
+@_define(prefetch, (types.Integer,), lambda address: types.none)
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    # To read, into the second cache level, as data.
+    builder.call(function, [builder.inttoptr(values[0], pointer), flag(0), flag(2), flag(1)])
+    return context.get_dummy_value()
 
 
 def _of_second(left: Any, right: Any) -> Any:

@@ -10,11 +10,13 @@ import numpy as np
 
 from streamsub.design.expression import parse_condition
 from streamsub.design.formula import Formula, parse_formula
+from streamsub.design.matrix import helpers
 from streamsub.design.nodes import Type
 from streamsub.design.screen import Screen
 from streamsub.design.variables import Variable, column_variable
 from streamsub.errors import DataError, UsageError
 from streamsub.execution import open_executor
+from streamsub.execution.executor import Threads
 from streamsub.execution.passes import Runner
 from streamsub.execution.progress import Progress, log
 from streamsub.execution.records import digest
@@ -57,7 +59,8 @@ class Job:
         lasting = {
             name: value for name, value in self.state.decisions.items() if name in ("seed", "manifest")
         }
-        self.state.record(lasting | keep)
+        decisions = lasting | keep
+        self.state.record(decisions | {"origin": decisions.get("manifest")})
 
 
 @contextlib.contextmanager
@@ -77,6 +80,8 @@ def open_job(
             stack.enter_context(np.errstate(all="ignore"))
             stack.enter_context(one_blas_thread())
             executor = stack.enter_context(contextlib.closing(open_executor(options, client)))
+            threads = stack.enter_context(contextlib.closing(Threads(executor.threads)))
+            stack.callback(helpers.reset, helpers.set(threads.map))
             source = open_source(data, mapper=executor.map, prune=_pruning(options.where))
             parsed = [
                 parse_formula(t, settings.family, source.columns, source.groups, options.weights)

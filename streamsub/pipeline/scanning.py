@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.layout import Levels
+from streamsub.design.matrix import NO_LIMITS
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Collector, Tally
 from streamsub.pipeline.job import Job
@@ -17,7 +18,7 @@ from streamsub.sampling import iboss, strata
 from streamsub.sampling.draw import DrawPlan, Draws
 from streamsub.sampling.extremes import Extremes, influential_rows, rare_levels
 from streamsub.sampling.moments import Anchor, Moments, MomentSums
-from streamsub.sampling.pilot import PilotFit
+from streamsub.sampling.pilot import PilotFit, single_precision_limits
 from streamsub.sampling.rows import Sample
 from streamsub.sampling.scan import Scan, Scoring
 from streamsub.sampling.scores.base import Ingredients
@@ -27,6 +28,7 @@ from streamsub.sampling.survey import Survey
 # The total of a score over the data is very rarely below this share of the pilot's trimmed estimate.
 _LEAST_SHARE_OF_ESTIMATE = 0.6
 _SPARE_PILOT_ROWS = 20
+_ROUGH_TOLERANCE = 0.05  # below it, the Hessian is in double precision throughout
 
 
 class LevelsDifferError(Exception):
@@ -131,8 +133,10 @@ def _rules(job: Job, pilots: Sequence[PilotFit], sizes: Sizes) -> tuple[list[Sco
         # The papers' probabilities are kept to full precision for the papers' estimators.
         given = Ingredients(pilot, partial(exact_gram, job, number, pilot), settings.estimator == "anchored")
         score = None if build is None else build(given)
+        rough = given.rough and settings.tolerance >= _ROUGH_TOLERANCE and not settings.needs.meat
+        limits = single_precision_limits(pilot) if rough else NO_LIMITS
         scorings.append(
-            Scoring(pilot.model, pilot.anchor, settings.needs, score, _extremes(job, pilot, sizes))
+            Scoring(pilot.model, pilot.anchor, settings.needs, limits, score, _extremes(job, pilot, sizes))
         )
     plan = _with_hints(plan, scorings, pilots, job.rows / sizes.rows)
     if settings.strata > 1:

@@ -1,8 +1,8 @@
 """Comparing and averaging candidate models, with further reads for those that could matter."""
 
-from contextlib import closing
 from dataclasses import dataclass
 
+from streamsub.design.matrix import helpers
 from streamsub.errors import FitError
 from streamsub.estimation.averaging import Average, average, doubtful
 from streamsub.estimation.candidates import Candidate, Search
@@ -10,7 +10,6 @@ from streamsub.estimation.comparison import Comparison
 from streamsub.estimation.convergence import refine
 from streamsub.estimation.outcome import Outcome, conclude
 from streamsub.estimation.problem import Expansion
-from streamsub.execution.executor import Threads
 from streamsub.pipeline.fitting import Posed, read_until_done
 from streamsub.pipeline.job import Job
 from streamsub.pipeline.updates import remember_anchors
@@ -35,25 +34,23 @@ def select(job: Job, posed: Posed, search: Search) -> Selection:
     expansions = [Expansion(problem, *each) for each in posed.anchors] if estimator == "anchored" else []
     everything = frozenset(range(len(problem.held.model.formula.terms)))
     tolerance = max(job.settings.tolerance, _FINEST_TOLERANCE)
-    with closing(Threads(job.runner.executor.threads)) as threads:
-        guess = posed.anchors[0][0].coefficients if posed.anchors else None
-        comparison = Comparison(problem, posed.exact, expansions, guess, threads.map)
-        if expansions:
-            _sharpen(job, comparison, {everything: job.settings.tolerance})
-        else:
-            comparison.start_from(everything)
-        for _ in range(_MOST_ROUNDS):
-            candidates, steps = search.run(comparison.aics)
-            comparison.aics(candidates)
-            needed = doubtful(comparison, candidates, steps, tolerance) if expansions else {}
-            if not needed:
-                break
-            _sharpen(job, comparison, dict(list(needed.items())[:_ANCHORS_A_READ]))
-        else:
-            raise FitError(
-                f"After {_MOST_ROUNDS} further reads {len(needed)} candidates are still too close to call. "
-                "Raise --size or --tolerance."
-            )
+    guess = posed.anchors[0][0].coefficients if posed.anchors else None
+    comparison = Comparison(problem, posed.exact, expansions, guess, helpers.get())
+    if expansions:
+        _sharpen(job, comparison, {everything: job.settings.tolerance})
+    comparison.start_from(everything)
+    for _ in range(_MOST_ROUNDS):
+        candidates, steps = search.run(comparison.aics)
+        comparison.aics(candidates)
+        needed = doubtful(comparison, candidates, steps, tolerance) if expansions else {}
+        if not needed:
+            break
+        _sharpen(job, comparison, dict(list(needed.items())[:_ANCHORS_A_READ]))
+    else:
+        raise FitError(
+            f"After {_MOST_ROUNDS} further reads {len(needed)} candidates are still too close to call. "
+            "Raise --size or --tolerance."
+        )
     tried = dict.fromkeys([*candidates, *(rival for step in steps for rival in step)])
     failed = [candidate for candidate in tried if candidate in comparison.failed]
     if not any(candidate in comparison.fitted for candidate in candidates):
@@ -74,7 +71,7 @@ def _sharpen(job: Job, comparison: Comparison, tolerances: dict[Candidate, float
     """Read until each of these candidates meets its tolerance, and keep the anchors for the others."""
     spaces = {candidate: comparison.space(candidate) for candidate in tolerances}
     pending = {
-        candidate: refine(comparison.nearest(space)[0], space, tolerances[candidate])
+        candidate: refine(comparison.nearest(space)[0], space, tolerances[candidate], for_aic=True)
         for candidate, space in spaces.items()
     }
     results = read_until_done(job, pending, dict.fromkeys(pending, comparison.problem))

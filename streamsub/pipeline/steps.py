@@ -149,7 +149,7 @@ def _sizes(job: Job, models: Sequence[Model]) -> Sizes:
 def _prepare(job: Job, models: Sequence[Model], sizes: Sizes) -> None:
     """Size batches, threads and prefetch for these models."""
     job.runner.screen = replace(
-        job.runner.screen, derived=2 * len(pairs(models[0].family.width)) + len(models)
+        job.runner.screen, derived=4 * len(pairs(models[0].family.width)) + len(models)
     )
     kept = draw_plan(job, sizes).most_kept
     if job.settings.method.name == "iboss":

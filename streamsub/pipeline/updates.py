@@ -34,7 +34,8 @@ def compare_with_last_run(job: Job) -> None:
         f"{len(before.keys() - now.keys())} removed."
     )
     sizes = state.decisions.get("sizes")
-    if not before.items() & now.items():
+    if not state.decisions["origin"].items() & now.items():
+        job.note("Reading all data: none of the files that the pilot was taken from is left.")
         job.start_over(manifest=now)
     elif sizes is not None and not 1 / _OUTGROWN <= job.rows / sizes.rows <= _OUTGROWN:
         job.note(

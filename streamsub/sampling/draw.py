@@ -167,8 +167,8 @@ class Draws:
 
     def shortfall(self) -> ndarray | None:
         """None if every cell holds its allotment, or else a horizon for another pass."""
-        picks, counts = self.pool.picks(), self.allot().counts
-        held = np.bincount([] if picks is None else picks.cell, minlength=counts.size + 1)[:-1]
+        found, counts = self.pool.held(), self.allot().counts
+        held = np.bincount([] if found is None else found[0].cell[found[1]], minlength=counts.size + 1)[:-1]
         short = held.reshape(counts.shape) < counts
         if not short.any():
             return None
@@ -181,10 +181,11 @@ class Draws:
 
     def sample(self, runner: Runner) -> Sample:
         """Each cell's first arrivals, then the extreme rows. Pass two, if they were not prefetched."""
-        picks, (mass, counts) = self.pool.picks(), self.allot()
-        if picks is None:
+        found, (mass, counts) = self.pool.held(), self.allot()
+        if found is None:
             raise ValueError("No rows were drawn")
-        order = np.lexsort((picks.time, picks.cell))
+        picks, wanted = found
+        order = wanted[np.lexsort((picks.time[wanted], picks.cell[wanted]))]
         cells = picks.cell[order]
         rank = np.arange(len(order)) - np.searchsorted(cells, cells)
         chosen = picks.take(order[rank < np.append(counts, self.plan.whole)[cells]])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.matrix import mirror
+from streamsub.design.matrix import NO_LIMITS, mirror
 from streamsub.design.model import Model, Rows
 from streamsub.design.screen import Frame
 from streamsub.execution.passes import Collector
@@ -114,8 +114,9 @@ def assemble(grams: ndarray, classes: int) -> ndarray:
 class MomentSums(Collector):
     """The exact moments of one model at one anchor."""
 
-    def __init__(self, model: Model, anchor: Anchor, needs: Needs) -> None:
-        self.model, self.anchor, self.needs = model, anchor, needs
+    def __init__(self, model: Model, anchor: Anchor, needs: Needs, limits: ndarray = NO_LIMITS) -> None:
+        """`limits` come from `single_precision_limits`."""
+        self.model, self.anchor, self.needs, self._limits = model, anchor, needs, limits
         self._total: Moments | None = None
 
     def identity(self) -> Any:
@@ -126,10 +127,11 @@ class MomentSums(Collector):
             self.model.basis,
             self.anchor,
             self.needs,
+            self._limits,
         )
 
     def spawn(self, index: int, chunk: Chunk) -> Self:
-        return type(self)(self.model, self.anchor, self.needs)
+        return type(self)(self.model, self.anchor, self.needs, self._limits)
 
     def add(self, frame: Frame) -> None:
         self.add_rows(self.model.encode(frame))
@@ -142,7 +144,7 @@ class MomentSums(Collector):
                 0, 0, np.zeros(self.model.parameters), np.zeros((len(terms.grams), padded, padded))
             )
         total = self._total
-        total.gradient += rows.matrix.add_sums(terms.slope, terms.grams, total.grams).ravel()
+        total.gradient += rows.matrix.add_sums(terms.slope, terms.grams, total.grams, self._limits).ravel()
         total.loss += float(terms.loss.sum())
         total.pearson += 0.0 if terms.pearson is None else float(terms.pearson.sum())
         total.wild += 0 if terms.wild is None else int(terms.wild.sum())

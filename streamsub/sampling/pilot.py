@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
 from streamsub.design.screen import Frame
 from streamsub.execution.passes import Collector, Runner, Tally, Visit
@@ -19,6 +20,8 @@ from streamsub.sources.base import Chunk, Source
 _FEWEST_SLICES, _MOST_SLICES = 16, 512
 _ROWS_A_SLICE = 2_000_000
 _LONGEST_SLICE = 32_768
+_WELL_CONDITIONED = 1000
+_ORDINARY = 50  # times the usual size
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,25 @@ class PilotFit:
     terms: RowTerms  # of the pilot's rows at the anchor
     inverse: ndarray  # of the Hessian, on the scale of the whole data
     typical: ndarray  # the usual square of each padded internal column
+
+
+def single_precision_limits(pilot: PilotFit) -> ndarray:
+    """Limits on columns and curvatures, for a model whose Hessian can bear float32 products.
+
+    Each entry is then off by about 1e-7 of its size, and a step of 100 standard errors by at most 0.01 at
+    this condition number. Outliers and levels keep double precision: their sums must cancel against the
+    sample's where a fit moves far.
+    """
+    model, position = pilot.model, pilot.rows.matrix.position
+    if model.layout.coded or model.family.quadratic:
+        return NO_LIMITS
+    sizes = np.sqrt(np.append(pilot.typical[: model.width], 1.0)[position.clip(max=model.width)])
+    sizes = np.append(sizes, np.abs(pilot.terms.curvature[0]).mean())
+    errors = np.sqrt(pilot.inverse.diagonal())
+    if not (1e-6 < sizes.min() <= sizes.max() < 1e9 and np.isfinite(errors).all()):
+        return NO_LIMITS
+    extremes = np.linalg.eigvalsh(pilot.inverse / errors / errors[:, None])[[0, -1]]
+    return _ORDINARY * sizes if extremes[1] < _WELL_CONDITIONED * extremes[0] else NO_LIMITS
 
 
 def slices(source: Source, rows: int, seed: int) -> list[Visit]:

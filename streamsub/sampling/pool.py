@@ -8,7 +8,12 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.screen import Frame
+from streamsub.design.values import plain
 from streamsub.execution.records import storable
+
+_SLACK = 1.4  # rows held over rows wanted, at which copying the wanted ones pays
+_FEW = 8192
+_MOST_PIECES = 256
 
 
 @storable
@@ -37,8 +42,14 @@ class Picks:
         cell, time, chunk, row, scores = map(
             np.concatenate, zip(*(part._arrays for part in parts), strict=True)
         )
-        table = None if parts[0].table is None else pa.concat_tables(part.table for part in parts)
+        table = None if parts[0].table is None else _joined([part.table for part in parts])
         return Picks(cell, time, chunk, row, scores, table)
+
+
+def _joined(tables: list[pa.Table]) -> pa.Table:
+    """The first may have been decoded before. The others are decoded together, which is much quicker."""
+    rest = [plain(pa.concat_tables(tables[1:]))] if len(tables) > 1 else []
+    return pa.concat_tables([plain(tables[0]), *rest])
 
 
 class Pool:
@@ -48,14 +59,10 @@ class Pool:
     not depend on when horizons fell.
     """
 
-    _SLACK = 1.3
-    _FEW = 2048
-    _MOST_PARTS = 256
-
     def __init__(self, horizon: ndarray, quota: ndarray, prefetch: bool) -> None:
         self.horizon, self.quota, self.prefetch = horizon.copy(), quota, prefetch
         self._parts: list[Picks] = []
-        self._held = self._after_pruning = 0
+        self._count, self._pieces, self._next_look = 0, 0, _FEW
 
     def earliest(self, cell: int, times: ndarray) -> ndarray:
         """Which of a batch's rows can be among a cell's quota, in order."""
@@ -83,8 +90,8 @@ class Pool:
                 )
             )
 
-    def picks(self) -> Picks | None:
-        """What is kept, in the order that it came."""
+    def held(self) -> tuple[Picks, ndarray] | None:
+        """Everything held, in the order that it came, and which of it is still wanted. No row is copied."""
         if not self._parts:
             return None
         held = Picks.join(self._parts)
@@ -96,12 +103,21 @@ class Pool:
             quota = int(self.quota[cell])
             keep[own[quota:]] = False
             self.horizon[cell] = held.time[own[quota - 1]]
-        self._parts = [held.take(np.flatnonzero(keep))]
-        self._held = self._after_pruning = len(self._parts[0])
-        return self._parts[0]
+        self._parts = [held]
+        return held, np.flatnonzero(keep)
+
+    def picks(self) -> Picks | None:
+        """What is wanted, in the order that it came."""
+        found = self.held()
+        return None if found is None else found[0].take(found[1])
 
     def _append(self, picks: Picks) -> None:
         self._parts.append(picks)
-        self._held += len(picks)
-        if self._held > self._SLACK * self._after_pruning + self._FEW or len(self._parts) > self._MOST_PARTS:
-            self.picks()
+        self._count += len(picks)
+        self._pieces += 1
+        if self._count < self._next_look and self._pieces < _MOST_PIECES:
+            return
+        held, wanted = self.held() or (picks, np.arange(len(picks)))
+        if len(held) > _SLACK * len(wanted) or self._pieces >= _MOST_PIECES:
+            self._parts, self._count, self._pieces = [held.take(wanted)], len(wanted), 1
+        self._next_look = int(1.15 * self._count) + _FEW

@@ -9,6 +9,7 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.screen import Frame, Screen
+from streamsub.design.values import plain
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
 from streamsub.sources.base import Chunk, Column
@@ -76,7 +77,7 @@ class Gather(Collector):
             rows = self._own[first:last] - frame.place.start
         if len(rows):
             self._parts.append(
-                (0, frame.positions(rows).astype(np.int64) + frame.place.start, frame.take(rows))
+                (0, frame.positions(rows).astype(np.int64) + frame.place.start, plain(frame.take(rows)))
             )
 
     def summary(self) -> list[Any]:

@@ -26,6 +26,7 @@ class Scoring:
     model: Model
     anchor: Anchor
     needs: Needs
+    limits: ndarray  # within which its Hessian is multiplied out in single precision
     score: Score | None
     extremes: Extremes | None = None
     strata: Strata | None = None  # one model at most has them
@@ -59,7 +60,7 @@ class Scan(Collector):
 
     def __init__(self, scorings: Sequence[Scoring], draws: Draws) -> None:
         self._scorings, self.draws = scorings, draws
-        self.moments = [MomentSums(each.model, each.anchor, each.needs) for each in scorings]
+        self.moments = [MomentSums(each.model, each.anchor, each.needs, each.limits) for each in scorings]
 
     def identity(self) -> Any:
         plan: DrawPlan = replace(self.draws.plan, least_mass=np.zeros(0))

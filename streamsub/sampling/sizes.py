@@ -9,8 +9,8 @@ from streamsub.execution.records import storable
 from streamsub.families.base import pairs
 from streamsub.sources.base import Column
 
-_SAMPLE_BYTES = 48 * 2**20
-_PILOT_BYTES = 64 * 2**20
+# For the sample, and again for the pilot.
+_BYTES, _BYTES_A_PARAMETER = 24 * 2**20, 100_000
 _USUAL_SAMPLE = 50_000
 _LARGEST_SAMPLE = 400_000
 _SMALLEST_PILOT = 20_000
@@ -44,17 +44,17 @@ def row_bytes(columns: Sequence[Column], models: Sequence[Model] = ()) -> int:
 
 def surely_fits(rows: int, columns: Sequence[Column]) -> bool:
     """Whether the sample would hold this many rows, whatever the levels turn out to be."""
-    return rows <= min(_USUAL_SAMPLE, _SAMPLE_BYTES // row_bytes(columns))
+    return rows <= min(_USUAL_SAMPLE, _BYTES // row_bytes(columns))
 
 
 def choose_sizes(rows: int, columns: Sequence[Column], models: Sequence[Model]) -> Sizes:
     """The sampling error, in standard errors, goes as parameters / pilot x sqrt(rows / sample)."""
     parameters, each = max(model.parameters for model in models), row_bytes(columns, models)
-    fewest = _ROWS_A_PARAMETER * parameters
+    fewest, most = _ROWS_A_PARAMETER * parameters, max(_BYTES, _BYTES_A_PARAMETER * parameters) // each
     sample = min(max(_USUAL_SAMPLE, 1000 * parameters), _LARGEST_SAMPLE, max(_USUAL_SAMPLE, rows // 8))
-    sample = max(fewest, min(sample, _SAMPLE_BYTES // each))
+    sample = max(fewest, min(sample, most))
     pilot = min(100 * parameters * math.sqrt(rows / sample), rows * _PILOT_SHARE, _LARGEST_PILOT)
-    return Sizes(max(fewest, min(max(int(pilot), _SMALLEST_PILOT), _PILOT_BYTES // each)), sample, rows)
+    return Sizes(max(fewest, min(max(int(pilot), _SMALLEST_PILOT), most)), sample, rows)
 
 
 def rows_for_a_good_anchor(model: Model, rows: int, sample: int, information: float, tolerance: float) -> int:

@@ -1,7 +1,11 @@
 """Reading plain numeric columns of a local Parquet file with our own page decoder."""
 
+import importlib
 import json
+import mmap
 import sys
+import threading
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -16,6 +20,7 @@ _FEWEST_GROUP_ROWS = 50_000
 _PAGE_BYTES = 5 << 18  # a little above the 1 MiB at which writers close a page
 _TYPES = {"DOUBLE": pa.float64(), "FLOAT": pa.float32(), "INT64": pa.int64(), "INT32": pa.int32()}
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
+_mapped = threading.local()
 
 
 class GaveUpError(Exception):
@@ -46,7 +51,9 @@ def suits(metadata: pq.FileMetaData, groups: Sequence[int], leaves: Sequence[int
 
 
 def _plain_chunk(chunk: pq.ColumnChunkMetaData, rows: int) -> bool:
-    if chunk.compression not in ("SNAPPY", "UNCOMPRESSED") or not _ENCODINGS.issuperset(chunk.encodings):
+    if chunk.compression not in ("SNAPPY", "UNCOMPRESSED", "ZSTD") or not _ENCODINGS.issuperset(
+        chunk.encodings
+    ):
         return False
     statistics = chunk.statistics
     return chunk.num_values == rows and not chunk.file_path and not (statistics and statistics.null_count)
@@ -68,47 +75,99 @@ def read_directly(
     rows: int,
 ) -> Iterator[pa.RecordBatch]:
     """The first rows of the groups, in pieces of up to `batch_rows`. `wanted` has each column's leaf."""
-    from streamsub.kernels import pages
-
-    leaves, schema = list(wanted.values()), schema_of(list(wanted))
-    columns = [metadata.schema.column(leaf) for leaf in leaves]
-    types = [_TYPES[column.physical_type] for column in columns]
-    conversions = [(number, kind) for number, kind in enumerate(schema.types) if kind != types[number]]
-    sizes = np.array([kind.byte_width for kind in types])
-    # Only the parts that pages fill become resident.
-    buffers = np.frombuffer(pa.allocate_buffer((2 * len(leaves) + 1) * _PAGE_BYTES), np.uint8).reshape(
-        -1, _PAGE_BYTES
-    )
-    held = (np.empty(pages.HEADER_FIELDS, np.int64), buffers[0], buffers[1 : 1 + len(leaves)])
-    dictionaries = _as_words(buffers[1 + len(leaves) :])
+    schema, decoder = schema_of(list(wanted)), _Decoder(descriptor, metadata, list(wanted.values()))
+    conversions = [
+        (number, kind) for number, kind in enumerate(schema.types) if kind != decoder.types[number]
+    ]
     for group in map(metadata.row_group, groups):
-        states = np.zeros((len(leaves), pages.FIELDS), np.int64)
-        for state, leaf, column, size in zip(states, leaves, columns, sizes, strict=True):
-            chunk = group.column(leaf)
-            start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
-            if not 0 < start < start + chunk.total_compressed_size < 2**62:
-                raise GaveUpError
-            state[pages.OFFSET], state[pages.END] = start, start + chunk.total_compressed_size
-            state[pages.SNAPPY], state[pages.SIZE] = chunk.compression == "SNAPPY", size
-            state[pages.NULLABLE] = column.max_definition_level
         left = min(group.num_rows, rows)
         rows -= left
-        while left > 0:
-            count = min(left, batch_rows)
-            ends = np.cumsum((count * sizes // pages.SLACK + 2) * pages.SLACK).tolist()
-            out = pa.allocate_buffer(ends[-1])
-            if not pages.decode(
-                descriptor, count, states, *held, *dictionaries, *_as_words(np.frombuffer(out, np.uint8))
-            ):
-                raise GaveUpError
-            left -= count
-            arrays = [
-                pa.Array.from_buffers(kind, count, [None, out], 0, start // kind.byte_width)
-                for kind, start in zip(types, [0, *ends], strict=False)
-            ]
+        decoder.start(group, left)
+        for start in range(0, left, batch_rows):
+            arrays = decoder.next(min(left - start, batch_rows))
             for number, kind in conversions:
-                arrays[number] = conform(arrays[number], kind)
+                arrays[number] = _converted(arrays[number], kind)
             yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+class _Decoder:
+    """The buffers and state that `kernels.pages` works on."""
+
+    def __init__(self, descriptor: int, metadata: pq.FileMetaData, leaves: list[int]) -> None:
+        self._pages = pages = importlib.import_module("streamsub.kernels.pages")
+        self._descriptor, self._leaves = descriptor, leaves
+        self._columns = [metadata.schema.column(leaf) for leaf in leaves]
+        self.types = [_TYPES[column.physical_type] for column in self._columns]
+        self._sizes = np.array([kind.byte_width for kind in self.types])
+        self._states = np.zeros((len(leaves), pages.FIELDS), np.int64)
+        self._fields = np.empty(pages.HEADER_FIELDS, np.int64)
+        self._codecs: list[str] = []
+        # Only the parts that pages fill become resident.
+        memory = _reused_memory((2 * len(leaves) + 1) * _PAGE_BYTES)
+        raw, self._data, self._dictionaries = np.split(memory.reshape(-1, _PAGE_BYTES), [1, 1 + len(leaves)])
+        self._raw = raw[0]
+
+    def start(self, group: pq.RowGroupMetaData, rows: int) -> None:
+        pages, chunks = self._pages, [group.column(leaf) for leaf in self._leaves]
+        self._codecs = [chunk.compression for chunk in chunks]
+        self._states[:] = 0
+        for state, chunk, column, size in zip(self._states, chunks, self._columns, self._sizes, strict=True):
+            start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
+            end = start + chunk.total_compressed_size
+            if not 0 < start < end < 2**62:
+                raise GaveUpError
+            own = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}
+            codec = own.get(chunk.compression, pages.OTHER_CODEC)
+            state[: pages.DONE] = start, end, codec, size, column.max_definition_level, rows
+
+    def next(self, rows: int) -> list[pa.Array]:
+        pages = self._pages
+        ends = np.cumsum((rows * self._sizes // pages.SLACK + 2) * pages.SLACK).tolist()
+        out = pa.allocate_buffer(ends[-1])
+        buffers = (
+            self._raw,
+            self._data,
+            *_as_words(self._dictionaries),
+            *_as_words(np.frombuffer(out, np.uint8)),
+        )
+        self._states[:, pages.DONE] = 0
+        while (column := pages.decode(self._descriptor, rows, self._states, self._fields, *buffers)) >= 0:
+            self._decompress(column)
+        if column == pages.GAVE_UP:
+            raise GaveUpError
+        return [
+            pa.Array.from_buffers(kind, rows, [None, out], 0, start // kind.byte_width)
+            for kind, start in zip(self.types, [0, *ends], strict=False)
+        ]
+
+    def _decompress(self, column: int) -> None:
+        pages = self._pages
+        kind, size, stored = self._fields[[pages.KIND, pages.PAGE_SIZE, pages.STORED_SIZE]].tolist()
+        try:
+            page = pa.decompress(self._raw[:stored], size, self._codecs[column])
+        except (OSError, pa.ArrowException):
+            raise GaveUpError from None
+        target = self._dictionaries if kind == pages.DICTIONARY_PAGE else self._data
+        target[column, :size] = np.frombuffer(page, np.uint8)
+
+
+def _reused_memory(size: int) -> np.ndarray:
+    """Mapped apart from the allocators, whose huge pages would make all of it resident.
+
+    A thread keeps its mapping for its next chunk, unless an unfinished reader still refers to it.
+    """
+    if getattr(_mapped, "user", lambda: None)() is not None or len(getattr(_mapped, "memory", b"")) < size:
+        _mapped.memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    array = np.frombuffer(_mapped.memory, np.uint8, size)
+    _mapped.user = weakref.ref(array)
+    return array
+
+
+def _converted(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Narrow integers are stored as 32 bits. NumPy narrows them, as pyarrow's reader does, much faster."""
+    if pa.types.is_signed_integer(kind) and kind.bit_width < array.type.bit_width:
+        return pa.array(array.to_numpy().astype(str(kind)))
+    return conform(array, kind)
 
 
 def _as_words(data: np.ndarray) -> tuple[np.ndarray, ...]:

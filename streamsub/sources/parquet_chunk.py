@@ -134,8 +134,6 @@ class ParquetChunk:
         place, layout = self.part.place, self.part.layout
         schema = schema_of(columns)
         stored = {column.name: column for column in columns if column.name in layout.fields}
-        in_file_order = sorted(stored.values(), key=lambda column: layout.fields[column.name].leaves[0])
-        positions = {column.name: position for position, column in enumerate(in_file_order)}
 
         with place.reading(DAMAGED), OpenFile(place) as file:
             if file.stamp != self.part.stamp:
@@ -147,14 +145,14 @@ class ParquetChunk:
             }
             remaining = rows
             try:
-                for batch in self._stored_batches(file, in_file_order, batch_rows, rows):
+                for batch in self._stored_batches(file, list(stored.values()), batch_rows, rows):
                     remaining -= batch.num_rows
                     # Checked before the last batch, since a caller need not ask for more after it.
                     if not remaining and file.current_stamp() != file.stamp:
                         raise changed(place)
                     if batch.schema != schema:
                         arrays = [
-                            batch.column(positions[column.name])
+                            batch.column(column.name)
                             if column.name in stored
                             else constants[column.name].slice(0, batch.num_rows)
                             for column in columns
@@ -174,7 +172,8 @@ class ParquetChunk:
         """Our own decoder takes the columns that it can. If it gives up, pyarrow carries on from there."""
 
         def by_pyarrow(some: Sequence[Column]) -> Iterator[pa.RecordBatch]:
-            return full_batches(self._decode(file, some, batch_rows, rows), batch_rows)
+            in_file_order = sorted(some, key=lambda each: self.part.layout.fields[each.name].leaves[0])
+            return full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows)
 
         given = 0
         if file.native is not None and not self.part.place.url:
@@ -191,7 +190,7 @@ class ParquetChunk:
                     batch_rows,
                     rows,
                 )
-                others = sorted(set(columns) - set(own), key=lambda each: fields[each.name].leaves[0])
+                others = list(set(columns) - set(own))
                 streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
                 with contextlib.suppress(direct.GaveUpError):
                     for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007

@@ -64,7 +64,7 @@ def test_per_row_products(matrix, rough):
     forms = random.normal(size=(2, matrix.width, matrix.width))
     forms[1] = np.diag(forms[1].diagonal())
     for chosen in (forms, forms[1:]):
-        packed = Forms.of(chosen, matrix.position, matrix.padded, rough)
+        packed = Forms.of(chosen, matrix.position, matrix.counted, rough)
         linear, squares, quadratic = matrix.per_row(vectors, weights, packed)
         np.testing.assert_allclose(linear, vectors @ x.T, atol=1e-12)
         np.testing.assert_allclose(squares, weights @ padded.T**2, atol=1e-12)

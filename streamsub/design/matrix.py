@@ -38,9 +38,9 @@ class Forms:
         return len(self.mixed)
 
     @classmethod
-    def of(cls, matrices: ndarray, position: ndarray, padded: int, rough: bool) -> "Forms":
+    def of(cls, matrices: ndarray, position: ndarray, counted: ndarray, rough: bool) -> "Forms":
         """From (count, width, width). `rough` forms run in float32, and should be near 1 for usual rows."""
-        count, width = matrices.shape[:2]
+        (count, width), padded = matrices.shape[:2], len(counted)
         whole = np.zeros((count, padded, padded))
         whole[:, :width, :width] = 0.5 * (matrices + matrices.transpose(0, 2, 1))
         block = whole[:, position][:, :, position]
@@ -52,6 +52,7 @@ class Forms:
         real = position[position < padded - 1]
         mixed = np.zeros((count, padded * coded, _span(len(real))))
         mixed[:, :, : len(real)] = 2 * whole[:, : padded * coded, real]
+        mixed[:, :, -1] = (counted * whole.diagonal(axis1=1, axis2=2))[:, : padded * coded]
         scale = np.sqrt(np.abs(block.diagonal(axis1=1, axis2=2)).max(axis=0))
         scale[scale == 0] = 1.0
         single = np.ascontiguousarray((upper / scale / scale[:, None])[: count * rough], np.float32)

@@ -135,7 +135,7 @@ class Model:
 
     def forms(self, matrices: ndarray, rough: bool = False) -> Forms:
         """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
-        return Forms.of(matrices, self._plan.position, self._plan.padded, rough)
+        return Forms.of(matrices, self._plan.position, self._plan.counted, rough)
 
     def encode(self, frame: Frame, *, keep: bool = False) -> Rows:
         """The frame's rows. Only those to `keep` are copied out of it."""

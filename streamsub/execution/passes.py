@@ -20,6 +20,7 @@ from streamsub.sources.base import Chunk, Source
 _BATCH_VALUES = 1 << 21
 _MOST_BATCH_ROWS = 65_536
 _FEWEST_BATCH_ROWS = 512
+_WARM_HEAP_BYTES = 12 << 20
 
 
 class Collector(abc.ABC):
@@ -101,6 +102,8 @@ def frames(chunk: Chunk, screen: Screen, limit: int | None = None) -> Iterator[F
 
 def read_chunk(task: Task) -> tuple[Tally, list[Any]]:
     tally = Tally()
+    # Freeing a block this large makes glibc keep a batch's temporaries, not fault them in anew each time.
+    np.empty(_WARM_HEAP_BYTES, np.uint8)
     with np.errstate(all="ignore"):
         for frame in frames(task.chunk, task.screen, task.limit):
             tally.add(Tally(len(frame.batch), len(frame), frame.dropped, dict(frame.missing)))

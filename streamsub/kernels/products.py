@@ -148,7 +148,8 @@ def _coded_form(
                 high += entries[s, i] * load(mixed, index[s, i] * span + at + LANES)
             out[i] += total(low * load(by_row, i * span + at) + high * load(by_row, i * span + at + LANES))
     for s in range(len(index)):
-        for u in range(s, len(index)):
+        # The diagonal of a term without values is in `mixed`, against the last column of by_row.
+        for u in range(s if s < valued else s + 1, len(index)):
             times = 1.0 if u == s else 2.0
             for i in range(TILE):
                 entry = times * coded[index[s, i], index[u, i]]

@@ -1,5 +1,6 @@
 """Fitting a job into its memory limit: fewer threads, then no prefetch, then a refusal."""
 
+import heapq
 import math
 from collections.abc import Sequence
 
@@ -9,10 +10,10 @@ from streamsub.execution.passes import batch_rows
 from streamsub.execution.resources import resident_memory, usable_memory
 from streamsub.families.base import pairs
 from streamsub.pipeline.job import Job
-from streamsub.sampling.sizes import row_bytes
+from streamsub.sampling.sizes import raw_bytes, row_bytes
 
 # Measured: what the libraries and allocators take on beyond the arrays that are counted here.
-_OVERHEAD = 40 * 10**6
+_OVERHEAD = 50 * 10**6
 _SQUARE_MATRICES = 22  # held at once while fitting
 _PICK_BYTES = 120  # without its row, with the copies that pruning makes
 
@@ -24,12 +25,13 @@ def fit_into_memory(job: Job, models: Sequence[Model], pilot: int, kept: int) ->
     if limit is None:
         return
     columns, resident = runner.screen.columns, resident_memory()
-    raw, full = (row_bytes(columns) - 64) // 2, row_bytes(columns, models)
+    raw, full = raw_bytes(columns), row_bytes(columns, models)
     squares = [8 * model.layout.padded**2 * len(pairs(model.family.width)) for model in models]
     reader = max(
-        chunk.reader_bytes(columns) for chunk in runner.source.chunks[:: 1 + len(runner.source.chunks) // 64]
+        each.reader_bytes(columns) for each in heapq.nlargest(3, runner.source.chunks, lambda c: c.rows)
     )
-    each_thread = reader + 2 * batch_rows(runner.screen) * full + 8 * sum(squares)
+    # Two batches as read, and one more for what is derived from a batch or copied when rows are dropped.
+    each_thread = reader + batch_rows(runner.screen) * (raw + full) + 8 * sum(squares)
     matrices = sum(model.row_bytes + 100 for model in models) - max(model.row_bytes for model in models)
     fitting = (
         max(pilot, kept) * (full + matrices) + _SQUARE_MATRICES * 8 * max(m.parameters for m in models) ** 2

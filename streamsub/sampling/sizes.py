@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streamsub.design.model import Model
 from streamsub.execution.records import storable
 from streamsub.families.base import pairs
-from streamsub.sources.base import Column
+from streamsub.sources.base import Column, Kind
 
 # For the sample, and again for the pilot.
 _BYTES, _BYTES_A_PARAMETER = 24 * 2**20, 100_000
@@ -32,9 +32,16 @@ class Sizes:
         return max(1, self.sample // 5)
 
 
+def raw_bytes(columns: Sequence[Column]) -> int:
+    """Memory for one row as read. Text is guessed."""
+    return sum(
+        20 if column.kind is Kind.CATEGORY else 4 if str(column.type) == "float" else 8 for column in columns
+    )
+
+
 def row_bytes(columns: Sequence[Column], models: Sequence[Model] = ()) -> int:
     """Memory for one row in a sample: as read, in the largest matrix, and its derivatives."""
-    raw = sum(4 if str(column.type) == "float" else 10 for column in columns)
+    raw = raw_bytes(columns)
     return (
         raw
         + max((model.row_bytes + 32 * len(pairs(model.family.width)) for model in models), default=raw)

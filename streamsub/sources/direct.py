@@ -6,7 +6,7 @@ import mmap
 import sys
 import threading
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ _FEWEST_GROUP_ROWS = 50_000
 _PAGE_BYTES = 5 << 18  # a little above the 1 MiB at which writers close a page
 _TYPES = {"DOUBLE": pa.float64(), "FLOAT": pa.float32(), "INT64": pa.int64(), "INT32": pa.int32()}
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
+_SPARE_MAPPINGS = 4
 _mapped = threading.local()
 
 
@@ -123,12 +124,13 @@ class _Decoder:
     def next(self, rows: int) -> list[pa.Array]:
         pages = self._pages
         ends = np.cumsum((rows * self._sizes // pages.SLACK + 2) * pages.SLACK).tolist()
-        out = pa.allocate_buffer(ends[-1])
+        memory = _reused_memory(ends[-1])
+        out = pa.py_buffer(memory)
         buffers = (
             self._raw,
             self._data,
             *_as_words(self._dictionaries),
-            *_as_words(np.frombuffer(out, np.uint8)),
+            *_as_words(memory),
         )
         self._states[:, pages.DONE] = 0
         while (column := pages.decode(self._descriptor, rows, self._states, self._fields, *buffers)) >= 0:
@@ -152,14 +154,19 @@ class _Decoder:
 
 
 def _reused_memory(size: int) -> np.ndarray:
-    """Mapped apart from the allocators, whose huge pages would make all of it resident.
+    """Bytes from one of this thread's mappings that nothing refers to any more, or from a new one.
 
-    A thread keeps its mapping for its next chunk, unless an unfinished reader still refers to it.
+    The allocators would make all of a buffer resident through huge pages, and fault in fresh pages for
+    every batch.
     """
-    if getattr(_mapped, "user", lambda: None)() is not None or len(getattr(_mapped, "memory", b"")) < size:
-        _mapped.memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    array = np.frombuffer(_mapped.memory, np.uint8, size)
-    _mapped.user = weakref.ref(array)
+    known: list[tuple[mmap.mmap, Callable[[], object]]] = vars(_mapped).setdefault("known", [])
+    free = sorted((each for each in known if each[1]() is None), key=lambda each: len(each[0]))
+    fitting = [each for each in free if size <= len(each[0]) <= 4 * size + _PAGE_BYTES]
+    for each in fitting[:1] or free[_SPARE_MAPPINGS:]:
+        known.remove(each)
+    memory = fitting[0][0] if fitting else mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    array = np.frombuffer(memory, np.uint8, size)
+    known.append((memory, weakref.ref(array)))
     return array
 
 

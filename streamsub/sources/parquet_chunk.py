@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.sources import direct, ranges
-from streamsub.sources.base import Column, Kind
+from streamsub.sources.base import CHUNK_ROWS, Column, Kind
 from streamsub.sources.columns import (
     CATEGORY,
     check_readable,
@@ -119,6 +119,13 @@ class ParquetChunk:
     def reader_bytes(self, columns: Sequence[Column]) -> int:
         stored = sum(column.name in self.part.layout.fields for column in columns)
         held = stored * min(_COLUMN_READER_BYTES, _BUFFER_BYTES + 32 * self.rows)
+        if not self.part.place.url and self.rows >= CHUNK_ROWS:
+            with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
+                numbers = self._own_leaves(
+                    file, [each for each in columns if each.name in self.part.layout.fields], self.rows
+                )
+            # Our own decoder holds pages as decoded only.
+            held -= len(numbers) * _COLUMN_READER_BYTES // 2
         if self.part.place.url:
             held += min(ranges.held_bytes(stored), 16 * stored * self.rows)
         return held + _PARSED_FOOTER_GROWTH * self.part.footer_length
@@ -166,6 +173,15 @@ class ParquetChunk:
                     raise changed(place) from None
                 raise
 
+    def _own_leaves(self, file: OpenFile, columns: Sequence[Column], rows: int) -> dict[Column, int]:
+        """The columns that our own decoder may take, each with its leaf."""
+        if self.part.place.url:
+            return {}
+        metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
+        leaves = {each: fields[each.name].leaves[0] for each in columns if each.kind is Kind.NUMBER}
+        suited = direct.suits(metadata, self._groups(metadata, rows), list(leaves.values()))
+        return dict(itertools.compress(leaves.items(), suited))
+
     def _stored_batches(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[pa.RecordBatch]:
@@ -176,26 +192,16 @@ class ParquetChunk:
             return full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows)
 
         given = 0
-        if file.native is not None and not self.part.place.url:
-            metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
+        if file.native is not None and (own := self._own_leaves(file, columns, rows)):
+            metadata = _FOOTERS.get(self.part, file)
             groups = self._groups(metadata, rows)
-            leaves = {each: fields[each.name].leaves[0] for each in columns if each.kind is Kind.NUMBER}
-            own = list(itertools.compress(leaves, direct.suits(metadata, groups, list(leaves.values()))))
-            if own:
-                pieces = direct.read_directly(
-                    file.native.fileno(),
-                    metadata,
-                    groups,
-                    {each: leaves[each] for each in own},
-                    batch_rows,
-                    rows,
-                )
-                others = list(set(columns) - set(own))
-                streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
-                with contextlib.suppress(direct.GaveUpError):
-                    for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007
-                        yield _side_by_side(batches, columns)
-                    return
+            pieces = direct.read_directly(file.native.fileno(), metadata, groups, own, batch_rows, rows)
+            others = [each for each in columns if each not in own]
+            streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
+            with contextlib.suppress(direct.GaveUpError):
+                for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007
+                    yield _side_by_side(batches, columns)
+                return
         yield from itertools.islice(by_pyarrow(columns), given, None)
 
     def _decode(

@@ -35,11 +35,19 @@ def as_table(x: ndarray, y: ndarray) -> pa.Table:
 
 
 def linear_case(
-    x: ndarray, y: ndarray, family: str, *, intercept: bool = True, target: ndarray | None = None
+    x: ndarray,
+    y: ndarray,
+    family: str,
+    *,
+    intercept: bool = True,
+    target: ndarray | None = None,
+    ridge: float = 0,
 ) -> Case:
     """Every column as a main effect. The target is the full-data fit unless one is given."""
     table = as_table(x, y)
     formula = f"y ~ {int(intercept)} + " + " + ".join(table.column_names[:-1])
     if target is None:
-        target = coefficients([streamsub.fit(table, formula, family, exact=True, seed=0, **QUIETLY)])
+        target = coefficients(
+            [streamsub.fit(table, formula, family, exact=True, ridge=ridge, seed=0, **QUIETLY)]
+        )
     return Case(table, formula, family, target)

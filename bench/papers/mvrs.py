@@ -11,12 +11,13 @@ from bench.papers.cases import bernoulli, equicorrelated, generator, linear_case
 from bench.papers.estimates import estimate
 from bench.papers.markdown import beside, table
 from bench.papers.study import Arm, Case, Key, Panel, Runs, Study
-from bench.papers.svm_referee import variance_ratios
 from bench.papers.trials import ANCHORED, Recipe, anchored, fit_once, two_step
 
 ROWS = 500_000
-# A fifth of the paper's. The distance from the full-data fit depends on r, and hardly on the rows.
-SVM_ROWS = 100_000
+# A tenth of the paper's. The distance from the full-data fit depends on r, and hardly on the rows.
+SVM_ROWS = 50_000
+# The paper's labels have no noise, so without a penalty the data or its samples are separable.
+SVM_RIDGE = 0.01
 PILOT = 500
 SIZES = (1000, 1500, 2000, 2500)
 TRUTH = np.full(15, 0.1)
@@ -64,8 +65,7 @@ def load_fresh(flipped: float, repeat: int) -> Case:
 
 
 @cache
-def load_svm(boundary: int, noise: float) -> Case:
-    """`noise` is the deviation of a normal term added to the boundary's function, over that function's."""
+def load_svm(boundary: int) -> Case:
     rng, j = generator("svm", boundary), np.arange(1, 11)
     z = equicorrelated(rng, SVM_ROWS, 10) / j + (11 - j) / 2
     pairs = z[:, 0::2] * z[:, 1::2]
@@ -75,9 +75,9 @@ def load_svm(boundary: int, noise: float) -> Case:
         3: z.sum(axis=1) + np.sin(pairs[:, :3]).sum(axis=1) + np.exp(pairs[:, 3:]).sum(axis=1),
         4: z.sum(axis=1) + np.sign(pairs[:, :3]).sum(axis=1),
     }[boundary]
-    y = side + noise * side.std() * rng.standard_normal(SVM_ROWS) > side.mean()
+    y = side > side.mean()
     first, second = np.triu_indices(10)
-    return linear_case(np.hstack([z, z[:, first] * z[:, second]]), y.astype(np.int8), "svm")
+    return linear_case(np.hstack([z, z[:, first] * z[:, second]]), y.astype(np.int8), "svm", ridge=SVM_RIDGE)
 
 
 def table_1(runs: Runs) -> str:
@@ -98,17 +98,22 @@ def _arms(repeats: Mapping[int, int], *names: str) -> list[Arm]:
     return [Arm(name, partial(fit_once, RECIPES[name]), repeats) for name in names]
 
 
-def _svm_panel(name: str, boundary: int, noise: float, repeats: int) -> Panel:
-    many, few = (dict.fromkeys((1000, 2500), count) for count in (repeats, repeats // 3))
-    arms = _arms(many, "UNIF", "MVRS-U", "OPT", "MVRS-O") + _arms(few, "MVRS-O, shrinkage 0.2", ANCHORED)
-    return Panel(name, partial(load_svm, boundary, noise), arms)
+def _svm_panel(boundary: int) -> Panel:
+    many, few = {1000: 450, 2500: 50}, {1000: 30, 2500: 30}
+    repeats = dict.fromkeys(("UNIF", "MVRS-U", "OPT", "MVRS-O"), many) | dict.fromkeys(
+        ("MVRS-O, shrinkage 0.2", ANCHORED), few
+    )
+    arms = [
+        Arm(name, partial(fit_once, Recipe({**RECIPES[name].options, "ridge": SVM_RIDGE})), count)
+        for name, count in repeats.items()
+    ]
+    return Panel(f"Boundary {boundary}", partial(load_svm, boundary), arms)
 
 
 def studies(data: Path | None) -> list[Study]:
     few = dict.fromkeys(SIZES, 20)
     logistic = _arms(few | {1000: 165}, *MSES) + _arms(few, ANCHORED)
     rivals = _arms({1000: 11, 2500: 11}, "UNIF", "MVRS-O", "IBOSS", "local case-control", ANCHORED)
-    noisy = [_svm_panel(f"Boundary {n} with noise", n, 0.5, 30) for n in (1, 3)]
     gains = [("MVRS-U", "UNIF"), ("MVRS-O", "OPT"), ("OPT", "UNIF"), (ANCHORED, "MVRS-O")]
     return [
         Study("mvrs", [Panel("Case 1", load_logistic, logistic)], gains, own_table=table_1),
@@ -123,8 +128,7 @@ def studies(data: Path | None) -> list[Study]:
         ),
         Study(
             "mvrs-svm",
-            [*noisy, _svm_panel("Boundary 3", 3, 0.0, 10)],
+            [_svm_panel(1), _svm_panel(3)],
             [*gains, ("MVRS-O, shrinkage 0.2", "UNIF")],
-            own_table=lambda _: variance_ratios(noisy, PILOT),
         ),
     ]

@@ -25,6 +25,10 @@ _SAMPLE_FAILED = (
     "The sample alone has no finite, unique fit, so this is the anchored estimate, not the weighted one. "
     "A larger size would avoid that, unless the full data is separated too."
 )
+_BEYOND_THE_MARGIN = (
+    "Without shrinkage, rows beyond the pilot's margin are all but never drawn, so this SVM may be much "
+    "further from the full-data fit than its sampling errors say. The default shrinkage avoids that."
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,12 @@ def pose(job: Job, sampled: Sampled) -> list[Posed]:
 
 def fit_models(job: Job, posed: list[Posed]) -> list[Outcome | FitError]:
     """Models that need further reads share them."""
+    settings = job.settings
+    unshrunk = (
+        settings.estimator == "weighted" and not settings.shrinkage and settings.method.name in ("mV", "mVc")
+    )
+    if unshrunk and settings.family.name == "svm" and posed[0].anchors:
+        job.warnings.append(_BEYOND_THE_MARGIN)
     outcomes: dict[int, Outcome | FitError] = {}
     pending: dict[int, Refinement] = {}
     for number, each in enumerate(posed):

@@ -92,7 +92,10 @@ def report(name: str, runs: Runs) -> None:
         checks.append((f"largest {label}", max(run[key] for run in default), {"most": limit}))
     print_table(
         ["Default fit", "Reached", "Target", ""],
-        [[text, f"{x:.3g}", rule, verdict(x, **rule)] for text, x, rule in checks],
+        [
+            [text, f"{x:.3g}", "at {} {}".format(*next(iter(rule.items()))), verdict(x, **rule)]
+            for text, x, rule in checks
+        ],
     )
     stages = [run["timings"] for run in default]
     print("\nSeconds by stage:", ", ".join(f"{stage} {median(stages, stage):.2f}" for stage in stages[0]))

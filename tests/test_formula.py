@@ -65,7 +65,11 @@ def formulas(draw):
         return f"({' + '.join(factors)})**2" if shape == "**" else shape.join(factors)
 
     terms = " + ".join(term() for _ in range(draw(st.integers(1, 3))))
-    return f"y ~ {draw(st.sampled_from(['', '', '0 + ']))}{terms}{draw(st.sampled_from(['', '', ' - 1', ' + e - a']))}"
+    without, change = (
+        draw(st.sampled_from(["", "", "0 + "])),
+        draw(st.sampled_from(["", "", " - 1", " + e - a"])),
+    )
+    return f"y ~ {without}{terms}{change}"
 
 
 @settings(max_examples=120)

@@ -171,6 +171,13 @@ def test_softmax_loss(classes):
         np.testing.assert_allclose(found, twin, rtol=1e-12, atol=1e-12)
 
 
+def test_logarithm():
+    values, out = np.append(np.geomspace(1e-250, 1e250, 999), np.linspace(0.5, 2, 301)), np.empty(1300)
+    assert losses.logarithm(values, out)
+    np.testing.assert_allclose(out, np.log(values), rtol=1e-15, atol=3e-16)
+    assert not any(losses.logarithm(np.array([odd]), out[:1]) for odd in (0.0, -1.0, np.nan, np.inf))
+
+
 def test_residual_norms():
     random = np.random.default_rng(7)
     slope, x, change = (

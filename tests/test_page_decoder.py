@@ -33,7 +33,7 @@ def numbers(rows=ROWS):
     return pa.table(
         {
             "noise": random.normal(size=rows),
-            "text": random.choice(["a", "b"], rows),
+            "text": random.choice(["a", "", "größe"], rows),
             "rounded": random.normal(size=rows).round(1),
             "single": random.normal(size=rows).astype(np.float32),
             "runs": np.sort(random.integers(-20, 20, rows)),
@@ -55,7 +55,7 @@ def read(path, batch_rows=4099, limit=None):
 
 
 def same_numbers(found, expected):
-    return all(
+    return found["text"].to_pylist() == expected["text"].to_pylist() and all(
         np.array_equal(found[name].to_numpy(), expected[name].to_numpy(), equal_nan=True)
         for name in expected.column_names
         if name != "text"
@@ -87,7 +87,6 @@ def test_decodes_what_each_writer_writes(tmp_path, decoded, writer):
     WRITERS[writer](table, path)
     found = read(path)
     assert same_numbers(found, table)
-    assert found["text"].to_pylist() == table["text"].to_pylist()
     assert sum(decoded) == ROWS
     assert same_numbers(read(path, limit=5000), table.slice(0, 5000))
 
@@ -123,9 +122,7 @@ def test_pyarrow_carries_on_from_a_null_that_the_footer_did_not_announce(tmp_pat
 @pytest.mark.parametrize("compression", ["snappy", "zstd", "none"])
 def test_a_damaged_page_gives_an_error_or_the_values_that_pyarrow_sees(tmp_path, compression):
     path, random = tmp_path / "a.parquet", np.random.default_rng(1)
-    pq.write_table(
-        numbers(300).drop_columns("text"), path, compression=compression, dictionary_pagesize_limit=500
-    )
+    pq.write_table(numbers(300), path, compression=compression, dictionary_pagesize_limit=500)
     whole = path.read_bytes()
     pages = len(whole) - pq.read_metadata(path).serialized_size - 8
     outcomes = set()
@@ -140,6 +137,7 @@ def test_a_damaged_page_gives_an_error_or_the_values_that_pyarrow_sees(tmp_path,
             continue
         try:
             expected = pq.read_table(path)
+            expected.validate(full=True)
         except (OSError, pa.ArrowException):
             # The damage is in something that we have no use for, such as a page's statistics.
             expected = numbers(300)

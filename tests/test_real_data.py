@@ -10,7 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import streamsub
-from tests.support import error_gap, gap, oracle, real_data
+from bench.accuracy import REAL, full_fit
+from tests.support import error_gap, gap, real_data
 
 # Zeileis, Kleiber and Jackman, "Regression Models for Count Data in R": estimate, error, sandwich error.
 NMES = {
@@ -24,23 +25,6 @@ NMES = {
     "insurance[T.yes]": (0.201687, 0.016860, 0.043128),
 }
 NMES_FORMULA = "visits ~ hospital + health + chronic + gender + school + insurance"
-MOTOR = "ClaimNb ~ VehPower + VehAge + DrivAge + BonusMalus + VehGas + Area + VehBrand + Region"
-# Each with the column to sort by.
-MODELS = {
-    "skin_segmentation": ("binomial", "Skin_presence ~ Red + Green + Blue", "Red"),
-    "fremtpl2freq": ("poisson", MOTOR + " + offset(log(Exposure))", "Region"),
-    "electric_consumption": (
-        "gaussian",
-        "Intensity ~ Voltage + EE_Kitchen + EE_Laundry + EE_WH_AC",
-        "EE_Kitchen",
-    ),
-    "nyc_green_taxi_2022_03": (
-        "gaussian",
-        "tip_amount ~ fare_amount + passenger_count + C(payment_type)",
-        "payment_type",
-    ),
-    "beijing_air": ("gamma", 'Q("PM2.5") ~ TEMP + PRES + DEWP + RAIN + WSPM + station', "station"),
-}
 SEEDS = 3  # bench/accuracy.py runs 20
 
 
@@ -62,21 +46,11 @@ def test_the_published_table_for_medical_visits(options):
     )
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", REAL)
 def test_defaults_reach_the_full_data_fit_however_the_rows_are_stored(tmp_path, name):
-    (family, formula, sort_by), path = MODELS[name], real_data(name)
+    (family, formula, sort_by), path = REAL[name], real_data(name)
     frame, exact = pd.read_parquet(path), streamsub.fit(path, formula, family=family, exact=True, seed=0)
-    offset = np.log(frame["Exposure"]) if "offset" in formula else None
-    # statsmodels' IRLS does not settle on beijing_air, so it takes Newton steps from near the optimum.
-    names = oracle(
-        frame.sample(20_000, random_state=0), formula.partition(" + offset")[0], "gaussian"
-    ).params.index
-    start = {
-        "method": "newton",
-        "max_start_irls": 0,
-        "start_params": (exact.params + exact.bse)[names].to_numpy(),
-    }
-    reference = oracle(frame, formula.partition(" + offset")[0], family, fit=start, offset=offset)
+    reference = full_fit(frame, formula, family)
     assert gap(exact, reference) < 0.001
 
     rewritten = tmp_path / "sorted.parquet"

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.values import all_finite, numbers
+from streamsub.kernels.losses import logarithm
 from streamsub.sources.base import Bounds
 
 
@@ -39,6 +40,16 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[ndarray, ndarra
     return lambda left, right: np.where(np.isnan(left) | np.isnan(right), np.nan, compare(left, right))
 
 
+def _log(values: ndarray) -> ndarray:
+    """The kernel is several times as fast. A row's value does not depend on which rows share its batch."""
+    flat = np.ascontiguousarray(values).reshape(-1)
+    out = np.empty_like(flat)
+    if not logarithm(flat, out):
+        odd = ~((flat > 1e-300) & (flat < 1e300))
+        out[odd] = np.log(flat[odd])
+    return out.reshape(values.shape)
+
+
 COMPARISONS = {
     "equal": operator.eq,
     "not_equal": operator.ne,
@@ -48,7 +59,7 @@ COMPARISONS = {
     "greater_equal": operator.ge,
 }
 FUNCTIONS: dict[str, Callable[..., ndarray]] = {
-    "log": np.log,
+    "log": _log,
     "log1p": np.log1p,
     "log2": np.log2,
     "log10": np.log10,

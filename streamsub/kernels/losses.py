@@ -57,7 +57,7 @@ def _exp_of_negative(x: float) -> float:
 
 @helper
 def _log(x: float) -> float:
-    """log(x) for finite x >= 1."""
+    """log(x) for a finite, normal x > 0, to within 2e-16 times the larger of 1 and the result."""
     bits = np.float64(x).view(np.int64)
     fraction = np.int64(bits & (1 << 52) - 1 | 1023 << 52).view(np.float64)
     power = np.int64(bits >> 52 | 1075 << 52).view(np.float64) - (2.0**52 + 1023)
@@ -133,3 +133,13 @@ def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
                 pair += 1
             for i in range(len(top)):
                 share[i] -= classes[i] == k + 1
+
+
+@kernel(given(float64), filled(float64))
+def logarithm(values: ndarray, out: ndarray) -> bool:
+    """The log of each value, such as an exposure. False if some are not ordinary positive numbers."""
+    ordinary = 0
+    for i in range(len(values)):
+        out[i] = _log(values[i])
+        ordinary += (values[i] > 1e-300) & (values[i] < 1e300)
+    return ordinary == len(values)

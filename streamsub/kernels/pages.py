@@ -1,4 +1,5 @@
-"""Decoding the commonest Parquet pages: 4- and 8-byte numbers without nulls, plain or by dictionary.
+"""Decoding the commonest Parquet pages: 4- and 8-byte numbers and dictionary text, without nulls.
+
 Snappy is undone here; for other codecs the kernel pauses, and the caller decompresses.
 
 pyarrow spends most of its time on such pages in definition levels and copies, several times what reading
@@ -19,10 +20,11 @@ from streamsub.kernels.vectors import NARROW, load, store, word_at
 # Buffers end with this many spare bytes, so that short copies and reads may overshoot.
 SLACK = 2 * NARROW
 
-# A column's state. The caller sets the first six, and zeros the rest, for each row group.
-OFFSET, END, CODEC, SIZE, NULLABLE, ROWS_WANTED = range(6)
-DONE, _LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _ENTRIES, _PAUSED = range(6, 16)
-FIELDS = 16
+# A column's state. The caller sets the first seven, and zeros the rest, for each row group. For TEXT the
+# result is the indices, and the dictionary page is left for the caller: ENTRIES of them in TEXT_BYTES.
+OFFSET, END, CODEC, SIZE, NULLABLE, ROWS_WANTED, TEXT = range(7)
+DONE, ENTRIES, TEXT_BYTES, _LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _PAUSED = range(7, 18)
+FIELDS = 18
 UNCOMPRESSED, SNAPPY, OTHER_CODEC = range(3)
 # What `decode` returns, besides the number of a column whose page is to be decompressed.
 FINISHED, GAVE_UP = -1, -2
@@ -168,12 +170,13 @@ def _read_page(
         return False
     state[OFFSET], target, wanted = start + stored, page, size
     if kind == DICTIONARY_PAGE:
-        if state[_ENTRIES] or values * state[SIZE] != size:
+        if state[ENTRIES] or not (state[TEXT] or values * state[SIZE] == size):
             return False
         # Most writers number entries as they meet them, so the first n rows need n entries at most.
-        state[_ENTRIES], target = min(values, state[ROWS_WANTED]), dictionary
-        if state[CODEC] == SNAPPY:
-            wanted = state[_ENTRIES] * state[SIZE]
+        state[ENTRIES] = values if state[TEXT] else min(values, state[ROWS_WANTED])
+        state[TEXT_BYTES], target = size, dictionary
+        if state[CODEC] == SNAPPY and not state[TEXT]:
+            wanted = state[ENTRIES] * state[SIZE]
             stored = min(stored, 2 * wanted + _SNAPPY_BLOCK)
     if _pread(file, (target if state[CODEC] == UNCOMPRESSED else raw).ctypes.data, stored, start) != stored:
         return False
@@ -193,7 +196,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
     state[_LEFT], state[_STOP], state[_RUN] = values, size, 0
     if encoding == _PLAIN:
         state[_AT], state[_BITS] = at, _NO_DICTIONARY
-        return at + values * state[SIZE] == size
+        return at + values * state[SIZE] == size and not state[TEXT]
     state[_AT], state[_BITS] = at + 1, page[at]
     return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and at < size and state[_BITS] <= 32
 
@@ -201,7 +204,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
 @helper
 def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -> bool:
     """Fill out from runs of indices, each one index repeated or many packed into bits."""
-    bits, entries, done = state[_BITS], state[_ENTRIES], 0
+    bits, entries, text, done = state[_BITS], state[ENTRIES], state[TEXT], 0
     mask = (1 << bits) - 1
     while done < len(out):
         if not state[_RUN]:
@@ -216,7 +219,7 @@ def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -
                 return False
         part, bit = out[done : done + state[_RUN]], state[_BIT]
         if state[_REPEATED] >= 0:
-            value = dictionary[state[_REPEATED]]
+            value = np.uint64(state[_REPEATED]) if text else dictionary[state[_REPEATED]]
             for i in range(len(part)):
                 part[i] = value
         else:
@@ -224,7 +227,7 @@ def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -
                 index = word_at(page, bit >> 3) >> (bit & 7) & mask
                 if index >= entries:
                     return False
-                part[i], bit = dictionary[np.uint64(index)], bit + bits
+                part[i], bit = np.uint64(index) if text else dictionary[np.uint64(index)], bit + bits
         state[_RUN], state[_BIT], done = state[_RUN] - len(part), bit, done + len(part)
     return True
 

@@ -71,6 +71,8 @@ def _steps(job: Job) -> Sampled:
         _prepare(job, models, sizes)
         pilot = job.state.decide("pilot", lambda: take_pilot(job, models[0], sizes.pilot))
         if pilot is None or (job.settings.sizes_are_automatic and _covers_all(pilot, sizes)):
+            # A later run must look again, since by then many rows may be usable.
+            job.start_over()
             return _whole(job)
         pilots = fit_pilots(job, models, pilot, _pilot_frame(job, pilot, levels), sizes)
     models = [each.model for each in pilots]

@@ -1,4 +1,4 @@
-"""Reading plain numeric columns of a local Parquet file with our own page decoder."""
+"""Reading plain numbers and dictionary text of a local Parquet file with our own page decoder."""
 
 import importlib
 import json
@@ -13,12 +13,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.sources.base import Column
-from streamsub.sources.columns import conform, schema_of
+from streamsub.sources.columns import CATEGORY, conform, schema_of
 
 # Smaller row groups do not repay the set-up, and a small fit need not wait for the decoder to compile.
 _FEWEST_GROUP_ROWS = 50_000
 _PAGE_BYTES = 5 << 18  # a little above the 1 MiB at which writers close a page
-_TYPES = {"DOUBLE": pa.float64(), "FLOAT": pa.float32(), "INT64": pa.int64(), "INT32": pa.int32()}
+_TYPES = {
+    "DOUBLE": pa.float64(),
+    "FLOAT": pa.float32(),
+    "INT64": pa.int64(),
+    "INT32": pa.int32(),
+    "BYTE_ARRAY": pa.int32(),
+}
+_MOST_TEXT_ENTRIES = 10_000
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
 _SPARE_MAPPINGS = 4
 _mapped = threading.local()
@@ -42,7 +49,13 @@ def suits(metadata: pq.FileMetaData, groups: Sequence[int], leaves: Sequence[int
         number = logical.type == "NONE" or (
             logical.type == "INT" and json.loads(logical.to_json())["isSigned"]
         )
-        if not number or column.physical_type not in _TYPES or column.max_repetition_level:
+        if column.physical_type == "BYTE_ARRAY":
+            known = logical.type == "STRING" and all(
+                group.column(leaf).has_dictionary_page for group in described
+            )
+        else:
+            known = number and column.physical_type in _TYPES
+        if not known or column.max_repetition_level:
             return False
         return column.max_definition_level <= 1 and all(
             _plain_chunk(group.column(leaf), group.num_rows) for group in described
@@ -78,7 +91,7 @@ def read_directly(
     """The first rows of the groups, in pieces of up to `batch_rows`. `wanted` has each column's leaf."""
     schema, decoder = schema_of(list(wanted)), _Decoder(descriptor, metadata, list(wanted.values()))
     conversions = [
-        (number, kind) for number, kind in enumerate(schema.types) if kind != decoder.types[number]
+        (n, kind) for n, kind in enumerate(schema.types) if kind not in (decoder.types[n], CATEGORY)
     ]
     for group in map(metadata.row_group, groups):
         left = min(group.num_rows, rows)
@@ -103,6 +116,7 @@ class _Decoder:
         self._states = np.zeros((len(leaves), pages.FIELDS), np.int64)
         self._fields = np.empty(pages.HEADER_FIELDS, np.int64)
         self._codecs: list[str] = []
+        self._labels: dict[int, pa.Array] = {}
         # Only the parts that pages fill become resident.
         memory = _reused_memory((2 * len(leaves) + 1) * _PAGE_BYTES)
         raw, self._data, self._dictionaries = np.split(memory.reshape(-1, _PAGE_BYTES), [1, 1 + len(leaves)])
@@ -111,7 +125,7 @@ class _Decoder:
     def start(self, group: pq.RowGroupMetaData, rows: int) -> None:
         pages, chunks = self._pages, [group.column(leaf) for leaf in self._leaves]
         self._codecs = [chunk.compression for chunk in chunks]
-        self._states[:] = 0
+        self._states[:], self._labels = 0, {}
         for state, chunk, column, size in zip(self._states, chunks, self._columns, self._sizes, strict=True):
             start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
             end = start + chunk.total_compressed_size
@@ -119,7 +133,8 @@ class _Decoder:
                 raise GaveUpError
             own = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}
             codec = own.get(chunk.compression, pages.OTHER_CODEC)
-            state[: pages.DONE] = start, end, codec, size, column.max_definition_level, rows
+            text = column.physical_type == "BYTE_ARRAY"
+            state[: pages.DONE] = start, end, codec, size, column.max_definition_level, rows, text
 
     def next(self, rows: int) -> list[pa.Array]:
         pages = self._pages
@@ -137,10 +152,29 @@ class _Decoder:
             self._decompress(column)
         if column == pages.GAVE_UP:
             raise GaveUpError
-        return [
+        arrays = [
             pa.Array.from_buffers(kind, rows, [None, out], 0, start // kind.byte_width)
             for kind, start in zip(self.types, [0, *ends], strict=False)
         ]
+        for column in np.flatnonzero(self._states[:, pages.TEXT]).tolist():
+            if column not in self._labels:
+                self._labels[column] = self._read_labels(column)
+            arrays[column] = pa.DictionaryArray.from_arrays(arrays[column], self._labels[column], safe=False)
+        return arrays
+
+    def _read_labels(self, column: int) -> pa.Array:
+        """Each entry of a text dictionary is its length in four bytes, and then its UTF-8."""
+        entries, size = self._states[column, [self._pages.ENTRIES, self._pages.TEXT_BYTES]].tolist()
+        page, at, labels = self._dictionaries[column, :size].tobytes(), 0, []
+        for _ in range(min(entries, _MOST_TEXT_ENTRIES)):
+            start, at = at + 4, at + 4 + int.from_bytes(page[at : at + 4], "little")
+            labels.append(page[start:at])
+        if at != size or len(labels) != entries:
+            raise GaveUpError
+        try:
+            return pa.array([label.decode() for label in labels], pa.string())
+        except UnicodeDecodeError:
+            raise GaveUpError from None
 
     def _decompress(self, column: int) -> None:
         pages = self._pages

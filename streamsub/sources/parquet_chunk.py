@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from streamsub.sources import direct, ranges
@@ -83,6 +84,14 @@ def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: in
     """pyarrow cannot read delta-encoded text straight into a dictionary."""
     encodings = {name for group in groups for name in metadata.row_group(group).column(leaf).encodings}
     return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+
+
+def _check_codes(array: pa.Array) -> None:
+    """pyarrow lets some damaged dictionary indices through, and the kernels trust them."""
+    if pa.types.is_dictionary(array.type) and array.null_count < len(array):
+        ends = pc.min_max(array.indices)
+        if ends["min"].as_py() < 0 or ends["max"].as_py() >= len(array.dictionary):
+            raise OSError("a page refers to an entry that its dictionary lacks")
 
 
 def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
@@ -178,7 +187,15 @@ class ParquetChunk:
         if self.part.place.url:
             return {}
         metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
-        leaves = {each: fields[each.name].leaves[0] for each in columns if each.kind is Kind.NUMBER}
+        leaves = {each: fields[each.name].leaves[0] for each in columns}
+        is_text = {
+            each: metadata.schema.column(leaf).physical_type == "BYTE_ARRAY" for each, leaf in leaves.items()
+        }
+        leaves = {
+            each: leaf
+            for each, leaf in leaves.items()
+            if (each.type == CATEGORY if is_text[each] else each.kind is Kind.NUMBER)
+        }
         suited = direct.suits(metadata, self._groups(metadata, rows), list(leaves.values()))
         return dict(itertools.compress(leaves.items(), suited))
 
@@ -238,6 +255,8 @@ class ParquetChunk:
                 if piece.num_rows > rows:
                     piece = piece.slice(0, rows)
                 rows -= piece.num_rows
+                for array in piece.columns if categories else ():
+                    _check_codes(array)
                 if categories or piece.schema != schema:
                     arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
                     piece = make_batch(arrays, schema, piece.num_rows)

@@ -197,9 +197,8 @@ def test_a_worker_that_is_killed_during_the_scan_changes_nothing(farm, data):
         add = Scan.add
 
         def add_or_die(self, frame):
-            if frame.place.start:
-                os.kill(os.getpid(), signal.SIGKILL)
             add(self, frame)
+            os.kill(os.getpid(), signal.SIGKILL)
 
         Scan.add = add_or_die
         return os.getpid()

@@ -43,7 +43,7 @@ class DrawPlan:
     @property
     def spare(self) -> float:
         """Draws that each cell keeps beyond its share."""
-        return float(np.clip(np.sqrt(16 * self.size / (self.strata * np.count_nonzero(self.shares))), 12, 96))
+        return float(np.clip(np.sqrt(16 * self.size / (self.strata * np.count_nonzero(self.shares))), 18, 96))
 
     @property
     def margin(self) -> float:

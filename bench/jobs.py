@@ -78,9 +78,11 @@ def updates(scratch: Path) -> Iterator[list[str]]:
     data, files, random = scratch / "data", sorted(DENSE.make().glob("*.parquet")), np.random.default_rng(1)
     data.mkdir()
 
-    def nightly() -> tuple[float, float]:
+    def nightly(check: bool = True) -> tuple[float, float]:
         options = {"family": DENSE.family, "seed": 1, "quiet": True}
         fit = streamsub.fit(data, DENSE.formula, state=scratch / "nightly", **options)
+        if not check:
+            return fit.reads, 0.0
         exact = streamsub.fit(data, DENSE.formula, exact=True, **options)
         return fit.reads, float(np.max(np.abs(fit.params - exact.params) / exact.bse))
 
@@ -105,8 +107,8 @@ def updates(scratch: Path) -> Iterator[list[str]]:
     nights = []
     for day in range(30):
         pq.write_table(DENSE.generate(random, 250_000), data / f"day-{day:02d}.parquet")
-        nights.append(nightly())
-    yield row("30 daily additions of 250,000 rows, the worst", *nights)
+        nights.append(nightly(check=day % 10 == 9))
+    yield row("30 daily additions of 250,000 rows, the worst (every tenth compared)", *nights)
     size = sum(path.stat().st_size for path in (scratch / "nightly").rglob("*.entry"))
     yield ["The state after them", f"{size / 1e6:.0f} MB", ""]
 

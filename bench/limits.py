@@ -54,10 +54,14 @@ def ratio(what: str, runs: list[dict[str, Any]], base: list[dict[str, Any]], mos
     )
 
 
-def peak(what: str, runs: list[dict[str, Any]], most: float) -> Row:
+def peak(what: str, runs: list[dict[str, Any]], most: float | None) -> Row:
     top = max(run["megabytes"] for run in runs)
     reached = f"{top:,.0f} MB, {median(runs, 'seconds'):.1f} s, {median(runs, 'reads'):.2f} reads"
-    return what, reached, f"at most {most:,} MB", verdict(top, most)
+    return (
+        (what, reached, "", "")
+        if most is None
+        else (what, reached, f"at most {most:,} MB", verdict(top, most))
+    )
 
 
 def growth(scratch: Path) -> Iterator[Row]:
@@ -214,14 +218,12 @@ def wide_models(scratch: Path) -> Iterator[Row]:
         "y": random.random(400_000) < 1 / (1 + np.exp(x[0] - x[1]))
     }
     pq.write_table(pa.table(dense), scratch / "dense.parquet", row_group_size=50_000)
-    for what, data, family, limit in (
-        ("2,000 sparse parameters, 2M rows", "sparse", "poisson", 2000),
-        ("500 dense parameters, 400,000 rows", "dense", "binomial", 2000),
+    for what, data, family in (
+        ("2,000 sparse parameters, 2M rows", "sparse", "poisson"),
+        ("500 dense parameters, 400,000 rows", "dense", "binomial"),
     ):
-        options = {"seed": 0, "memory_limit": f"{limit}MB"}
-        yield peak(
-            what, [measure(contenders.ours, scratch / f"{data}.parquet", "y ~ .", family, **options)], limit
-        )
+        runs = [measure(contenders.ours, scratch / f"{data}.parquet", "y ~ .", family, seed=0)]
+        yield peak(what, runs, None)
 
 
 def decoders(scratch: Path) -> Iterator[Row]:

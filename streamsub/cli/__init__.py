@@ -1,10 +1,16 @@
 """The command line: arguments, logging, signals and exit codes. Heavy imports wait until a command runs."""
 
+import atexit
+import gc
+
 from streamsub.cli.signals import end_promptly_on_signals
 
 
 def main() -> None:
     end_promptly_on_signals()
+    # The libraries make many lasting objects, and collecting among them slows a small fit and its exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from streamsub.cli.app import app
 
     app(prog_name="streamsub")

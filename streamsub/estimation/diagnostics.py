@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from scipy import linalg
-from scipy.sparse.linalg import eigsh
 
 from streamsub.estimation.linear_algebra import Factor
 from streamsub.estimation.outcome import Outcome
@@ -55,6 +54,8 @@ def _largest(matrix: ndarray) -> float:
         return np.inf
     if len(matrix) < _WIDTH_FOR_LANCZOS or not matrix.any():
         return float(linalg.eigvalsh(matrix)[-1])
+    from scipy.sparse.linalg import eigsh  # slow to import
+
     return float(eigsh(matrix, 1, v0=np.linspace(1, 2, len(matrix)), tol=1e-4, return_eigenvectors=False)[0])
 
 

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
-from scipy import optimize
 
 from streamsub.design.model import Model, numeric_product
 from streamsub.design.screen import Frame
@@ -30,6 +29,8 @@ class Band:
 
 
 def logistic_band(pilot: PilotFit, size: int) -> Band:
+    from scipy import optimize  # slow to import
+
     # The maximiser of c^2 Psi(c)^p, where Psi is the logistic density, solves c tanh(c / 2) = 2 / p.
     best = optimize.brentq(lambda c: c * np.tanh(c / 2) - 2 / pilot.model.width, 0, 10)
     distance = np.abs(np.abs(pilot.terms.eta[0]) - best)

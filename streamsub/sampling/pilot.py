@@ -58,6 +58,9 @@ def slices(source: Source, rows: int, seed: int) -> list[Visit]:
     """The heads of chunks spread evenly over the data, with about so many rows in all."""
     sizes = np.array([chunk.rows for chunk in source.chunks])
     wanted = int(np.clip(sizes.sum() // _ROWS_A_SLICE, _FEWEST_SLICES, _MOST_SLICES))
+    if source.format == "zarr":
+        # Here a slice costs the decoding of its whole chunk.
+        wanted = min(wanted, max(4, len(sizes) // 10))
     length = min(max(1, rows // wanted), _LONGEST_SLICE, int(sizes @ sizes / sizes.sum()))
     count = -(-rows // length)
     points = (np.arange(count) + np.random.default_rng(seed).random()) * (sizes.sum() / count)

@@ -1,6 +1,7 @@
 """`streamsub demo`: generated insurance claims, fitted and compared with the truth."""
 
 import contextlib
+import importlib
 import shutil
 import tempfile
 import time
@@ -39,6 +40,7 @@ def run_demo(rows: int, keep: str | None) -> str:
             _write_claims(partial, rows)
             partial.rename(directory)
         log.info("Loading the kernels. They are compiled on the first run only.")
+        importlib.import_module("streamsub.kernels.pages")
         fit_model = streamsub.fit
         start = time.perf_counter()
         fit = fit_model(directory, FORMULA, family="poisson", seed=1)

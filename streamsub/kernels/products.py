@@ -108,7 +108,7 @@ def _dense_form(
     """out[i] = x[:, i] @ upper @ x[:, i], where row group a of upper is zero from column stops[a] on."""
     lanes = lanes_of(x)
     for i in range(0, TILE, 3 * lanes):
-        f0 = f1 = f2 = zero = zeros_like(load(x, 0))
+        f0 = f1 = f2 = zero = zeros_like(load(out, 0))
         for a in range(0, len(upper), GROUP):
             _fetch_ahead(columns, a, ahead + i, ahead + i + 3 * lanes)
             y00 = y01 = y02 = y10 = y11 = y12 = y20 = y21 = y22 = zero
@@ -142,7 +142,7 @@ def _coded_form(
     span = by_row.shape[1]
     for at in range(0, span if len(index) else 0, 2 * LANES):
         for i in range(TILE):
-            low = high = zeros_like(load(by_row, 0))
+            low, high = zeros_like(load(by_row, 0)), zeros_like(load(by_row, 0))
             for s in range(len(index)):
                 low += entries[s, i] * load(mixed, index[s, i] * span + at)
                 high += entries[s, i] * load(mixed, index[s, i] * span + at + LANES)
@@ -168,7 +168,7 @@ def _sum_of_columns(
     out: ndarray,
 ) -> None:
     for i in range(0, TILE, 2 * WIDE // 8):
-        low = high = zeros_like(load_wide(x, i))
+        low, high = zeros_like(load_wide(out, i)), zeros_like(load_wide(out, i))
         for a in range(len(x)):
             factor, first, second = (
                 vector[position[a]],

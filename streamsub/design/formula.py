@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 
 from streamsub import limits
@@ -22,6 +22,7 @@ class Formula:
     response: Variable | None  # None where only predictions are wanted
     terms: tuple[Term, ...]
     offsets: tuple[Variable, ...]
+    warnings: tuple[str, ...] = field(default=(), compare=False)  # on how its text was understood
 
     @property
     def variables(self) -> tuple[Variable, ...]:

@@ -103,6 +103,11 @@ class Screen:
         names += where.columns if where else []
         return cls(every, tuple(columns[name] for name in dict.fromkeys(names)), **rules)
 
+    @property
+    def caveats(self) -> list[str]:
+        """What the source has to say of the columns that are read."""
+        return list(dict.fromkeys(text for column in self.columns for text in column.caveats))
+
     def apply(self, batch: pa.RecordBatch, place: Place) -> Frame:
         faults: list[Fault] = []
         values = self._clean_floats(batch)

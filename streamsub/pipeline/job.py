@@ -111,7 +111,7 @@ def open_job(
                 shares / shares.sum(),
                 seed,
                 options.prefetch,
-                list(source.warnings),
+                [*source.warnings, *screen.caveats, *dict.fromkeys(w for f in parsed for w in f.warnings)],
             )
         yield job, parsed
         state.tidy()

@@ -29,6 +29,8 @@ class Column:
     nulls: int | None = None  # None where the metadata does not say
     problem: str | None = None  # why it cannot be read, naming the file; an error only if it is used
     drift: str | None = None  # how files differ, where they could be unified
+    # Warnings for any job that uses the column. They do not bear on its values.
+    caveats: tuple[str, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)

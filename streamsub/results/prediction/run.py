@@ -63,7 +63,7 @@ def predict(record: Record, data: Any, request: Request) -> tuple[Any, list[str]
             )
     if isinstance(result, pd.DataFrame) and isinstance(data, pd.DataFrame) and len(result) == len(data):
         result.index = data.index
-    return result, [*source.warnings, *_warnings(record, restored, request, counts)]
+    return result, [*source.warnings, *plan.screen.caveats, *_warnings(record, restored, request, counts)]
 
 
 def _pruning(where: str, columns: Mapping[str, Column]) -> tuple[Sequence[str], MayMatch]:

@@ -27,6 +27,7 @@ class OpenFile:
         self.place = place
         self.native: pa.NativeFile | None = None
         self._fsspec = None
+        self._descriptor: int | None = None
         if not place.url:
             self.stamp, self.touched = self._local_stamps()
             self.native = pa.OSFile(place.path)
@@ -67,6 +68,12 @@ class OpenFile:
             raise OSError(f"{length:,} bytes were asked for at {start:,}, and {len(content):,} came")
         return content
 
+    def descriptor(self) -> int:
+        """A local file's descriptor, closed with it. Before version 25, pyarrow does not give its own."""
+        if self._descriptor is None:
+            self._descriptor = os.open(self.place.path, os.O_RDONLY)
+        return self._descriptor
+
     def current_stamp(self) -> str:
         """The stamp of whatever has this file's name now."""
         if not self.place.url:
@@ -80,3 +87,6 @@ class OpenFile:
     def __exit__(self, *exception: object) -> None:
         if self.native is not None:
             self.native.close()
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None

@@ -212,7 +212,7 @@ class ParquetChunk:
         if file.native is not None and (own := self._own_leaves(file, columns, rows)):
             metadata = _FOOTERS.get(self.part, file)
             groups = self._groups(metadata, rows)
-            pieces = direct.read_directly(file.native.fileno(), metadata, groups, own, batch_rows, rows)
+            pieces = direct.read_directly(file.descriptor(), metadata, groups, own, batch_rows, rows)
             others = [each for each in columns if each not in own]
             streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
             with contextlib.suppress(direct.GaveUpError):

@@ -27,9 +27,7 @@ def refine(expansion: Expansion, space: Space, tolerance: float, for_aic: bool =
     while True:
         solution = expansion.anchored(space)
         estimate = None if solution is None else Estimate(problem, space, solution, expansion)
-        reason = (
-            "the first estimate is far from the fit" if estimate is None else estimate.shortcoming(tolerance)
-        )
+        reason = "carry on from a better estimate" if estimate is None else estimate.shortcoming(tolerance)
         if estimate is not None and reason is None:
             return check_separation(estimate, for_aic)
         centre = problem.held.project(expansion.anchor.coefficients, space)
@@ -48,7 +46,7 @@ def refine(expansion: Expansion, space: Space, tolerance: float, for_aic: bool =
             moved = Expansion(problem, anchor, (yield anchor, str(reason)))
             if not within or _no_worse(moved, expansion, unit):
                 break
-            reason = "the last step went too far"
+            reason = "try a shorter step"
             target = centre + _shorter(expansion, moved, target - centre) * (target - centre)
         growing = _variances(moved, space) > 1.8 * _variances(expansion, space)
         expansion = moved
@@ -111,6 +109,6 @@ def _no_convergence(space: Space, growing: ndarray, reason: str) -> FitError:
             "separation. Add a penalty with --ridge, or drop the separating term."
         )
     return FitError(
-        f"The tolerance was not met in {MOST_READS} reads: {reason}. Try a larger --size, the family's usual "
-        "link, or --ridge."
+        f"The tolerance was not met in {MOST_READS} reads: more were needed to {reason}. Try a larger "
+        "--size, the family's usual link, or --ridge."
     )

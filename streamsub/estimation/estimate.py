@@ -137,23 +137,23 @@ class Estimate:
         return _largest_ratio(np.sqrt(sampling), np.sqrt(data), self._judged)
 
     def shortcoming(self, tolerance: float) -> str | None:
-        """Why this anchored estimate cannot yet stand for the full-data fit, if it cannot."""
+        """What another read must do before this estimate can stand for the full-data fit, if anything."""
         expansion = self.expansion
         if expansion is None or expansion.stray > 0:
-            return "some rows are too far from the estimate to be judged"
+            return "take in the rows that lie far from the last estimate"
         if not self.relative_error <= max(tolerance, _ROUNDING):
-            return f"the sampling error is {self.relative_error:.2g} standard errors"
+            return f"lower the sampling error, now {self.relative_error:.2g} standard errors"
         tolerance = max(tolerance, _NEWTON_PRECISION)
         if (
             self.problem.held.model.family.quadratic
             and tolerance < 1
             and self._lost_digits(expansion, tolerance)
         ):
-            return "the first estimate was too far off for full precision"
+            return "reach full precision"
         if not self._error_of_errors() <= _ERROR_OF_ERRORS * tolerance:
-            return "the standard errors are not yet precise"
+            return "make the standard errors more precise"
         if not self.problem.held.model.family.quadratic and not self._unseen_step(expansion) <= tolerance:
-            return "the sample has too few rows for some coefficients"
+            return "confirm the coefficients that rest on few rows"
         return None
 
     def _lost_digits(self, expansion: Expansion, tolerance: float) -> bool:

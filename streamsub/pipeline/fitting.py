@@ -120,7 +120,7 @@ def read_until_done(
                 results[key] = error
             else:
                 if not asked:
-                    job.note(f"Reading again: {reason}.")
+                    job.note(f"Reading again to {reason}.")
                 asked[key] = MomentSums(problems[key].held.model, anchor, problems[key].needs)
         if asked:
             with job.stage("check"):

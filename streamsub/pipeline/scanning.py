@@ -78,7 +78,7 @@ def scan_and_draw(job: Job, pilots: Sequence[PilotFit], sizes: Sizes) -> Scanned
             if (required := scan.draws.shortfall()) is None:
                 sample = scan.draws.sample(runner)
                 break
-        job.note("Reading some data again: too few of its draws were kept.")
+        job.note("Reading some data again to complete the sample.")
     moments = [
         [(each.anchor, each.total) for each in (first, *(sums for n, sums in carried if n == number))]
         for number, first in enumerate(scan.moments)

@@ -53,7 +53,7 @@ def take_sample(job: Job) -> Sampled:
             if isinstance(surprise, UnseenLevelError):
                 job.note(f"Reading all data for a new level: {surprise}")
             elif surprise.scanned:
-                job.note("Reading all data again: a level turned out to have no usable row.")
+                job.note("Reading all data again to leave out a level that has no usable row.")
             job.start_over(levels=levels)
 
 

@@ -25,7 +25,9 @@ def compare_with_last_run(job: Job) -> None:
         return
     if before is None:
         if state.had_entries:
-            job.note("Reading all data: the state is damaged, or from another formula, options or version.")
+            job.note(
+                "Reading all data to renew a state from another formula, options or version, or damaged."
+            )
         job.start_over(manifest=now)
         return
     changed = sum(before[file] != now[file] for file in before.keys() & now.keys())

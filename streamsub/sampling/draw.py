@@ -22,6 +22,9 @@ from streamsub.sampling.pool import Picks, Pool
 from streamsub.sampling.rows import WHOLE, Sample, fetch
 from streamsub.sources.base import Chunk
 
+# Stands in for a score that overflows. Any number of these still has a finite total.
+_LARGEST_SCORE = 1e200
+
 
 def stream_key(*parts: object) -> np.uint64:
     return np.uint64(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
@@ -110,7 +113,8 @@ class Draws:
         running, mass = np.empty_like(scores), np.empty_like(self.mass)
         draws.cumulate(scores, stratum, starts, order, running, mass)
         if not np.isfinite(mass.sum()):
-            scores = np.nan_to_num(scores, posinf=1e200)
+            scores = np.minimum(np.nan_to_num(scores), _LARGEST_SCORE)
+            starts[:] = 0
             draws.cumulate(scores, stratum, starts, order, running, mass)
         self.mass += mass
         if not self.plan.size:

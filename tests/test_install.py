@@ -26,14 +26,20 @@ def start_fit(target, **environment):
         cwd=target.parent,
         env=inherited | {"PYTHONPATH": str(target)} | environment,
         stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
 def assert_fitted(process):
-    found = [row["estimate"] for row in json.loads(process.communicate()[0])["coefficients"]]
+    """Returns its log."""
+    output, log = process.communicate()
+    assert process.returncode == 0, log
+    found = [row["estimate"] for row in json.loads(output)["coefficients"]]
     assert found == pytest.approx(
         json.loads((FIXTURE / "expected.json").read_text())["fit"]["params"], abs=1e-6
     )
+    return log
 
 
 def test_two_first_runs_at_once_from_a_wheel(tmp_path):
@@ -41,10 +47,10 @@ def test_two_first_runs_at_once_from_a_wheel(tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "wheel", *options, ROOT], check=True)
     target = install(next(tmp_path.glob("*.whl")), tmp_path / "site")
     assert (target / "streamsub" / "py.typed").exists()
-    for process in [start_fit(target), start_fit(target)]:
-        assert_fitted(process)
+    logs = [assert_fitted(process) for process in [start_fit(target), start_fit(target)]]
+    assert any("Compiling" in log.splitlines()[0] for log in logs)
     cached = {path: path.stat().st_mtime_ns for path in target.rglob("*.nbc")}
-    assert_fitted(start_fit(target))
+    assert "Compiling" not in assert_fitted(start_fit(target))
     assert cached
     assert cached == {path: path.stat().st_mtime_ns for path in target.rglob("*.nbc")}
 
@@ -58,5 +64,5 @@ def test_an_install_from_git_with_nowhere_to_write_a_cache(tmp_path):
     if blocker.exists():
         blocker.rename(tmp_path / "moved")
     blocker.touch()
-    assert_fitted(start_fit(target, HOME=str(blocker)))
+    assert "NUMBA_CACHE_DIR" in assert_fitted(start_fit(target, HOME=str(blocker)))
     assert not list(tmp_path.rglob("*.nbc"))

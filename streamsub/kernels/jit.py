@@ -6,6 +6,8 @@ from typing import Any
 import numba
 from numba import types
 
+from streamsub.kernels.cache import cache_for
+
 # Multiplications may fuse with additions, and nothing else: NaN, infinity and the order of sums stay.
 ORDERED = {"contract"}
 # Sums may be reordered too, which a reduction needs to vectorise.
@@ -27,21 +29,19 @@ def filled(dtype: types.Type, dimensions: int = 1) -> types.Array:
 
 
 def kernel(*arguments: types.Type, fastmath: set[str] = ORDERED) -> Callable[[Callable[..., Any]], Any]:
-    """Compile for exactly these argument types.
-
-    With one signature each, two processes that fill the cache at once write the same files.
-    """
+    """Compile for exactly these argument types, or load what an earlier run compiled."""
 
     def compile_(function: Callable[..., Any]) -> Any:
-        try:
-            return _njit(arguments, cache=True, nogil=True, fastmath=fastmath, **_OPTIONS)(function)
-        except Exception:
-            # No writable cache directory, or a damaged cache. A fault in the kernel is raised again here.
-            return _njit(arguments, nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+        dispatcher = _njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+        if dispatcher is not function:  # as it is when the JIT is off
+            dispatcher._cache = cache_for(function)
+            dispatcher.compile(arguments)
+            dispatcher.disable_compile()
+        return dispatcher
 
     return compile_
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that kernels of the same file call."""
+    """A function that kernels call."""
     return _njit(fastmath=ORDERED, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -3,9 +3,7 @@
 LLVM's vectoriser does not keep a block of sums in registers, which a matrix product needs to come near
 the processor's peak. These few operations map onto LLVM's portable vector type; the Python bodies say
 what they mean, and serve when the JIT is off. Positions count from the start of a contiguous array of
-any shape, and are not checked.
-
-Kernels that use this file are cached with its code inside: clear the cache after editing it.
+any shape, and are checked only under NUMBA_BOUNDSCHECK.
 """
 
 import ctypes
@@ -82,8 +80,13 @@ def _define(function: Any, arguments: tuple[Any, ...], result: Callable[..., Any
     return lower_builtin(function, *arguments)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, value: Any) -> Any:
-    start = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, value: Any, count: int) -> Any:
+    """A pointer to a value that starts at this position, and covers `count` of the array's items."""
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for item in (position, builder.add(position, position.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, item, array.nitems)
+    start = builder.gep(array.data, [position])
     return builder.bitcast(start, context.get_value_type(value).as_pointer())
 
 
@@ -95,20 +98,22 @@ def _lanes_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @_define(load, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, NARROW * 8 // a.dtype.bitwidth))
 @_define(load_wide, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, WIDE * 8 // a.dtype.bitwidth))
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = _address(context, builder, signature.args[0], values[0], values[1], signature.return_type)
-    return builder.load(address, align=1, typ=context.get_value_type(signature.return_type))
+    vector = signature.return_type
+    address = _address(context, builder, signature.args[0], values[0], values[1], vector, vector.lanes)
+    return builder.load(address, align=1, typ=context.get_value_type(vector))
 
 
 @_define(store, (types.Array, types.Integer, _Vector), lambda array, position, vector: types.none)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = _address(context, builder, signature.args[0], values[0], values[1], signature.args[2])
+    vector = signature.args[2]
+    address = _address(context, builder, signature.args[0], values[0], values[1], vector, vector.lanes)
     builder.store(values[2], address, align=1)
     return context.get_dummy_value()
 
 
 @_define(word_at, (types.Array, types.Integer), lambda array, position: types.int64)
 def _word_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = _address(context, builder, signature.args[0], values[0], values[1], types.int64)
+    address = _address(context, builder, signature.args[0], values[0], values[1], types.int64, 8)
     return builder.load(address, align=1, typ=ir.IntType(64))
 
 
@@ -133,7 +138,7 @@ def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_define(add_totals, (types.Array, types.Integer, *[_Vector] * 3), lambda array, at, a, b, c: types.none)
 def _add_totals(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    start = _address(context, builder, signature.args[0], values[0], values[1], types.float64)
+    start = _address(context, builder, signature.args[0], values[0], values[1], types.float64, 3)
     for step, vector in enumerate(values[2:]):
         place = builder.gep(start, [ir.IntType(64)(step)])
         amount = context.cast(builder, _sum(builder, vector), signature.args[2].dtype, types.float64)

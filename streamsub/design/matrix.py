@@ -119,6 +119,8 @@ class Matrix:
     ) -> tuple[ndarray, ndarray, ndarray]:
         """In one sweep, each as (count, rows): X @ v for the vectors of the model's width, X**2 @ v for
         those of the padded width, and x'Qx."""
+        _check_length(vectors, self.width)
+        _check_length(squares, self.padded)
         linear, both = len(vectors), len(vectors) + len(squares)
         stacked = np.zeros((both, self.padded))
         stacked[:linear, : vectors.shape[1]] = vectors
@@ -158,6 +160,8 @@ class Matrix:
             halves = np.zeros((len(weights), self.padded, self.padded))
             return matrix.add_sums(slopes[:, rows], weights[:, rows], halves), halves
 
+        _check_length(slopes, self.rows)
+        _check_length(weights, self.rows)
         parts = self._parts()
         gradients, halves = zip(*(helpers.get() if len(parts) > 1 else map)(of_part, parts), strict=True)
         return reduce(np.add, gradients), mirror(reduce(np.add, halves), self.width)
@@ -167,6 +171,7 @@ class Matrix:
 
     def group_totals(self, weights: ndarray, group: ndarray, groups: int) -> ndarray:
         """The weighted sum of each group's kept rows, as (groups, width)."""
+        _check_length(weights[None], self.rows)
         out = np.zeros((groups, self.padded))
         products.group_totals(*self._arrays[3:], np.ascontiguousarray(weights), group.astype(np.uint32), out)
         return out[:, : self.width]
@@ -186,6 +191,12 @@ def aligned(shape: tuple[int, ...]) -> ndarray:
     raw = np.empty(size + 8)
     start = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[start : start + size].reshape(shape)
+
+
+def _check_length(vectors: ndarray, length: int) -> None:
+    """Padding or slicing would hide a wrong length from the kernels."""
+    if len(vectors) and vectors.shape[1] != length:
+        raise ValueError(f"The matrix needs vectors of length {length}, not {vectors.shape[1]}")
 
 
 def _span(columns: int) -> int:

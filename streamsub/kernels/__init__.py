@@ -1,4 +1,5 @@
 """Serial `nogil` numba kernels: arrays in, arrays out.
 
-Numba's disk cache does not see edits in other files, so a kernel calls only helpers of its own file.
+Compiled code checks no bounds. So each kernel first checks its arrays' shapes and the indices in them, and
+raises ValueError for what it could not use safely. Any floating-point value is safe.
 """

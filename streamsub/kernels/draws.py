@@ -8,10 +8,14 @@ import numpy as np
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
 
+from streamsub.kernels.checks import all_below
 from streamsub.kernels.jit import filled, given, helper, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+# Twenty times the largest sample. A cell that expects more has an infinite or absurd mass or horizon.
+_MOST_ARRIVALS = 1e9
+_LATEST_TIME = float(np.finfo(np.float64).max)
 
 
 @helper
@@ -42,8 +46,15 @@ def cumulate(
     """Group rows by stratum and add up each score component within it.
 
     The rows of stratum j are order[starts[j]:starts[j + 1]]; running[c] holds their running total
-    of component c, and mass[j, c] its end. `starts` must come as zeros.
+    of component c, and mass[j, c] its end.
     """
+    shaped = scores.shape == running.shape == (mass.shape[1], len(stratum))
+    if not (shaped and len(order) == len(stratum) and len(starts) == len(mass) + 1):
+        raise ValueError("cumulate: the shapes do not agree")
+    if not all_below(stratum, len(mass)):
+        raise ValueError("cumulate: a stratum is out of range")
+    for j in range(len(starts)):
+        starts[j] = 0
     for i in range(len(stratum)):
         starts[stratum[i]] += 1
     for j in range(len(mass)):
@@ -88,13 +99,22 @@ def arrivals(
     """Each cell's draws that arrive before its horizon. Returns their number, even if not all fit.
 
     Draws arrive as a Poisson process whose rate is the cell's mass, and inverse-CDF search picks
-    each one's row. Merged over batches by time, they are independent draws from the whole cell.
+    each one's row. Merged over batches by time, they are independent draws from the whole cell. A cell whose
+    mass or horizon is NaN has none.
     """
     found, components = 0, mass.shape[1]
+    shaped = horizon.shape == mass.shape and running.shape == (components, len(order))
+    if not (shaped and len(starts) == len(mass) + 1 and len(times) == len(cells) == len(rows)):
+        raise ValueError("arrivals: the shapes do not agree")
     for j in range(len(mass)):
         for c in range(components):
             if not mass[j, c] > 0.0:
                 continue
+            if not 0 <= starts[j] < starts[j + 1] <= len(order):
+                raise ValueError("arrivals: a cell with mass has no rows, or rows out of range")
+            # A tiny mass has an infinite horizon, and its times soon overflow too.
+            if horizon[j, c] > 0.0 and min(horizon[j, c], _LATEST_TIME) > _MOST_ARRIVALS / mass[j, c]:
+                raise ValueError("arrivals: a cell's draws would never end")
             cell = j * components + c
             stream, counter = _hash(key, cell), 0
             time = -np.log(_uniform(stream, counter)) / mass[j, c]
@@ -120,7 +140,11 @@ def alias_counts(
     mass: ndarray, draws: ndarray, key: np.uint64, keep: ndarray, scratch: ndarray, out: ndarray
 ) -> None:
     """Share draws[j] among the cells of stratum j in proportion to mass[j], by Vose's alias table."""
-    size, alias, small, large = mass.shape[1], scratch[0], scratch[1], scratch[2]
+    size = mass.shape[1]
+    shaped = out.shape == mass.shape and scratch.shape == (3, size)
+    if not (shaped and len(draws) == len(mass) and len(keep) == size > 0):
+        raise ValueError("alias_counts: the shapes do not agree")
+    alias, small, large = scratch[0], scratch[1], scratch[2]
     for j in range(len(mass)):
         total, heaviest = 0.0, 0
         for c in range(size):

@@ -64,9 +64,16 @@ def _log(x: float) -> float:
     return _log1p(fraction - 1.0) + power * 0.6931471805599453
 
 
+@helper
+def _check_rows(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
+    if not len(eta) == len(y) == len(loss) == len(slope) == len(curvature):
+        raise ValueError("The arrays of a loss differ in length")
+
+
 @kernel(*_ROWS)
 def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
     """log(1 + exp(eta)) - y eta, and its two derivatives."""
+    _check_rows(eta, y, loss, slope, curvature)
     for i in range(len(eta)):
         size = abs(eta[i])
         odds = _exp_of_negative(-size)
@@ -83,6 +90,7 @@ def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature:
 @kernel(*_ROWS)
 def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
     """Half the Poisson deviance at the mean exp(eta), and its two derivatives."""
+    _check_rows(eta, y, loss, slope, curvature)
     for i in range(len(eta)):
         x = eta[i] if eta[i] > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
         mean = _exp(x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT)
@@ -98,6 +106,10 @@ def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
 @kernel(given(float64, 2), given(float64), filled(float64), filled(float64, 2), filled(float64, 2))
 def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
     """For classes 1, 2, ... against class 0, whose predictor is zero. Curvatures are packed by pairs."""
+    pairs = len(eta) * (len(eta) + 1) // 2
+    shaped = eta.shape == slope.shape and curvature.shape == (pairs, len(y))
+    if not (shaped and pairs > 0 and eta.shape[1] == len(loss) == len(y)):
+        raise ValueError("softmax: the shapes do not agree")
     for start in range(0, len(y), _BLOCK):
         stop = start + _BLOCK
         # Two of the outputs serve as scratch space until their turn comes.
@@ -138,6 +150,8 @@ def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
 @kernel(given(float64), filled(float64))
 def logarithm(values: ndarray, out: ndarray) -> bool:
     """The log of each value, such as an exposure. False if some are not ordinary positive numbers."""
+    if len(out) != len(values):
+        raise ValueError("logarithm: the shapes do not agree")
     ordinary = 0
     for i in range(len(values)):
         out[i] = _log(values[i])

@@ -9,6 +9,7 @@ import numpy as np
 from numba import boolean, float64, int32, int64, uint32
 from numpy import ndarray
 
+from streamsub.kernels.checks import all_below, check_columns
 from streamsub.kernels.jit import REORDERED, filled, given, kernel
 from streamsub.kernels.products import TILE
 from streamsub.kernels.vectors import doubles_at, singles_at
@@ -17,22 +18,31 @@ from streamsub.kernels.vectors import doubles_at, singles_at
 @kernel(given(int64, 2), int64, filled(float64), fastmath=REORDERED)
 def sums_of_squares(columns: ndarray, rows: int, out: ndarray) -> None:
     """Not finite for a column with NaN, infinity, or values too large to square."""
+    check_columns(columns, rows)
+    if len(out) != len(columns):
+        raise ValueError("sums_of_squares: the shapes do not agree")
     for a in range(len(columns)):
         if columns[a, 1] == 8:
             doubles, double = doubles_at(columns[a, 0], rows), 0.0
             for i in range(rows):
                 double += doubles[i] * doubles[i]
             out[a] = double
-        else:
+        elif columns[a, 1] == 4:
             singles, single = singles_at(columns[a, 0], rows), np.float32(0.0)
             for i in range(rows):
                 single += singles[i] * singles[i]
             out[a] = single
+        else:
+            out[a] = rows
 
 
 @kernel(given(int32), given(uint32), uint32, int64, filled(uint32, 3))
 def translate(codes: ndarray, table: ndarray, spare: int, slot: int, index: ndarray) -> None:
-    """Write table[codes] as one coded term of the tiles. Every code must be in range."""
+    """Write table[codes] as one coded term of the tiles."""
+    if not (len(index) == -(-len(codes) // TILE) and 0 <= slot < index.shape[1] and index.shape[2] == TILE):
+        raise ValueError("translate: the shapes do not agree")
+    if not all_below(codes, len(table)):
+        raise ValueError("translate: a code is out of range")
     for t in range(len(index)):
         part, target = codes[t * TILE : (t + 1) * TILE], index[t, slot]
         for i in range(len(part)):
@@ -43,10 +53,12 @@ def translate(codes: ndarray, table: ndarray, spare: int, slot: int, index: ndar
 
 @kernel(given(int32), filled(boolean))
 def mark_used(codes: ndarray, used: ndarray) -> None:
-    """used[codes] = True. Every code must be in range."""
+    """used[codes] = True. It stops once it has marked them all."""
     left = len(used)
     for i in range(len(codes)):
         code = np.uint32(codes[i])
+        if code >= len(used):
+            raise ValueError("mark_used: a code is out of range")
         if not used[code]:
             used[code] = True
             left -= 1

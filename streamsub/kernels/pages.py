@@ -39,6 +39,7 @@ _DATA_PAGE, DICTIONARY_PAGE = 0, 2
 _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
 _NO_DICTIONARY = -1
+_LONGEST_RUN = 8 << 31  # what a run's header of 32 bits can declare
 
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
 
@@ -232,6 +233,31 @@ def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -
     return True
 
 
+@helper
+def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
+    """Whether a column's state keeps within buffers of this size, as any that `decode` leaves does."""
+    size, left, stop, bits, run = state[SIZE], state[_LEFT], state[_STOP], state[_BITS], state[_RUN]
+    if (size != 4 and size != 8) or not UNCOMPRESSED <= state[CODEC] <= OTHER_CODEC:
+        return False
+    if min(state[OFFSET], state[END], state[DONE], state[ENTRIES], left) < 0:
+        return False
+    if state[ROWS_WANTED] < 0 or state[ENTRIES] > (room if state[TEXT] else room // size):
+        return False
+    if state[_PAUSED] and not (0 <= fields[PAGE_SIZE] <= room and 0 <= fields[_VALUES] <= room):
+        return False
+    if left == 0:
+        return True
+    if not 0 <= state[_AT] <= stop <= room:
+        return False
+    if bits == _NO_DICTIONARY:
+        return left <= (stop - state[_AT]) // size
+    if not 0 <= bits <= 32 or not 0 <= run <= _LONGEST_RUN:
+        return False
+    if state[_REPEATED] >= 0:
+        return run == 0 or state[_REPEATED] < state[ENTRIES]
+    return run == 0 or 0 <= state[_BIT] <= 8 * stop - run * bits
+
+
 @kernel(
     int64,
     int64,
@@ -266,10 +292,25 @@ def decode(
     at first. If a column's number is returned, decompress `raw` into its page or dictionary, as `fields`
     describes it, and call again.
     """
-    start = 0
+    columns, room = len(states), len(raw)
+    if (
+        states.shape[1] != FIELDS
+        or len(fields) != HEADER_FIELDS
+        or room < _HEADER_BYTES + SLACK
+        or not pages.shape == dictionaries.shape == (columns, room)
+        or dictionaries4.shape != (columns, room // 4)
+        or dictionaries8.shape != (columns, room // 8)
+    ):
+        raise ValueError("decode: the buffers differ in shape")
+    start, space = 0, min(len(out), 4 * len(out4), 8 * len(out8))
     for column in range(len(states)):
         state, page = states[column], pages[column]
+        if not _resumable(state, fields, room - SLACK):
+            return GAVE_UP
         size = state[SIZE]
+        end = start + (rows * size // SLACK + 2) * SLACK
+        if not 0 <= rows <= space or end > space:
+            raise ValueError("decode: the rows do not fit the output")
         while state[DONE] < rows:
             done = state[DONE]
             if not state[_LEFT]:
@@ -294,5 +335,5 @@ def decode(
             ):
                 return GAVE_UP
             state[_LEFT], state[DONE] = state[_LEFT] - count, done + count
-        start += (rows * size // SLACK + 2) * SLACK
+        start = end
     return FINISHED

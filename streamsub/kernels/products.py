@@ -20,6 +20,7 @@ import numpy as np
 from numba import float32, float64, int64, uint32
 from numpy import ndarray
 
+from streamsub.kernels.checks import all_below, check_columns
 from streamsub.kernels.jit import filled, given, helper, kernel
 from streamsub.kernels.vectors import (
     NARROW,
@@ -36,7 +37,9 @@ from streamsub.kernels.vectors import (
     zeros_like,
 )
 
-TILE = 288  # not a power of two, or a tile's columns would compete for the same cache sets
+# A multiple of 32, the longest step of any loop over it. Not a power of two, or a tile's columns would
+# compete for the same cache sets.
+TILE = 288
 GROUP = 3
 LANES = NARROW // 8
 _CACHE_LINE = 64
@@ -45,6 +48,45 @@ _COLUMNS = (given(int64, 2), given(float64), int64)  # with the number of rows
 _MATRIX = (*_COLUMNS, filled(float64, 3), given(uint32), given(uint32, 3), given(float64, 3))
 # `entries` and `by_row`, as _coded_tile has them; and `narrow`, for a tile in float32 and some more rows.
 _SCRATCH = (filled(float64, 2), filled(float64, 2), filled(float32, 2))
+
+
+@helper
+def _check_packing(columns: ndarray, shifts: ndarray, rows: int, dense: ndarray) -> None:
+    check_columns(columns, rows)
+    if len(columns) > min(len(shifts), dense.shape[1]) or dense.shape[2] != TILE:
+        raise ValueError("The columns do not fit their shifts or the tiles")
+
+
+@helper
+def _check_matrix(
+    rows: int, in_place: bool, dense: ndarray, position: ndarray, index: ndarray, value: ndarray, padded: int
+) -> None:
+    """For a matrix of `padded` columns. `_check_codes` does the rest, as each tile comes into cache."""
+    tiles = -(-rows // TILE)
+    if (
+        dense.shape != (1 if in_place else tiles, len(position), TILE)
+        or len(position) % GROUP != 0
+        or index.shape != (tiles, index.shape[1], TILE)
+        or value.shape != (tiles, min(value.shape[1], index.shape[1]), TILE)
+    ):
+        raise ValueError("The parts of the matrix differ in shape")
+    if not all_below(position, padded):
+        raise ValueError("A position in the matrix is out of range")
+
+
+@helper
+def _check_codes(index: ndarray, padded: int) -> None:
+    for s in range(len(index)):
+        if not all_below(index[s], padded):
+            raise ValueError("An index in the matrix is out of range")
+
+
+@helper
+def _check_scratch(width: int, slots: int, entries: ndarray, by_row: ndarray, narrow: ndarray) -> None:
+    span = by_row.shape[1]
+    shaped = entries.shape == (slots, TILE) and narrow.shape == (width + 1 + GROUP, TILE)
+    if not (shaped and (slots == 0 or len(by_row) == TILE) and span > 0 and span % (2 * LANES) == 0):
+        raise ValueError("The scratch space has the wrong shape")
 
 
 @helper
@@ -70,6 +112,9 @@ def _pack_tile(columns: ndarray, shifts: ndarray, rows: int, tile: int, x: ndarr
 @kernel(*_COLUMNS, filled(float64, 3))
 def pack(columns: ndarray, shifts: ndarray, rows: int, dense: ndarray) -> None:
     """Write each column less its shift into the tiles, and zeros where they reach further."""
+    _check_packing(columns, shifts, rows, dense)
+    if len(dense) != -(-rows // TILE):
+        raise ValueError("pack: the tiles do not match the rows")
     for t in range(len(dense)):
         _pack_tile(columns, shifts, rows, t, dense[t])
 
@@ -107,7 +152,8 @@ def _dense_form(
 ) -> None:
     """out[i] = x[:, i] @ upper @ x[:, i], where row group a of upper is zero from column stops[a] on."""
     lanes = lanes_of(x)
-    for i in range(0, TILE, 3 * lanes):
+    for start in range(0, TILE, 3 * lanes):
+        i = min(start, TILE - 3 * lanes)  # a last, short step goes over some rows again
         f0 = f1 = f2 = zero = zeros_like(load(out, 0))
         for a in range(0, len(upper), GROUP):
             _fetch_ahead(columns, a, ahead + i, ahead + i + 3 * lanes)
@@ -229,12 +275,32 @@ def per_row(
     float32 for columns multiplied by `scale`; `mixed`, twice its rows at the dense columns; and `coded`,
     all of it.
     """
-    width, valued = dense.shape[1], value.shape[1]
+    width, slots, valued = dense.shape[1], index.shape[1], value.shape[1]
+    forms, padded = len(mixed), vectors.shape[1]
+    _check_packing(columns, shifts, rows, dense)
+    _check_matrix(rows, len(columns) > 0, dense, position, index, value, padded)
+    _check_scratch(width, slots, entries, by_row, narrow)
+    if out.shape != (len(vectors) + forms, rows) or len(result) != TILE:
+        raise ValueError("per_row: the output has the wrong shape")
+    if forms or len(single):
+        shaped = (single.shape if len(single) else upper.shape) == (forms, width, width)
+        if slots:
+            shaped &= mixed.shape == (forms, padded, by_row.shape[1]) and coded.shape == (
+                forms,
+                padded,
+                padded,
+            )
+        if not (shaped and len(coded) == forms and len(scale) == len(stops) == width):
+            raise ValueError("per_row: the forms do not fit the matrix")
+        for a in range(width):
+            if not 0 <= stops[a] <= width:
+                raise ValueError("per_row: a stop is out of range")
     for t in range(len(index)):
         x, codes = dense[0 if len(columns) else t], index[t]
         if len(columns):
             _pack_tile(columns, shifts, rows, t, x)
-        if len(codes):
+        if slots:
+            _check_codes(codes, padded)
             _coded_tile(x, value[t], len(mixed) > 0, entries, by_row)
         for a in range(width if len(single) else 0):
             factor = scale[a]
@@ -365,12 +431,28 @@ def over_rows(
     terms without values. `limits` is empty, or has one for each dense column and one for the weights: the
     dense block of a tile that is within them all is then multiplied out in float32.
     """
-    width, slots, w = dense.shape[1], index.shape[1], scaled[GROUP]
+    width, slots, padded = dense.shape[1], index.shape[1], len(counted)
+    _check_packing(columns, shifts, rows, dense)
+    _check_matrix(rows, len(columns) > 0, dense, position, index, value, padded)
+    _check_scratch(width, slots, entries, by_row, narrow)
+    if (len(slopes) and slopes.shape[1] != rows) or (len(weights) and weights.shape[1] != rows):
+        raise ValueError("over_rows: the slopes or weights do not match the rows")
+    if (
+        scaled.shape != (GROUP + 1, TILE)
+        or numeric.shape != (len(weights), width * width)
+        or mixed.shape != (len(weights), padded if slots else 0, by_row.shape[1])
+        or gradients.shape != (len(slopes), padded)
+        or grams.shape != (len(weights), padded, padded)
+        or (len(limits) and len(limits) != width + 1)
+    ):
+        raise ValueError("over_rows: the sums or limits do not fit the matrix")
+    w = scaled[GROUP]
     for t in range(len(index)):
         x, codes, ordinary = dense[0 if len(columns) else t], index[t], len(limits) > 0
         if len(columns):
             _pack_tile(columns, shifts, rows, t, x)
         if slots:
+            _check_codes(codes, padded)
             _coded_tile(x, value[t], len(weights) > 0, entries, by_row)
         for a in range(width if ordinary else 0):
             ordinary &= _narrowed(x[a], limits[a], narrow[a])
@@ -414,6 +496,11 @@ def group_totals(
     out: ndarray,
 ) -> None:
     """out[g] += the sum of weights[i] * X[i] over the rows i of group g."""
+    _check_matrix(len(weights), False, dense, position, index, value, out.shape[1])
+    if len(group) != len(weights) or not all_below(group, len(out)):
+        raise ValueError("group_totals: a row has no group, or one out of range")
+    for t in range(len(index)):
+        _check_codes(index[t], out.shape[1])
     for row in range(len(weights)):
         t, i, g = row // TILE, row % TILE, group[row]
         for a in range(len(position)):

@@ -17,6 +17,9 @@ def residual_norms(slope: ndarray, forms: ndarray, floor: float, out: ndarray) -
     forms[pair] is x' Q x for the block Q of A'A that belongs to a pair of classes, in the order
     (0, 0), (0, 1), ... A single form stands for an A'A that repeats it along the diagonal.
     """
+    pairs = len(slope) * (len(slope) + 1) // 2
+    if not (slope.shape[1] == forms.shape[1] == len(out) and (len(forms) == 1 or len(forms) == pairs > 0)):
+        raise ValueError("residual_norms: the shapes do not agree")
     for start in range(0, len(out), _BLOCK):
         stop, pair = start + _BLOCK, 0
         result, first = out[start:stop], forms[0, start:stop]
@@ -36,10 +39,14 @@ def residual_norms(slope: ndarray, forms: ndarray, floor: float, out: ndarray) -
 
 @kernel(given(float64), given(float64), filled(uint32))
 def strata(variable: ndarray, cuts: ndarray, out: ndarray) -> None:
-    """How many of the sorted cut points lie below each value. `out` must come as zeros."""
+    """How many of the sorted cut points lie below each value."""
+    if len(out) != len(variable):
+        raise ValueError("strata: the shapes do not agree")
     if len(cuts) <= _FEW_CUTS:
         for start in range(0, len(out), _BLOCK):
             values, result = variable[start : start + _BLOCK], out[start : start + _BLOCK]
+            for i in range(len(result)):
+                result[i] = 0
             for cut in cuts:
                 for i in range(len(values)):
                     result[i] += values[i] > cut
@@ -56,5 +63,7 @@ def strata(variable: ndarray, cuts: ndarray, out: ndarray) -> None:
 @kernel(given(float64), given(float64), float64, filled(float64))
 def remainder_sizes(distance: ndarray, curvature: ndarray, usual: float, out: ndarray) -> None:
     """(|curvature| + usual) distance^1.5, where the distance is a squared norm."""
+    if not len(distance) == len(curvature) == len(out):
+        raise ValueError("remainder_sizes: the shapes do not agree")
     for i in range(len(out)):
         out[i] = (abs(curvature[i]) + usual) * distance[i] * np.sqrt(distance[i])

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import shlex
 import shutil
 import tempfile
 import time
@@ -16,7 +17,8 @@ from streamsub import cleanup
 from streamsub.cli.logs import log
 from streamsub.errors import OutputError
 from streamsub.results.output import local_path, staged, writing
-from streamsub.results.summary import Page, Summary, Table, number
+from streamsub.results.summary import Summary
+from streamsub.results.tables import Page, Table, number
 
 FORMULA = "n_claims ~ age + power + region + offset(log(exposure))"
 _REGIONS = {"east": 0.0, "north": 0.2, "south": -0.15, "west": 0.1}
@@ -50,7 +52,8 @@ def run_demo(rows: int, keep: str | None) -> str:
         for term, true in _TRUTH.items()
     ]
     facts = [
-        ("Command", f'streamsub fit {keep or "claims/"} "{FORMULA}" --family poisson'),
+        ("Command", f"streamsub fit {shlex.quote(keep or 'claims/')} --family poisson \\"),
+        ("", f'"{FORMULA}"'),
         ("Time", f"{seconds:.2f} s"),
     ]
     table = Table(["", "true", "estimate", "gap in std errors"], gaps)

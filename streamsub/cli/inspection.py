@@ -4,7 +4,8 @@ import json
 from typing import Any
 
 from streamsub.inspection import inspect
-from streamsub.results.summary import Page, Summary, Table
+from streamsub.results.summary import Summary
+from streamsub.results.tables import Page, Table
 
 
 def inspection(data: Any, as_json: bool) -> str:
@@ -26,6 +27,5 @@ def inspection(data: Any, as_json: bool) -> str:
     remarks = [f"Drift in {each['name']}: {each['drift']}" for each in columns if each["drift"]]
     remarks += [f"Unusable: {each['problem']}" for each in columns if each["problem"]]
     remarks += [f"Warning: {text}" for text in found["warnings"]]
-    return Summary.of(
-        Page("streamsub data set", facts, [Table(["column", "type", "used as", "nulls"], rows)], remarks)
-    )
+    table = Table(["column", "type", "used as", "nulls"], rows, names=2)
+    return Summary.of(Page("streamsub data set", facts, [table], remarks))

@@ -63,7 +63,7 @@ class Options:
     tolerance: float = _option(
         0.1,
         float,
-        "Read again until no sampling error is above this share of its standard error.",
+        "Read again until no sampling standard deviation is above this share of its standard error.",
         least=0,
         most=math.inf,
     )

@@ -10,7 +10,8 @@ from streamsub.results.model_file import Record, to_json
 from streamsub.results.output import Location, write_files
 from streamsub.results.report.charts import Charts
 from streamsub.results.report.page import INSTALL_HINT, render
-from streamsub.results.summary import Page, Summary
+from streamsub.results.summary import Summary
+from streamsub.results.tables import Page
 
 
 class Result(abc.ABC):

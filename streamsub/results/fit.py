@@ -15,7 +15,8 @@ from streamsub.results.model_file import Record, symmetric
 from streamsub.results.output import Location
 from streamsub.results.prediction.request import make_request
 from streamsub.results.report.charts import Charts, Effect
-from streamsub.results.summary import Page, Table, accuracy, fit_facts, number
+from streamsub.results.summary import accuracy, fit_facts
+from streamsub.results.tables import Page, Table, number
 
 
 class ErrorBound(NamedTuple):
@@ -59,7 +60,7 @@ class Fit(Result):
 
     @property
     def sampling_se(self) -> Any:
-        """How far each coefficient may be from the full-data fit."""
+        """The standard deviation, over samples, of each coefficient's distance from the full-data fit."""
         return self._labelled(self._column("sampling_error"))
 
     @property
@@ -133,7 +134,7 @@ class Fit(Result):
         return ErrorBound(bound, 1 - epsilon, kappa, alpha, residuals, least)
 
     def required_size(self, precision: float, *, relative: bool = False) -> int:
-        """The size at which no sampling error would exceed `precision`, with the same pilot and options.
+        """The size at which the largest `sampling_se` would be `precision`, with the same pilot and options.
 
         With `relative`, the precision is a share of each coefficient's full-data standard error.
         """
@@ -248,7 +249,7 @@ class Fit(Result):
 
     def _remarks(self) -> list[str]:
         return [
-            accuracy(self._record, self._worst_relative_error()),
+            *accuracy(self._record, self._worst_relative_error()),
             *(f"Warning: {text}" for text in self.warnings),
         ]
 

@@ -12,7 +12,8 @@ from streamsub.results.base import Result
 from streamsub.results.fit import Fit
 from streamsub.results.model_file import Record
 from streamsub.results.report.charts import Charts, Weights
-from streamsub.results.summary import Page, Table, accuracy, fit_facts, job_facts, number, total
+from streamsub.results.summary import accuracy, fit_facts, job_facts
+from streamsub.results.tables import Page, Table, number, total
 
 _MODELS_SHOWN = 10
 _MODELS_ACROSS = 4
@@ -58,7 +59,7 @@ class Fits(Result, list[Fit]):
         starts = range(0, len(fits), _MODELS_ACROSS)
         tables = [models, *(_side_by_side(fits[start : start + _MODELS_ACROSS], start) for start in starts)]
         worst = max(fit._worst_relative_error() for fit in self)
-        remarks = ["Standard errors are in parentheses.", accuracy(self._record, worst)]
+        remarks = ["Standard errors are in parentheses.", *accuracy(self._record, worst)]
         warnings = [f"Warning: {text}" for text in self.warnings]
         return Page("streamsub model comparison", job_facts(self._record), tables, remarks + warnings)
 
@@ -98,7 +99,7 @@ class AveragedFit(Fit):
 
     @property
     def models(self) -> pd.DataFrame:
-        """Each candidate's formula, aic and weight, and the sampling error of its AIC gap to the best."""
+        """Each candidate's formula, aic and weight, and the standard error of its AIC gap to the best."""
         table = pd.DataFrame(self._record["models"], columns=["formula", "aic", "weight", "aic_error"])
         return table.astype(dict.fromkeys(table.columns[1:], float))
 
@@ -144,10 +145,7 @@ class AveragedFit(Fit):
         ]
         ranking = Table(
             ["model" if count <= _MODELS_SHOWN else f"the {_MODELS_SHOWN} best models", kind, "weight"],
-            [
-                [_abridged(model["formula"]), total(model["aic"]), f"{model['weight']:.4f}"]
-                for model in models
-            ],
+            [[model["formula"], total(model["aic"]), f"{model['weight']:.4f}"] for model in models],
             about_models=True,
         )
         terms = Table(
@@ -162,7 +160,3 @@ class AveragedFit(Fit):
         models = sorted(self._record["models"], key=lambda model: model["aic"])
         weights = Weights.of([m["formula"] for m in models], {"weight": [m["weight"] for m in models]})
         return Charts.of(self._record, self._effects(), {"": self._record}, weights)
-
-
-def _abridged(formula: str) -> str:
-    return formula if len(formula) <= 64 else f"{formula[:22]} ... {formula[-37:]}"

@@ -1,33 +1,15 @@
 """Results as text and as HTML."""
 
 import html
-import math
-import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 from streamsub.results.model_file import Record
+from streamsub.results.tables import Page, number, total
+from streamsub.results.terminal import as_text
 from streamsub.text import printable
 
-_LINE = 88
-
-
-@dataclass(frozen=True)
-class Table:
-    """The first column is left-aligned and the others right-aligned."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    about_models: bool = False  # rather than about coefficients
-
-
-@dataclass(frozen=True)
-class Page:
-    title: str
-    facts: Sequence[tuple[str, str]]
-    tables: Sequence[Table]
-    remarks: Sequence[str]
+# In standard errors. A sampling error below this is rounding.
+_NEGLIGIBLE = 1e-5
 
 
 class Summary(str):
@@ -37,7 +19,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, page: Page) -> "Summary":
-        summary = cls(_text(page))
+        summary = cls(as_text(page))
         summary._page = page
         return summary
 
@@ -51,19 +33,6 @@ class Summary(str):
         return _html(self._page)
 
     _repr_html_ = as_html
-
-
-def number(value: Any, digits: int = 6) -> str:
-    """Fixed decimals where they show the value well, and an exponent where they do not."""
-    if value is None or not math.isfinite(value):
-        return "-"
-    if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7:
-        return f"{value:.{digits}f}"
-    return f"{value:.3e}"
-
-
-def total(value: Any) -> str:
-    return f"{value:,.2f}" if value is not None and 1 <= abs(value) < 1e15 else number(value)
 
 
 def job_facts(record: Record) -> list[tuple[str, str]]:
@@ -108,65 +77,39 @@ def fit_facts(record: Record) -> list[tuple[str, str]]:
         covariance += f", dispersion {number(statistics['dispersion'], 4)}"
     facts.append(("Covariance", covariance))
     if statistics["deviance"] is not None:
-        error = statistics["deviance_error"] or 0
-        rough = (
-            f" (sampling error {error:,.2g})"
-            if 0.005 <= error < 100
-            else f" (sampling error {error:,.0f})" * (error >= 100)
-        )
-        facts.append(
-            (
-                "Twice the loss" if record["family"] == "svm" else "Deviance",
-                total(statistics["deviance"]) + rough,
-            )
-        )
+        name = "Twice the loss" if record["family"] == "svm" else "Deviance"
+        facts.append((name, total(statistics["deviance"]) + _sampling_error(statistics["deviance_error"])))
     if statistics["aic"] is not None:
         facts += [("Log-likelihood", total(statistics["log_likelihood"])), ("AIC", total(statistics["aic"]))]
     return facts
 
 
-def accuracy(record: Record, worst: float) -> str:
-    """One plain line. `worst` is the largest sampling error over the full-data standard error."""
+def _sampling_error(error: float | None) -> str:
+    """Nothing where it would not show in a total's two decimals."""
+    if error is None or not error >= 0.005:
+        return ""
+    return f" (sampling standard deviation {error:{',.0f' if 99.5 <= error < 1e15 else '.2g'}})"
+
+
+def accuracy(record: Record, worst: float) -> list[str]:
+    """`worst` is the largest of the sampling standard deviations, each over its full-data standard error."""
     reads = f"It took {record['reads']:.2f} reads of the data."
-    if record["estimator"] == "full":
-        return f"This is the full-data fit: every row was held in memory. {reads}"
-    if record["estimator"] == "unweighted":
-        return (
-            f"This unweighted {record['method']} fit relies on the model being right: otherwise it does not "
-            f"approach the full-data fit. Its sampling error is up to {worst:.3g} standard errors. {reads}"
-        )
-    if worst < 1e-5:
-        return f"This is the full-data fit to numerical precision. {reads}"
-    return (
-        f"The {record['estimator']} estimate may differ from the full-data fit by a sampling error of at "
-        "most "
-        f"{float(f'{worst:.2g}'):g} standard errors. {reads}"
+    spread = (
+        f"The largest sampling standard deviation of a coefficient is {float(f'{worst:.2g}'):g} standard "
+        "errors."
     )
-
-
-def _text(page: Page) -> str:
-    tables = [_aligned(table) for table in page.tables]
-    width = max([_LINE, *(len(lines[0]) for lines in tables)])
-    label = max(len(name) for name, _ in page.facts) + 3
-    lines = [page.title, "=" * width]
-    for name, value in page.facts:
-        wrapped = textwrap.wrap(printable(value), width - label, break_on_hyphens=False) or [""]
-        lines += [f"{name + ':':<{label}}{wrapped[0]}", *(" " * label + more for more in wrapped[1:])]
-    for header, *rows in tables:
-        lines += ["=" * width, header, "-" * width, *rows]
-    return "\n".join([*lines, "=" * width, *map(printable, page.remarks)])
-
-
-def _aligned(table: Table) -> list[str]:
-    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    widths[0] = max(widths[0], _LINE - sum(width + 2 for width in widths[1:]))
-    return [
-        "  ".join(
-            [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
+    if record["estimator"] == "full":
+        return ["This is the full-data fit: every row was held in memory.", reads]
+    if record["estimator"] == "unweighted":
+        caveat = (
+            f"This unweighted {record['method']} fit relies on the model being right: otherwise it does not "
+            "approach the full-data fit."
         )
-        for row in rows
-    ]
+        return [caveat, spread, reads]
+    if worst < _NEGLIGIBLE:
+        return ["This is the full-data fit to numerical precision.", reads]
+    chance = f"By chance, the {record['estimator']} estimate can be 2 or 3 times that from the full-data fit."
+    return [spread, chance, reads]
 
 
 def _html(page: Page) -> str:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from streamsub.results.report.charts import MOST_SERIES, Charts
-from streamsub.text import printable
+from streamsub.text import abbreviations
 
 # After Okabe and Ito, whose colours stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -83,12 +83,10 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def _label(text: str, most: int = 42) -> str:
-    """Short, and taken literally."""
-    text = printable(text)
-    if len(text) > most:
-        text = f"{text[: most // 3]}…{text[most // 3 + 1 - most :]}"
-    return text.replace("$", r"\$")
+def _labels(names: Sequence[str], width: int) -> list[str]:
+    """Short, unlike each other, and taken literally."""
+    labels = abbreviations(names, width)
+    return [labels[name].replace("$", r"\$") for name in names]
 
 
 def _height(charts: Charts, name: str) -> float:
@@ -121,10 +119,10 @@ def _coefficients(panel: Any, charts: Charts) -> None:
         rows = [terms.index(each.term) + 0.8 * ((number + 0.5) / len(series) - 0.5) for each in own]
         axes.hlines(rows, [each.lower for each in own], [each.upper for each in own], colour, linewidth=1.8)
         marks += axes.plot([each.estimate for each in own], rows, "o", color=colour, markersize=4.5)
-    _rows(axes, [_label(term) for term in terms])
+    _rows(axes, _labels(terms, 42))
     axes.set_xlabel("estimate, with its 95% interval")
     if len(series) > 1:
-        labels = [" " + _label(name, 16) for name in series]  # a leading underscore would hide an entry
+        labels = [" " + label for label in _labels(series, 16)]  # a leading underscore would hide an entry
         panel.legend(marks, labels, loc="outside upper right", ncols=len(series), handletextpad=0)
 
 
@@ -186,7 +184,7 @@ def _models(panel: Any, charts: Charts) -> None:
         colour = _COLOURS[0] if number == count - 1 else "#b8c2cc"
         bars = axes.barh(rows, shares, 0.7 / count, color=colour, label=name)
         axes.bar_label(bars, fmt="%.3f", padding=3, fontsize=8.5)
-    _rows(axes, [_label(label, 60) for label in weights.labels])
+    _rows(axes, _labels(weights.labels, 60))
     axes.set(xlim=(0, 1.1), xlabel="weight")
     if count > 1:
         panel.legend(loc="outside upper right", ncols=count)

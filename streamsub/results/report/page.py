@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsub.results.report.charts import MOST_SERIES, Charts
 from streamsub.results.report.style import STYLE
-from streamsub.results.summary import Page, Table, number
+from streamsub.results.tables import Page, Table, number
 from streamsub.text import printable
 
 INSTALL_HINT = (

@@ -1,0 +1,41 @@
+"""What a result shows, whether as text or as HTML: facts, tables and remarks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+# With a sign and a point that is 10 columns, so a row of six figures leaves room for a name within 80.
+_MOST_DIGITS = 8
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column is left-aligned and the others right-aligned."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    about_models: bool = False  # rather than about coefficients
+    names: int = 1  # how many of the first columns hold names, which may be shortened
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    facts: Sequence[tuple[str, str]]  # one without a name continues the one before
+    tables: Sequence[Table]
+    remarks: Sequence[str]
+
+
+def number(value: Any, digits: int = 6) -> str:
+    """Fixed decimals where they show the value well, and an exponent where they do not."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7:
+        before = f"{abs(value):.{digits}f}".index(".")
+        return f"{value:.{min(digits, _MOST_DIGITS - before)}f}"
+    return f"{value:.{3 if 1e-99 <= abs(value) < 1e99 else 2}e}"
+
+
+def total(value: Any) -> str:
+    return f"{value:,.2f}" if value is not None and 1 <= abs(value) < 1e15 else number(value)

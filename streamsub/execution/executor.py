@@ -6,6 +6,8 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
+from streamsub.execution.footprint import FOOTPRINT
+
 _running = threading.local()
 
 
@@ -63,7 +65,7 @@ class Threads:
 
         if self._pool is None or self._pool[0] != self.threads:
             self.close()
-            self._pool = (self.threads, ThreadPoolExecutor(self.threads, "streamsub"))
+            self._pool = (self.threads, ThreadPoolExecutor(self.threads, "streamsub", FOOTPRINT.count_thread))
         pending: deque[Future[Any]] = deque()
         try:
             for item in items:
@@ -76,6 +78,8 @@ class Threads:
             stop.set()
             for future in pending:
                 future.cancel()
+            if on_rows is not None:
+                FOOTPRINT.end_pass()
 
     def close(self) -> None:
         if self._pool is not None:

@@ -4,10 +4,15 @@ import contextlib
 import functools
 import math
 import os
-import sys
+import re
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+
+from streamsub.execution.cgroups import control_groups
+from streamsub.execution.footprint import FOOTPRINT
 
 _ROOT = Path("/")
 
@@ -15,7 +20,7 @@ _ROOT = Path("/")
 def usable_cores() -> int:
     """The least of the CPU affinity, the cgroup quota and the Slurm allocation."""
     found = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for group in _cgroups("cpu"):
+    for group in control_groups("cpu", _ROOT):
         quota = _numbers(group / "cpu.max") or _numbers(
             group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
         )
@@ -30,8 +35,9 @@ def usable_memory() -> int | None:
     found = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for group in _cgroups("memory"):
+    for group in control_groups("memory", _ROOT):
         found += _numbers(group / "memory.max") or _numbers(group / "memory.limit_in_bytes")
+        found += _inherited_limit(group)
     found += [mebibytes << 20 for mebibytes in _slurm("SLURM_MEM_PER_NODE")]
     cores = (_slurm("SLURM_CPUS_ON_NODE") or _slurm("SLURM_CPUS_PER_TASK") or [1])[0]
     found += [mebibytes * cores << 20 for mebibytes in _slurm("SLURM_MEM_PER_CPU")]
@@ -39,21 +45,53 @@ def usable_memory() -> int | None:
 
 
 def resident_memory() -> int:
-    """What the process holds now; where the system does not say, its peak so far, or 0."""
-    if pages := _numbers(Path("/proc/self/statm")):
-        return pages[1] * os.sysconf("SC_PAGE_SIZE")
-    if sys.platform == "darwin":
-        import resource
+    """What the process holds, but for freed memory and the warm-up that a job's budget allows for."""
+    return FOOTPRINT.held()
 
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 0
+
+def returning_memory(limit: int | None) -> contextlib.AbstractContextManager[None]:
+    """Around a whole job, so that the next one has as much room."""
+    return FOOTPRINT.job(limit or usable_memory())
+
+
+class _SharedBlasLimit:
+    """Most BLAS libraries have one limit for the process, which must last until the last job ends.
+
+    threadpoolctl lets only the thread that set such a limit lift it, so a thread of our own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._undo = contextlib.ExitStack()
+        self._jobs = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._jobs:
+                keeper, limit = self._undo.enter_context(ThreadPoolExecutor(1)), contextlib.ExitStack()
+                keeper.submit(lambda: limit.enter_context(_blas_limit())).result()
+                self._undo.callback(lambda: keeper.submit(limit.close).result())
+            self._jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._undo.close()
+
+
+_SHARED_BLAS_LIMIT = _SharedBlasLimit()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our own threads do the parallel work, and a threaded BLAS would round differently for each count."""
-    with _blas().limit(limits=1, user_api="blas"):
+    with _SHARED_BLAS_LIMIT, _blas_limit():  # MKL and OpenMP have a limit for each thread
         yield
+
+
+def _blas_limit() -> Any:
+    return _blas().limit(limits=1, user_api="blas")
 
 
 @functools.cache
@@ -64,18 +102,13 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
-    """This process's control group and those above it, in either version's layout."""
+def _inherited_limit(group: Path) -> list[int]:
+    """Version 1 also reports the limit of the groups above, which a container cannot see."""
     try:
-        lines = (_ROOT / "proc/self/cgroup").read_text().splitlines()
+        text = (group / "memory.stat").read_text()
     except OSError:
-        return
-    for line in lines:
-        _, controllers, path = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            inside = Path(path.lstrip("/"))
-            for level in (inside, *inside.parents):
-                yield _ROOT / "sys/fs/cgroup" / controllers / level
+        return []
+    return [int(limit) for limit in re.findall(r"(?m)^hierarchical_memory_limit (\d+)$", text)]
 
 
 def _numbers(*files: Path) -> list[int]:

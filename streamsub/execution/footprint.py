@@ -1,0 +1,127 @@
+"""The memory that the process holds, and handing back what a job has freed."""
+
+import contextlib
+import ctypes
+import functools
+import gc
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyarrow as pa
+
+from streamsub.errors import StreamsubError
+
+# A first job pages in code and fills caches, which the next one reuses: 15 to 30 MB, measured. Every
+# job's budget has an allowance for that, and this must not be more than the allowance.
+WARM_UP = 50 * 10**6
+# Less growth than this is not worth a walk through the heaps, which takes some milliseconds.
+_WORTH_RELEASING = 4 * 10**6
+# Together they fill one of glibc's 64 MiB heaps, and each is small enough to come from a heap.
+_FILLER_BLOCKS, _FILLER_BYTES = 8, 8 * 2**20 - 2**16
+# From macOS's sys/proc_info.h: the flavour of proc_pidinfo, and its 64-bit words. The second is resident.
+_TASK_INFO, _TASK_INFO_WORDS = 4, 12
+
+
+class Footprint:
+    def __init__(self) -> None:
+        self._released_at = 0  # the least that was resident since the last release
+        self._cold: int | None = None  # resident before the first job
+        self._warm_up = 0
+        self._limit: int | None = None
+        self._threads = 0  # started since a job last ended
+
+    def count_thread(self) -> None:
+        self._threads += 1
+
+    def held(self) -> int:
+        """The bytes that a job must count besides its own budget."""
+        resident = self._settled()
+        # What has been freed since, such as an earlier result, was no warm-up.
+        return resident - max(0, min(self._warm_up, resident - (self._cold or 0)))
+
+    def end_pass(self) -> None:
+        """What a read freed in Arrow's allocator is of no use to NumPy's. Far from the limit, let it be."""
+        if self._limit is not None and 2 * _resident() > self._limit:
+            self._settled()
+
+    @contextlib.contextmanager
+    def job(self, limit: int | None) -> Iterator[None]:
+        """However the block ends, the system gets back the memory that it no longer uses."""
+        before, self._limit = self._settled(), limit
+        self._cold = before if self._cold is None else min(self._cold, before)
+        try:
+            yield
+        except (StreamsubError, KeyboardInterrupt) as error:
+            # A notebook keeps the last exception, and through its traceback the job's arrays and files.
+            traceback.clear_frames(error.__traceback__)
+            raise
+        finally:
+            threads, self._threads = self._threads, 0
+            if threads and _has_glibc() and _resident() - before > _WORTH_RELEASING:
+                _shrink_arenas(threads)
+                self._release()
+            if self._settled() - before > WARM_UP:
+                gc.collect()
+                self._release()
+            self._warm_up = max(0, min(WARM_UP, self._warm_up + _resident() - before))
+
+    def _settled(self) -> int:
+        self._released_at = min(self._released_at, resident := _resident())
+        return self._release() if resident - self._released_at > _WORTH_RELEASING else resident
+
+    def _release(self) -> int:
+        """Allocators keep freed memory for later, and until they give it up it counts as resident."""
+        pa.default_memory_pool().release_unused()
+        if _has_glibc():
+            _libc().malloc_trim(0)
+        self._released_at = _resident()
+        return self._released_at
+
+
+FOOTPRINT = Footprint()
+
+
+def _shrink_arenas(count: int) -> None:
+    """glibc gives each thread an arena, whose free end, about 10 MB here, malloc_trim leaves alone.
+
+    It drops that end only once it is large. New threads inherit the arenas of those that have ended, so
+    each of these makes one large with blocks that it never touches.
+    """
+    malloc = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("malloc", _libc()))
+    together = threading.Barrier(count, timeout=1)
+
+    def shrink() -> None:
+        for block in [malloc(_FILLER_BYTES) for _ in range(_FILLER_BLOCKS)]:
+            _libc().free(ctypes.c_void_p(block))
+        together.wait()  # or the next thread would inherit the same arena
+
+    # The system may have no more threads to give.
+    with contextlib.suppress(RuntimeError), ThreadPoolExecutor(count) as pool:
+        for _ in range(count):
+            pool.submit(shrink)
+
+
+def _has_glibc() -> bool:
+    return sys.platform == "linux" and hasattr(_libc(), "malloc_trim")
+
+
+def _resident() -> int:
+    """0 where the system does not say."""
+    if sys.platform == "darwin":
+        info = (ctypes.c_uint64 * _TASK_INFO_WORDS)()
+        _libc().proc_pidinfo(os.getpid(), _TASK_INFO, ctypes.c_uint64(0), info, ctypes.sizeof(info))
+        return int(info[1])
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)

@@ -1,23 +1,43 @@
 """The public functions. docs/reference.md lists the options that they share."""
 
 import contextlib
+import functools
 import itertools
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import pyarrow as pa
 
 from streamsub import limits
 from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.execution.progress import log
+from streamsub.execution.resources import returning_memory
+from streamsub.options.hints import refuse_swapped
 from streamsub.options.request import Request, make_request
 from streamsub.pipeline import commands
 from streamsub.results.fit import Fit
+from streamsub.results.output import target_of
 from streamsub.results.several import AveragedFit, Fits
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
+
+def _data_first(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Python itself would answer statsmodels' glm(formula, data=frame) with "multiple values"."""
+
+    @functools.wraps(function)
+    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        if arguments and "data" in keywords:
+            refuse_swapped(arguments[0], keywords["data"])
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@_data_first
 def fit(data: Any = None, formula: str | None = None, family: str | None = None, **options: Any) -> Fit:
     """Fit one model to data of any size.
 
@@ -26,12 +46,13 @@ def fit(data: Any = None, formula: str | None = None, family: str | None = None,
     keyword, with underscores: `link`, `weights`, `where`, `cov`, `exact`, `seed`, `out`, `config`, ...
     """
     request = make_request("fit", {"data": data, "formula": formula, "family": family, **options})
-    with _logging(request):
+    with _running(request):
         result = commands.fit(request)
     _warn(result.warnings)
     return result
 
 
+@_data_first
 def fit_many(
     data: Any = None,
     formulas: Sequence[str] | None = None,
@@ -43,12 +64,13 @@ def fit_many(
     The result is a list of fits that prints side by side. A model that fails is left out with a warning.
     """
     request = make_request("fit", {"data": data, "formula": formulas, "priors": priors, **options})
-    with _logging(request):
+    with _running(request):
         result = commands.fit_many(request)
     _warn(result.warnings)
     return result
 
 
+@_data_first
 def average(
     data: Any = None,
     formula: str | None = None,
@@ -62,12 +84,13 @@ def average(
     """
     given = {"data": data, "formula": formula, "candidates": candidates, "max_terms": max_terms}
     request = make_request("average", given | options)
-    with _logging(request):
+    with _running(request):
         result = commands.average(request)
     _warn(result.warnings)
     return result
 
 
+@_data_first
 def sample(data: Any = None, formula: str | Sequence[str] | None = None, **options: Any) -> pa.Table:
     """The rows that the weighted estimator would fit, to fit elsewhere.
 
@@ -75,7 +98,7 @@ def sample(data: Any = None, formula: str | Sequence[str] | None = None, **optio
     `_stratum`, `_file` and `_row`. Several formulas give the model-robust sample.
     """
     request = make_request("sample", {"data": data, "formula": formula, **options})
-    with _logging(request):
+    with _running(request):
         table, found = commands.sample(request)
     _warn(found)
     return table
@@ -91,6 +114,14 @@ def quadratic_formulas(response: str, covariates: Sequence[str]) -> list[str]:
         for count in range(len(names) + 1)
         for squared in itertools.combinations(names, count)
     ]
+
+
+@contextlib.contextmanager
+def _running(request: Request) -> Iterator[None]:
+    if request.out and request.report and target_of(request.out) == target_of(request.report):
+        raise UsageError("out and report name the same file.")
+    with returning_memory(request.options.memory_limit), _logging(request):
+        yield
 
 
 @contextlib.contextmanager
@@ -111,4 +142,4 @@ def _logging(request: Request) -> Iterator[None]:
 
 def _warn(texts: Iterable[str]) -> None:
     for text in texts:
-        warnings.warn(text, StreamsubWarning, stacklevel=3)
+        warnings.warn(text, StreamsubWarning, stacklevel=4)

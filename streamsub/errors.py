@@ -38,11 +38,11 @@ class StreamsubWarning(UserWarning):
     """The result stands, with a caveat."""
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
+def suggest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that offers the known names closest to a wrong one, or lists the first few."""
     names = list(known)
     folded = {known_name.casefold(): known_name for known_name in names}
-    close = difflib.get_close_matches(name.casefold()[:200], folded, n=3)
+    close = difflib.get_close_matches(name.casefold()[:200], folded, n=3, cutoff=cutoff)
     if close:
         return "Did you mean " + " or ".join(repr(folded[match]) for match in close) + "?"
     return f"The choices are {listing(map(repr, names), 12)}."

@@ -47,7 +47,7 @@ def test_fit_prints_saves_and_shows(data, tmp_path, invoke):
         == invoke("fit", data, FORMULA, *FIT).stdout
         == f"{expected}\n"
     )
-    assert re.search(r"deviation of a coefficient is [\d.]+ standard.*took 1.\d\d reads", str(expected), re.S)
+    assert re.search(r"deviation of a coefficient: [\d.]+ standard.*took 1.\d\d reads", str(expected), re.S)
 
 
 @pytest.mark.parametrize(

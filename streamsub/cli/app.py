@@ -1,12 +1,21 @@
 """The commands."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 import streamsub
 from streamsub.cli import logs
-from streamsub.cli.running import emit, reporting_errors, split_names, with_options
+from streamsub.cli.running import (
+    Advising,
+    AdvisingOnPredictions,
+    as_flags,
+    reporting_errors,
+    split_names,
+    with_options,
+)
+from streamsub.cli.streams import check_outputs, emit
 from streamsub.errors import UsageError
 from streamsub.options.request import make_request, merge_config
 from streamsub.results.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
@@ -45,7 +54,8 @@ Priors = Annotated[
 
 def _version(wanted: bool) -> None:
     if wanted:
-        emit(f"streamsub {streamsub.__version__}")
+        with reporting_errors():
+            emit(f"streamsub {streamsub.__version__}")
         raise typer.Exit
 
 
@@ -70,7 +80,7 @@ def _root(
     """
 
 
-@app.command()
+@app.command(cls=Advising)
 @with_options()
 def fit(
     data: Data = None,
@@ -101,15 +111,15 @@ def fit(
             "out": out,
             "report": report,
         }
-        values, as_json = _prepare("fit", given | options, config, json, log_format)
+        values, print_ = _prepare("fit", given | options, config, json, log_format)
         formulas = values.pop("formula")
         if isinstance(formulas, str) or (len(formulas) == 1 and "priors" not in values):
-            _show(streamsub.fit(formula=formulas, **values), as_json)
+            print_(streamsub.fit(formula=formulas, **values))
         else:
-            _show(streamsub.fit_many(formulas=formulas, **values), as_json)
+            print_(streamsub.fit_many(formulas=formulas, **values))
 
 
-@app.command()
+@app.command(cls=Advising)
 @with_options()
 def average(
     data: Data = None,
@@ -145,13 +155,13 @@ def average(
             "candidates": chosen,
             "max_terms": max_terms,
         }
-        values, as_json = _prepare(
+        values, print_ = _prepare(
             "average", given | {"out": out, "report": report} | options, config, json, log_format
         )
-        _show(streamsub.average(**values), as_json)
+        print_(streamsub.average(**values))
 
 
-@app.command()
+@app.command(cls=Advising)
 @with_options(without=("cov", "exact", "tolerance"))
 def sample(
     data: Data = None,
@@ -190,7 +200,7 @@ def sample(
         logs.log.info(f"Wrote {len(table):,} rows whose weights add up to {total:,.0f}.")
 
 
-@app.command()
+@app.command(cls=AdvisingOnPredictions)
 @with_options(only=PREDICT_OPTIONS)
 def predict(
     model_file: ModelPath,
@@ -238,6 +248,8 @@ def predict(
         logs.configure(log_format or "text", quiet=options["quiet"] is True)
         if out is None:
             raise UsageError("Name the directory or the .parquet file to write with --out.")
+        if data[-1].endswith(".json") and not model_file.endswith(".json"):
+            raise UsageError("The model and the data are swapped. Give the model file first.")
         if log_format == "json":
             options["quiet"] = True
         from streamsub.cli.choosing import choose
@@ -263,13 +275,14 @@ def show(model: ModelPath, json: Json = None, report: Report = None) -> None:
       streamsub show model.json --report report.html
     """
     with reporting_errors():
+        print_ = _printer(bool(json), report)
         result = streamsub.load(model)
         if report is not None:
             from streamsub.results.output import check_writable, write_files
 
             check_writable(report, [model])
             write_files({report: result.to_html().encode()})
-        _show(result, bool(json))
+        print_(result)
 
 
 @app.command()
@@ -319,8 +332,8 @@ def _formulas_and_priors(formulas: list[str] | None, priors: list[str] | None) -
 
 def _prepare(
     command: str, given: dict[str, Any], config: str | None, json: bool | None, log_format: str | None
-) -> tuple[dict[str, Any], bool]:
-    """The keywords for the function, checked before anything slow is imported; and whether to print JSON."""
+) -> tuple[dict[str, Any], Callable[[Any], None]]:
+    """The keywords for the function, checked before anything slow is imported; and what prints the result."""
     values = merge_config(command, given | {"config": config, "json": json, "log_format": log_format})
     as_json, style = values.pop("json", False), values.pop("log_format", "text")
     if not isinstance(as_json, bool):
@@ -328,14 +341,20 @@ def _prepare(
     logs.configure(style, quiet=values.get("quiet") is True, verbose=values.get("verbose") is True)
     if style == "json":
         values["quiet"] = True
-    formulas = make_request(command, values).formulas
+    try:
+        request = make_request(command, values)
+    except UsageError as error:
+        raise error if config else UsageError(as_flags(str(error))) from None
+    formulas = request.formulas
     if len(formulas) > 1 and "~" not in formulas[0]:
         raise UsageError(
             f"{formulas[0]!r} is not a formula. Put the formula in quotes, and a glob too, so that the shell "
             "leaves them whole."
         )
-    return values, as_json
+    return values, _printer(as_json, request.out, request.report)
 
 
-def _show(result: Any, as_json: bool) -> None:
-    emit(result.to_json() if as_json else result.summary())
+def _printer(as_json: bool, *outputs: str | None) -> Callable[[Any], None]:
+    if not check_outputs(*filter(None, outputs)):
+        return lambda _: None
+    return lambda result: emit(result.to_json() if as_json else result.summary())

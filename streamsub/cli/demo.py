@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import streamsub
-from streamsub import cleanup
+from streamsub import cleanup, paths
 from streamsub.cli.logs import log
 from streamsub.errors import OutputError
 from streamsub.results.output import local_path, staged, writing
@@ -35,7 +35,7 @@ def run_demo(rows: int, keep: str | None) -> str:
             scratch = Path(tempfile.mkdtemp(prefix="streamsub-demo-"))
             stack.enter_context(cleanup.finally_(lambda: shutil.rmtree(scratch, ignore_errors=True)))
             directory = scratch / "claims"
-        elif (directory := local_path(keep)).exists():
+        elif (directory := local_path(paths.local_only("--keep", keep))).exists():
             raise OutputError(f"{keep} already exists. Name a new directory.")
         log.info(f"Writing {rows:,} generated insurance policies as Parquet.")
         with writing(directory), staged(directory) as partial:

@@ -35,7 +35,7 @@ def configure(log_format: object = "text", *, quiet: bool = False, verbose: bool
     if log_format not in ("text", "json"):
         raise UsageError(f"log_format must be text or json, not {log_format!r}.")
     handler = logging.StreamHandler()
-    terminal = sys.stderr.isatty()
+    terminal = sys.stderr is not None and sys.stderr.isatty()
     handler.setFormatter(_Formatter("json" if log_format == "json" else "bare" if terminal else "lines"))
     log.handlers[:] = [handler]
     log.propagate = False

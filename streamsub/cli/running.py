@@ -2,19 +2,51 @@
 
 import contextlib
 import inspect
-import os
-import sys
+import re
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from streamsub import cleanup
 from streamsub.cli import logs
-from streamsub.errors import OutputError, StreamsubError, StreamsubWarning
-from streamsub.options import option_fields
+from streamsub.errors import StreamsubError, StreamsubWarning
+from streamsub.options import hints, option_fields
+
+
+class Advising(TyperCommand):
+    """Answers a flag that another tool has with what to write here."""
+
+    advice: Mapping[str, str] = hints.FIT_OPTIONS | dict.fromkeys(
+        ("data", "formula"), "Give the data and then the formula, without flags."
+    )
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except Exception as error:  # Click's NoSuchOption, from whichever copy of Click this Typer uses
+            flag = getattr(error, "option_name", "")
+            if advice := hints.option_advice(flag, self.advice):
+                ctx.fail(f"No such option: {flag}. {as_flags(advice)}")
+            raise
+
+
+class AdvisingOnPredictions(Advising):
+    advice = hints.PREDICT_OPTIONS
+
+
+def as_flags(text: str) -> str:
+    """With weight_type="frequency" as --weight-type frequency, and so on."""
+
+    def flag(match: re.Match[str]) -> str:
+        value = match[2] if " " in match[2] else match[2].strip('"')
+        return f"--{match[1].replace('_', '-')}" + f" {value}" * (value != "True")
+
+    names = "|".join([*option_fields(), "out", "kind", "interval"])
+    return re.sub(rf'\b({names})=("[^"]*"|True|\d+(?:\.\d+)?)', flag, text)
 
 
 def with_options(only: Sequence[str] | None = None, without: Sequence[str] = ()) -> Callable[[Any], Any]:
@@ -78,19 +110,6 @@ def reporting_errors(log_format: str | None = None) -> Iterator[None]:
             "This is a bug in streamsub. Please report it with these lines.", extra={"exit_code": 1}
         )
         raise typer.Exit(1) from None
-
-
-def emit(text: str) -> None:
-    """Write a result to standard output."""
-    encoding = sys.stdout.encoding or "utf-8"
-    try:
-        sys.stdout.write(text.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding) + "\n")
-        sys.stdout.flush()
-    except OSError as error:
-        # Otherwise the interpreter fails on the same buffer when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
-            raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def split_names(values: Sequence[str] | None, separator: str = ",") -> list[str] | None:

@@ -1,22 +1,27 @@
 """The state directory: a cache of chunk summaries and of a job's decisions, never trusted."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from streamsub import paths
 from streamsub._version import __version__
-from streamsub.errors import OutputError
+from streamsub.errors import OutputError, StreamsubWarning
 from streamsub.execution import records
 
 _T = TypeVar("_T")
 _MAGIC = b"streamsub state\n"
 _OURS = re.compile(r"[0-9a-f]{32}\.(entry|partial)")
 _DECISIONS = "decisions"
+# Another process has the lock. Any other failure means that the file system has no locks.
+_HELD = {errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK}
 
 
 class State:
@@ -54,30 +59,32 @@ class SavedState(State):
     saved = True
 
     def __init__(self, directory: str, definition: str) -> None:
-        self._folder = Path(directory).expanduser() / "streamsub-state"
+        self._folder = Path(paths.absolute(directory, OutputError)) / "streamsub-state"
         self._definition = records.digest(__version__, code_digest(), definition)
         self._used: set[str] = set()
-        try:
-            self._folder.parent.mkdir(0o700, parents=True, exist_ok=True)
-            self._folder.mkdir(0o700, exist_ok=True)
-            if sys.platform != "win32" and self._folder.stat().st_uid != os.geteuid():
-                raise OutputError(
-                    f"The state in {directory} belongs to another user. Choose another directory."
-                )
+        with contextlib.ExitStack() as stack:
+            try:
+                self._make_private(directory)
+                lock = os.open(self._folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+                stack.callback(os.close, lock)
+                _claim(lock, directory)
+                self.had_entries = any(_OURS.fullmatch(name) for name in os.listdir(self._folder))
+            except OSError as error:
+                raise OutputError(f"Cannot keep state in {directory}: {error.strerror}.") from None
+            self.decisions = self.get(_DECISIONS) or {}
+            self._release = stack.pop_all()
+
+    def _make_private(self, directory: str) -> None:
+        self._folder.parent.mkdir(0o700, parents=True, exist_ok=True)
+        self._folder.mkdir(0o700, exist_ok=True)
+        if sys.platform == "win32":
+            return
+        if self._folder.stat().st_uid != os.geteuid():
+            raise OutputError(f"The state in {directory} belongs to another user. Choose another directory.")
+        with paths.where_supported():
             self._folder.chmod(0o700)
-            self._lock = os.open(self._folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise OutputError(f"Cannot keep state in {directory}: {error.strerror}.") from None
-        try:
-            _lock(self._lock)
-        except OSError:
-            os.close(self._lock)
-            raise OutputError(
-                f"The state in {directory} is locked: another job is using it. Wait for that job, or give "
-                "this one its own directory."
-            ) from None
-        self.decisions = self.get(_DECISIONS) or {}
-        self.had_entries = any(_OURS.fullmatch(name) for name in os.listdir(self._folder))
+        if self._folder.stat().st_mode & 0o077:
+            _warn(f"The file system cannot make the state in {directory} private. It holds rows of the data.")
 
     def record(self, decisions: dict[str, Any]) -> None:
         self.put(decisions, _DECISIONS)
@@ -117,7 +124,7 @@ class SavedState(State):
                         path.unlink()
 
     def close(self) -> None:
-        os.close(self._lock)
+        self._release.close()
 
     def _name(self, key: tuple[str, ...]) -> str:
         name = records.digest(self._definition, key)
@@ -136,6 +143,26 @@ def code_digest() -> str:
     """Installs from a checkout can differ under one version number."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
+def _claim(lock: int, directory: str) -> None:
+    try:
+        _lock(lock)
+    except OSError as error:
+        if error.errno in _HELD:
+            raise OutputError(
+                f"The state in {directory} is locked: another job is using it. Wait for that job, or give "
+                "this one its own directory."
+            ) from None
+        # Entries are sealed and renamed into place, so a second job can fail this one but not mislead it.
+        _warn(
+            f"The file system cannot lock the state in {directory} ({error.strerror}), so this job runs "
+            "without a lock. Do not let two jobs use it at once."
+        )
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, StreamsubWarning, stacklevel=2)
 
 
 def _lock(descriptor: int) -> None:

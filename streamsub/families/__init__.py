@@ -1,6 +1,6 @@
 """The loss, link and valid responses of each model."""
 
-from streamsub.errors import UsageError, suggest
+from streamsub.errors import UsageError
 from streamsub.families.base import Family
 from streamsub.families.binomial import Binomial
 from streamsub.families.gaussian import Gaussian
@@ -9,6 +9,7 @@ from streamsub.families.poisson import Poisson
 from streamsub.families.softmax import Softmax
 from streamsub.families.svm import SquaredHinge
 from streamsub.families.tweedie import Gamma, InverseGaussian, Tweedie
+from streamsub.options import hints
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -31,14 +32,13 @@ def make_family(name: str | None, link: str | None = None, **shape: float | None
         raise UsageError(f"A family is required (--family). The choices are {choices}.")
     kind = FAMILIES.get(name.lower().replace("_", "-"))
     if kind is None:
-        hint = suggest(name, FAMILIES)
-        also = f" The choices are {choices}." if hint.startswith("Did") else ""
-        raise UsageError(f"There is no family {name!r}. {hint}{also}")
+        raise UsageError(f"There is no family {name!r}. {hints.unknown_family(name, FAMILIES)}")
     link = kind.links[0] if link is None else link.lower()
     if link not in kind.links:
         raise UsageError(f"The {kind.name} family has no link {link!r}. Choose from {', '.join(kind.links)}.")
     given = {option: value for option, value in shape.items() if value is not None}
     for option in given.keys() - {kind.parameter}:
         owner = next(other.name for other in FAMILIES.values() if other.parameter == option)
-        raise UsageError(f"{option} belongs to the {owner} family, not to {kind.name}. Leave it out.")
+        advice = hints.STRAY_PARAMETERS.get(option, "Leave it out.")
+        raise UsageError(f"{option} belongs to the {owner} family, not to {kind.name}. {advice}")
     return kind(link, **given)

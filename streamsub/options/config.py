@@ -5,10 +5,11 @@ import os
 import re
 import tomllib
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
-from streamsub.errors import UsageError, suggest
+from streamsub import paths
+from streamsub.errors import UsageError
+from streamsub.options.hints import unknown_option
 
 _PATHS = ("data", "out", "report", "state")
 _LARGEST_FILE = 4 * 2**20
@@ -18,14 +19,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
 
 
 def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, Any]:
-    """The file's values by keyword. Paths in it are taken from the file's own directory."""
-    name = os.fspath(path)
+    """The file's values by keyword. Paths in it are taken from the file's own directory, if it has one."""
+    name = paths.local_only("config", path)
+    whole = paths.absolute(name, UsageError)
     try:
-        with open(os.path.expanduser(name), "rb") as file:
+        with open(whole, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
     except OSError as error:
         raise UsageError(f"Cannot read the config file {name}: {error.strerror}.") from None
@@ -38,6 +39,8 @@ def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str
         written = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise UsageError(f"The config file {name} is not valid TOML: {error}.{_hint(text)}") from None
+    is_stream = paths.descriptor_of(whole) is not None or not os.path.isfile(whole)
+    folder = "" if is_stream else os.path.dirname(whole)
     values: dict[str, Any] = {}
     for key, value in written.items():
         keyword = key.replace("-", "_")
@@ -47,10 +50,12 @@ def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str
                 f"The config file {name} has the table [{key}]. Write every key at the top level."
             )
         if keyword not in keys:
-            raise UsageError(f"The config file {name} has the unknown key {key!r}. {suggest(key, keys)}")
+            raise UsageError(
+                f"The config file {name} has the unknown key {key!r}. {unknown_option(key, keys)}"
+            )
         if keyword in values:
             raise UsageError(f"The config file {name} sets {keyword} twice.")
-        values[keyword] = _located(value, key, name) if keyword in _PATHS else value
+        values[keyword] = _located(value, key, name, folder) if keyword in _PATHS else value
     return values
 
 
@@ -69,6 +74,8 @@ def _decode(data: bytes, name: str) -> str:
 
 
 def _hint(text: str) -> str:
+    if re.search("^```", text, re.MULTILINE):
+        return " It has a Markdown fence: delete the lines that start with ```."
     if re.search("[\u2018\u2019\u201c\u201d]", text):
         return " It has curly quotes: use straight ones."
     if "\u00a0" in text:
@@ -76,9 +83,9 @@ def _hint(text: str) -> str:
     return " Put a path with backslashes in single quotes." if "\\" in text else ""
 
 
-def _located(value: Any, key: str, name: str) -> Any:
+def _located(value: Any, key: str, name: str, folder: str) -> Any:
     if isinstance(value, list) and key == "data":
-        return [_located(item, "each of data", name) for item in value]
+        return [_located(item, "each of data", name, folder) for item in value]
     if not isinstance(value, str) or not value:
         raise UsageError(f"In the config file {name}, {key} must be a path in quotes, not {value!r}.")
     if not value.isprintable() and re.search(r"[\0-\x1f]", value):
@@ -86,6 +93,5 @@ def _located(value: Any, key: str, name: str) -> Any:
             f"In the config file {name}, {key} is {value!r}: a backslash has become a control character. "
             "Put the path in single quotes, or use forward slashes."
         )
-    if _URL.match(value):
-        return value
-    return os.path.join(Path(name).expanduser().absolute().parent, os.path.expanduser(value))
+    value = os.path.expanduser(value)
+    return value if paths.has_scheme(value) or value.startswith("~/") else os.path.join(folder, value)

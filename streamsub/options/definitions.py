@@ -8,16 +8,17 @@ from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
-from streamsub import limits
-from streamsub.errors import UsageError, suggest
+from streamsub import limits, paths
+from streamsub.errors import UsageError
+from streamsub.options import hints
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BINARY_UNITS = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 def _option(default: Any, kind: type, text: str, **rules: Any) -> Any:
-    """Rules: `choices`, `least` and `most`; `metavar`; `path` for a location; `running` for an option
-    that changes how a job runs and never its result."""
+    """Rules: `choices`, `least` and `most`, with any `advice` for a number beyond them; `metavar`; `path`
+    for a location; `running` for an option that changes how a job runs and never its result."""
     return field(default=default, metadata={"kind": kind, "help": text, **rules})
 
 
@@ -102,7 +103,13 @@ class Options:
     seed: int | None = _option(None, int, "Default: drawn and recorded.", least=0, most=2**64 - 1)
     prefetch: bool = _option(True, bool, "Keep drawn rows during the scan, to save a read.", running=True)
     threads: int | None = _option(
-        None, int, "Default: the cores that the process may use.", least=1, most=1024, running=True
+        None,
+        int,
+        "Default: the cores that the process may use.",
+        least=1,
+        most=1024,
+        running=True,
+        advice=" Leave it out to use all cores.",
     )
     memory_limit: int | None = _option(
         None,
@@ -140,7 +147,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     """Check each value by itself. None stands for the default."""
     known = option_fields()
     for name in given.keys() - known.keys():
-        raise UsageError(f"There is no option {name!r}. {suggest(name, known)}")
+        raise UsageError(f"There is no option {name!r}. {hints.unknown_option(name, known)}")
     return Options(
         **{
             name: _parse(name, value, known[name].metadata)
@@ -154,15 +161,16 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     kind = rules["kind"]
     if kind is bytes:
         return _parse_bytes(name, value)
-    if rules.get("path") and isinstance(value, os.PathLike):
-        value = os.fspath(value)
+    if rules.get("path") and isinstance(value, str | os.PathLike):
+        value = paths.local_only(name, value)
+    hints.refuse_foreign_value(name, value, rules.get("choices", ()))
     is_flag = type(value).__name__ == "bool"  # NumPy's too
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)
     expected = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
     if is_flag != (kind is bool) or not (is_flag or isinstance(value, expected)) or value == "":
         wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
-        raise UsageError(f"{name} must be {wanted}, not {value!r}.")
+        raise hints.wrong_type(name, wanted, value)
     if "choices" in rules:
         value = value.lower()
         if value not in rules["choices"]:
@@ -170,7 +178,8 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     least, most = rules.get("least", -1e300), rules.get("most", 1e300)
     if kind in (int, float) and not least <= value <= most:
         span = f"at least {least:,}" if most >= 1e100 else f"from {least:,} to {most:,}"
-        raise UsageError(f"{name} must be {span if 'least' in rules else 'finite'}, not {value}.")
+        advice = rules.get("advice", "")
+        raise UsageError(f"{name} must be {span if 'least' in rules else 'finite'}, not {value}.{advice}")
     return kind(value)
 
 

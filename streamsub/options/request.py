@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamsub import limits
-from streamsub.errors import UsageError, suggest
+from streamsub import limits, paths
+from streamsub.errors import UsageError
+from streamsub.options import hints
 from streamsub.options.config import read_config
 from streamsub.options.definitions import Options, option_fields, parse_options
 
@@ -47,14 +48,17 @@ def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def make_request(command: str, given: Mapping[str, Any]) -> Request:
     known = [*ARGUMENTS[command], *option_fields(), "client", "config"]
-    for name in given.keys() - set(known):
-        raise UsageError(f"There is no option {name!r}. {suggest(name, known)}")
+    for name in given:
+        if name not in known:
+            raise UsageError(f"There is no option {name!r}. {hints.unknown_option(name, known)}")
     values = merge_config(command, given)
     for name in ("data", "formula"):
         if name not in values:
             raise UsageError(
                 f"The {name} is missing. Give the data and a formula, or a config file that has them."
             )
+    hints.refuse_swapped(values["data"], values["formula"])
+    paths.check_inputs(values["data"])
     formulas = _texts("formula", values["formula"], limits.MODELS)
     candidates = values.get("candidates", "nested")
     if not isinstance(candidates, str) or "~" in candidates:
@@ -81,7 +85,7 @@ def make_request(command: str, given: Mapping[str, Any]) -> Request:
 def _texts(name: str, value: Any, most: int, least: int = 1) -> list[str]:
     texts = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
     if len(texts) < least or not all(isinstance(text, str) for text in texts):
-        raise UsageError(f"{name} must be text, or a list of texts, not {value!r}.")
+        raise hints.wrong_type(name, "text, or a list of texts", value)
     if len(texts) > most:
         raise UsageError(f"There are {len(texts):,} formulas; the limit is {most:,}.")
     return texts
@@ -106,4 +110,4 @@ def _priors(value: Any, count: int) -> list[float] | None:
 def _path(name: str, value: Any) -> str | None:
     if value is not None and (not isinstance(value, str | os.PathLike) or not os.fspath(value)):
         raise UsageError(f"{name} must be a path, not {value!r}.")
-    return None if value is None else os.fspath(value)
+    return None if value is None else paths.without_file_scheme(value)

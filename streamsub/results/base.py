@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamsub.errors import UsageError
+from streamsub.paths import Location
 from streamsub.results.model_file import Record, to_json
-from streamsub.results.output import Location, write_files
+from streamsub.results.output import write_files
 from streamsub.results.report.charts import Charts
 from streamsub.results.report.page import INSTALL_HINT, render
 from streamsub.results.summary import Summary

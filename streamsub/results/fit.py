@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import special
 
 from streamsub.errors import StreamsubWarning, UsageError
+from streamsub.paths import Location, check_inputs
 from streamsub.results.base import Result
 from streamsub.results.model_file import Record, symmetric
-from streamsub.results.output import Location
 from streamsub.results.prediction.request import make_request
 from streamsub.results.report.charts import Charts, Effect
 from streamsub.results.summary import accuracy, fit_facts
@@ -169,9 +169,13 @@ class Fit(Result):
         returned. Otherwise the result is a NumPy array, or a DataFrame with `interval` or `keep`.
         """
         # Showing a saved model should not wait for the kernels to be imported.
+        from streamsub.execution.resources import returning_memory
         from streamsub.results.prediction.run import predict
 
-        result, found = predict(self._record, data, make_request(out, kind, interval, keep, unseen, options))
+        request = make_request(out, kind, interval, keep, unseen, options)
+        check_inputs(data)
+        with returning_memory(request.options.memory_limit):
+            result, found = predict(self._record, data, request)
         for text in found:
             warnings.warn(text, StreamsubWarning, stacklevel=2)
         return result

@@ -1,79 +1,177 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all, and streams without disturbing what they hold."""
 
+import abc
 import contextlib
+import errno
 import os
 import secrets
+import select
 import shutil
+import stat
+import sys
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import pyarrow as pa
 from pyarrow import fs
 
-from streamsub import cleanup
+from streamsub import cleanup, paths
 from streamsub.errors import OutputError
+from streamsub.paths import Location
 from streamsub.sources import locations
 
-Location = str | os.PathLike[str]
+STDOUT, _STDERR = 1, 2
+
+
+class Target(abc.ABC):
+    """Somewhere to write. Two that are equal are the same place."""
+
+    # Whether a write shows at once, rather than when the target is published.
+    immediate: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def probe(self) -> None:
+        """Raise what a write would, as far as that can be known without one."""
+
+    @abc.abstractmethod
+    def write(self, data: bytes, stack: contextlib.ExitStack) -> Path | None:
+        """Returns the file that is still to be renamed, if any. It is removed with the stack."""
+
+
+@dataclass(frozen=True)
+class Stream(Target):
+    """An open descriptor, written at its own position."""
+
+    descriptor: int
+
+    def probe(self) -> None:
+        self._send(b"")
+
+    def write(self, data: bytes, stack: contextlib.ExitStack) -> None:
+        for earlier in filter(None, (sys.stdout, sys.stderr)):
+            with contextlib.suppress(OSError, ValueError):
+                earlier.flush()
+        left = memoryview(data)
+        while left:
+            left = left[self._send(left) :]
+
+    def _send(self, data: bytes | memoryview) -> int:
+        try:
+            return os.write(self.descriptor, data)
+        except BlockingIOError:
+            select.select([], [self.descriptor], [])
+            return 0
+        except OSError as error:
+            raise OSError("it is not open for writing") if error.errno == errno.EBADF else error from None
+
+
+@dataclass(frozen=True)
+class _Device(Target):
+    """Such as /dev/null or a named pipe, which a rename would replace."""
+
+    path: Path
+
+    def probe(self) -> None:
+        if not os.access(self.path, os.W_OK):
+            raise PermissionError("Permission denied")
+
+    def write(self, data: bytes, stack: contextlib.ExitStack) -> None:
+        self.path.write_bytes(data)
+
+
+@dataclass(frozen=True)
+class _File(Target):
+    path: Path
+    immediate = False
+
+    def probe(self) -> None:
+        if self.path.is_dir():
+            raise IsADirectoryError("it is a directory")
+        with staged(self.path) as partial:
+            partial.touch()
+
+    def write(self, data: bytes, stack: contextlib.ExitStack) -> Path:
+        partial = stack.enter_context(staged(self.path))
+        with partial.open("xb") as file:
+            keep_mode(self.path, partial)
+            file.write(data)
+            file.flush()
+            sync(file.fileno())
+        return partial
+
+
+@dataclass(frozen=True)
+class _Object(Target):
+    """In a store, where it appears only once its upload is complete."""
+
+    url: str
+
+    def probe(self) -> None:
+        filesystem, path = locations.resolve(self.url)
+        if filesystem.get_file_info(path).type == fs.FileType.Directory:
+            raise IsADirectoryError("it is a directory")
+        probe = f"{path}.{secrets.token_hex(4)}.partial"
+        _put(filesystem, probe, b"")
+        with contextlib.suppress(OSError):
+            filesystem.delete_file(probe)
+
+    def write(self, data: bytes, stack: contextlib.ExitStack) -> None:
+        _put(*locations.resolve(self.url), data)
+
+
+def target_of(location: Location) -> Target:
+    """The file that standard output is redirected to counts as standard output."""
+    with writing(location):
+        if _is_remote(location):
+            return _Object(os.fspath(location))
+        path = _absolute(location)
+        if (descriptor := paths.descriptor_of(path)) is not None:
+            return Stream(STDOUT if _same_file(descriptor, STDOUT) else descriptor)
+        if _same_file(path, _STDERR):
+            raise OSError("standard error is redirected to it. Give the log a file of its own")
+        if _same_file(path, STDOUT):
+            return Stream(STDOUT)
+        if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
+            return _Device(Path(path))
+        return _File(local_path(location))
 
 
 def check_writable(location: Location, inputs: Sequence[str] = ()) -> None:
     """Fail now, before any work, if a file could not be written here. `inputs` must not be overwritten."""
     with writing(location):
-        if locations.is_url(location):
-            if locations.redact(location).rstrip("/") in (
-                locations.redact(each).rstrip("/") for each in inputs
-            ):
-                raise OutputError(f"{locations.redact(location)} is part of the input. Write somewhere else.")
-            filesystem, path = locations.resolve(location)
-            if filesystem.get_file_info(path).type == fs.FileType.Directory:
-                raise IsADirectoryError("it is a directory")
-            probe = f"{path}.{secrets.token_hex(4)}.partial"
-            locations.retrying(lambda: _put(filesystem, probe, b""))
-            with contextlib.suppress(OSError):
-                filesystem.delete_file(probe)
-            return
-        target = local_path(location)
-        if target.is_dir():
-            raise IsADirectoryError("it is a directory")
-        if target.is_file() and any(not locations.is_url(each) and _same(target, each) for each in inputs):
-            raise OutputError(f"{os.fspath(location)} is part of the input. Write somewhere else.")
-        if not _is_device(target):
-            with staged(target) as partial:
-                partial.touch()
+        shown = locations.redact(location)
+        if _is_remote(location):
+            is_input = shown.rstrip("/") in (locations.redact(each).rstrip("/") for each in inputs)
+        else:
+            local = (_absolute(each) for each in inputs if not _is_remote(each))
+            path = _absolute(location)
+            is_input = os.path.isfile(path) and any(_same_file(path, each) for each in local)
+        if is_input:
+            raise OutputError(f"{shown} is part of the input. Write somewhere else.")
+        target_of(location).probe()
 
 
 def write_files(contents: Mapping[Location, bytes]) -> None:
-    """Every local file is complete on disk before any of them takes its name."""
+    """Every local file is complete on disk before anything shows, and takes its name last."""
+    targets = {location: target_of(location) for location in contents}
     with contextlib.ExitStack() as stack:
-        ready = []
-        for location, data in contents.items():
+        partials = {}
+        for location in sorted(targets, key=lambda each: targets[each].immediate):
             with writing(location):
-                if locations.is_url(location):
-                    filesystem, path = locations.resolve(location)
-                    # An object appears only once its upload is complete.
-                    locations.retrying(lambda: _put(filesystem, path, data))  # noqa: B023
-                elif _is_device(target := local_path(location)):
-                    target.write_bytes(data)
-                else:
-                    partial = stack.enter_context(staged(target))
-                    with partial.open("xb") as file:
-                        if target.exists():
-                            shutil.copymode(target, partial)
-                        file.write(data)
-                        file.flush()
-                        os.fsync(file.fileno())
-                    ready.append((location, partial, target))
+                if partial := targets[location].write(contents[location], stack):
+                    partials[location] = partial
         with cleanup.publishing:
-            for location, partial, target in ready:
+            for location, partial in partials.items():
                 with writing(location):
-                    partial.replace(target)
+                    partial.replace(local_path(location))
 
 
 @contextlib.contextmanager
 def staged(target: Path) -> Iterator[Path]:
     """A hidden name beside the target. Whatever is left under it is removed, also on a signal."""
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
 
     def remove() -> None:
         shutil.rmtree(partial, ignore_errors=True)
@@ -96,22 +194,42 @@ def writing(location: Location) -> Iterator[None]:
 
 
 def local_path(location: Location) -> Path:
-    path = Path(location).expanduser()
-    return path if _is_device(path) else Path(os.path.realpath(path))
+    return Path(os.path.realpath(_absolute(location)))
 
 
-def _is_device(path: Path) -> bool:
-    """Such as /dev/stdout or a pipe, which a rename would replace."""
-    return (path.exists() and not path.is_file() and not path.is_dir()) or str(path) in (
-        "/dev/stdout",
-        "/dev/stderr",
-    )
+def keep_mode(earlier: Location, replacement: Location) -> None:
+    """Give a replacement the permissions of what it replaces, if that exists."""
+    if os.path.exists(earlier):
+        with paths.where_supported():
+            shutil.copymode(earlier, replacement)
 
 
-def _same(path: Path, other: str) -> bool:
-    return os.path.exists(other) and path.samefile(other)
+def sync(descriptor: int) -> None:
+    with paths.where_supported():
+        os.fsync(descriptor)
+
+
+def _is_remote(location: Location) -> bool:
+    return locations.is_url(location) and not os.fspath(location).lower().startswith("file://")
+
+
+def _absolute(location: Location) -> str:
+    path = paths.without_file_scheme(location)
+    return locations.resolve(path)[1] if locations.is_url(path) else paths.absolute(path, OutputError)
+
+
+def _same_file(first: str | int, second: str | int) -> bool:
+    """Whether two paths or descriptors lead to one regular file."""
+    try:
+        found = os.stat(first)
+        return stat.S_ISREG(found.st_mode) and os.path.samestat(found, os.stat(second))
+    except OSError:
+        return False
 
 
 def _put(filesystem: fs.FileSystem, path: str, data: bytes) -> None:
-    with filesystem.open_output_stream(path, compression=None) as stream:
-        stream.write(data)
+    def upload() -> None:
+        with filesystem.open_output_stream(path, compression=None) as stream:
+            stream.write(data)
+
+    locations.retrying(upload)

@@ -94,10 +94,8 @@ def _sampling_error(error: float | None) -> str:
 def accuracy(record: Record, worst: float) -> list[str]:
     """`worst` is the largest of the sampling standard deviations, each over its full-data standard error."""
     reads = f"It took {record['reads']:.2f} reads of the data."
-    spread = (
-        f"The largest sampling standard deviation of a coefficient is {float(f'{worst:.2g}'):g} standard "
-        "errors."
-    )
+    share = float(f"{worst:.2g}")
+    spread = f"Largest sampling standard deviation of a coefficient: {share:g} standard errors."
     if record["estimator"] == "full":
         return ["This is the full-data fit: every row was held in memory.", reads]
     if record["estimator"] == "unweighted":
@@ -108,7 +106,7 @@ def accuracy(record: Record, worst: float) -> list[str]:
         return [caveat, spread, reads]
     if worst < _NEGLIGIBLE:
         return ["This is the full-data fit to numerical precision.", reads]
-    chance = f"By chance, the {record['estimator']} estimate can be 2 or 3 times that from the full-data fit."
+    chance = f"The {record['estimator']} estimate's gap to the full-data fit can be 2 or 3 times that."
     return [spread, chance, reads]
 
 

@@ -107,7 +107,7 @@ def test_the_closing_lines_give_a_standard_deviation_and_no_bound():
     options = {"estimator": "weighted", "size": 1000, "pilot_size": 500, "seed": 1}
     fit = streamsub.fit(make_frame(8000), FORMULA, "binomial", **options)
     tables(fit.summary())
-    shown = re.search(r"largest sampling standard deviation of a coefficient is (\S+)", fit.summary())
+    shown = re.search(r"Largest sampling standard deviation of a coefficient: (\S+)", fit.summary())
     worst = (fit.sampling_se / np.sqrt(fit.bse**2 - fit.sampling_se**2)).max()
     assert float(shown[1]) == float(f"{worst:.2g}")
     assert not re.search("at most|up to", fit.summary())

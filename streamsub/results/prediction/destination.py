@@ -6,7 +6,6 @@ import functools
 import os
 import re
 import secrets
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +14,7 @@ from pyarrow import fs
 
 from streamsub import cleanup
 from streamsub.errors import OutputError
-from streamsub.results.output import writing
+from streamsub.results.output import Stream, keep_mode, target_of, writing
 from streamsub.results.prediction.parquet import is_marked, read_parquet, write_parquet
 from streamsub.sources import Source
 from streamsub.sources.locations import Place, is_url
@@ -30,6 +29,11 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 @contextlib.contextmanager
 def open_destination(location: str, source: Source, parts: int) -> Iterator["Destination"]:
     """Fails at once if the place cannot be used. Whatever is not published is removed, also on a signal."""
+    if isinstance(target_of(location), Stream):
+        raise OutputError(
+            f"{location} is an open stream, and predictions cannot be written to one. Name a directory or a "
+            ".parquet file that no stream is redirected to."
+        )
     with writing(location):
         destination = Destination(location, parts)
         destination.check(source)
@@ -138,8 +142,8 @@ class Destination:
         if len(self._names) > 1:
             whole = self._stage.child("whole.parquet")
             whole.request(lambda: write_parquet(whole, schema, read_parquet(self.parts)))
-        if not whole.url and os.path.exists(self._target.path):
-            shutil.copymode(self._target.path, whole.path)
+        if not whole.url:
+            keep_mode(self._target.path, whole.path)
         with cleanup.publishing:
             _move(whole, self._target)
 
@@ -154,7 +158,7 @@ class Destination:
         if sys.platform != "linux" or set(os.listdir(target)) - set(self._contents()[0]):
             return False
         exchange = getattr(ctypes.CDLL(None), "renameat2", None)
-        shutil.copymode(target, stage)
+        keep_mode(target, stage)
         paths = (_AT_FDCWD, os.fsencode(stage), _AT_FDCWD, os.fsencode(target))
         return exchange is not None and exchange(*paths, _RENAME_EXCHANGE) == 0
 

@@ -1,11 +1,11 @@
 """One Parquet file of predictions, written in bounded memory and marked as streamsub's."""
 
-import os
 from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamsub.results.output import sync
 from streamsub.sources.locations import Place
 
 GROUP_BYTES = 8 * 2**20
@@ -31,7 +31,7 @@ def write_parquet(place: Place, schema: pa.Schema, batches: Iterable[pa.RecordBa
         written = int(stream.tell())
     if not place.url:
         with open(place.path, "r+b") as file:
-            os.fsync(file.fileno())
+            sync(file.fileno())
     return written
 
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamsub.errors import UsageError, suggest
-from streamsub.options import Options, parse_options
+from streamsub.errors import UsageError
+from streamsub.options import Options, hints, parse_options
+from streamsub.paths import without_file_scheme
 
 KINDS = ("mean", "linear", "class")
 UNSEEN = ("error", "null")
@@ -31,10 +32,13 @@ def make_request(
 ) -> Request:
     known = ("out", "kind", "interval", "keep", "unseen", *PREDICT_OPTIONS, "client")
     for name in options.keys() - set(known):
-        raise UsageError(f"predict has no option {name!r}. {suggest(name, known)}")
+        raise UsageError(
+            f"predict has no option {name!r}. {hints.unknown_option(name, known, hints.PREDICT_OPTIONS)}"
+        )
     if out is not None and not (isinstance(out, str | os.PathLike) and os.fspath(out)):
         raise UsageError(f"out must be a path, not {out!r}.")
     for name, value, choices in (("kind", kind, KINDS), ("unseen", unseen, UNSEEN)):
+        hints.refuse_foreign_value(name, value, choices)
         if not isinstance(value, str) or value not in choices:
             raise UsageError(f"{name} cannot be {value!r}. The choices are {', '.join(choices)}.")
     if interval is not None and not (isinstance(interval, numbers.Real) and 0 < float(interval) < 1):
@@ -46,7 +50,7 @@ def make_request(
     if not all(isinstance(name, str) for name in names):
         raise UsageError(f"keep must be a column name or a list of them, not {keep!r}.")
     return Request(
-        None if out is None else os.fspath(out),
+        None if out is None else without_file_scheme(out),
         kind,
         None if interval is None else float(interval),
         tuple(dict.fromkeys(names)),

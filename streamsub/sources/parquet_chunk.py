@@ -1,14 +1,15 @@
 """Reading a run of a Parquet file's row groups, in bounded memory."""
 
 import contextlib
+import functools
 import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from streamsub.sources import direct, ranges
@@ -23,6 +24,7 @@ from streamsub.sources.columns import (
     schema_of,
     spans,
 )
+from streamsub.sources.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
 from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.footers import DAMAGED, INT96_UNIT, digest_of, parse
 from streamsub.sources.locations import Place
@@ -84,14 +86,6 @@ def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: in
     """pyarrow cannot read delta-encoded text straight into a dictionary."""
     encodings = {name for group in groups for name in metadata.row_group(group).column(leaf).encodings}
     return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
-
-
-def _check_codes(array: pa.Array) -> None:
-    """pyarrow lets some damaged dictionary indices through, and the kernels trust them."""
-    if pa.types.is_dictionary(array.type) and array.null_count < len(array):
-        ends = pc.min_max(array.indices)
-        if ends["min"].as_py() < 0 or ends["max"].as_py() >= len(array.dictionary):
-            raise OSError("a page refers to an entry that its dictionary lacks")
 
 
 def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
@@ -234,35 +228,72 @@ class ParquetChunk:
         leaves = [leaf for field in fields for leaf in field.leaves]
         categories = [f.leaves[0] for f, c in zip(fields, columns, strict=True) if c.type == CATEGORY]
         groups = self._groups(metadata, rows)
+        coded = [leaf for leaf in categories if _decodes_to_codes(metadata, groups, leaf)]
+        for piece in self._pieces(file, groups, leaves, coded, batch_rows, rows):
+            if piece.num_rows > rows:
+                piece = piece.slice(0, rows)
+            rows -= piece.num_rows
+            for array in piece.columns if categories else ():
+                check_codes(array)
+            if categories or piece.schema != schema:
+                arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
+                piece = make_batch(arrays, schema, piece.num_rows)
+            yield piece
+            if not rows:
+                return
 
+    def _pieces(
+        self,
+        file: OpenFile,
+        groups: list[int],
+        leaves: list[int],
+        coded: list[int],
+        batch_rows: int,
+        rows: int,
+    ) -> Iterator[pa.RecordBatch]:
+        """What pyarrow decodes. The `coded` leaves come as codes until a dictionary has lost entries."""
+        metadata = _FOOTERS.get(self.part, file)
+        described = [metadata.row_group(group) for group in groups]
+        starts = itertools.accumulate((group.num_rows for group in described), initial=0)
+        group_at = {row: index for index, row in zip(range(len(groups)), starts, strict=False)}
+        pages = [{leaf: first_page(group.column(leaf)) for leaf in coded} for group in described]
         with contextlib.ExitStack() as stack:
-            source = file.native
+            source: Any = file.native
             if self.part.place.url:
                 blocks = ranges.plan_blocks(metadata, groups, leaves, rows)
-                source = stack.enter_context(ranges.RangeReader(file, blocks))
+                headers = [start for group in pages for start in group.values()]
+                source = stack.enter_context(ranges.RangeReader(file, blocks, headers))
             reader = pq.ParquetFile(
                 source,
                 metadata=metadata,
-                read_dictionary=[leaf for leaf in categories if _decodes_to_codes(metadata, groups, leaf)],
+                read_dictionary=coded,
                 pre_buffer=False,
                 buffer_size=_PEEK_BUFFER_BYTES if rows < self.rows else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit=INT96_UNIT,
                 page_checksum_verification=True,
             )
+            header_at = (
+                source.header_at if self.part.place.url else functools.partial(source.read_at, HEADER_BYTES)
+            )
+            row = 0
             # By position, because pyarrow takes a dot in a name for a path into a nested column.
-            pieces = reader.reader.iter_batches(batch_rows, groups, column_indices=leaves, use_threads=False)
-            for piece in pieces:
-                if piece.num_rows > rows:
-                    piece = piece.slice(0, rows)
-                rows -= piece.num_rows
-                for array in piece.columns if categories else ():
-                    _check_codes(array)
-                if categories or piece.schema != schema:
-                    arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
-                    piece = make_batch(arrays, schema, piece.num_rows)
+            for piece in reader.reader.iter_batches(
+                batch_rows, groups, column_indices=leaves, use_threads=False
+            ):
+                if coded and row in group_at:  # a new dictionary always starts a piece
+                    shortened = {
+                        leaf
+                        for leaf, start in pages[group_at[row]].items()
+                        if lost_entries(piece[metadata.schema.column(leaf).name], header_at(start))
+                    }
+                    if shortened:
+                        break
+                row += piece.num_rows
                 yield piece
-                if not rows:
-                    return
+            else:
+                return
+        coded = [leaf for leaf in coded if leaf not in shortened]
+        yield from self._pieces(file, groups[group_at[row] :], leaves, coded, batch_rows, rows - row)
 
     def _groups(self, metadata: pq.FileMetaData, rows: int) -> list[int]:
         """The row groups that hold the chunk's first rows."""

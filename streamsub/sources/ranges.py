@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import pyarrow.parquet as pq
 
+from streamsub.sources.dictionary_pages import HEADER_BYTES, first_page
 from streamsub.sources.files import OpenFile
 
 REQUESTS_IN_FLIGHT = 16
@@ -48,9 +49,7 @@ def plan_blocks(
     row = 0
     for group in map(metadata.row_group, groups):
         for column in map(group.column, leaves):
-            start = column.data_page_offset
-            if column.has_dictionary_page and 0 < column.dictionary_page_offset < start:
-                start = column.dictionary_page_offset
+            start = first_page(column)
             size = length = column.total_compressed_size
             if rows - row < group.num_rows:
                 # Pages are not listed in the footer. The rest of the last one is fetched on demand.
@@ -88,8 +87,9 @@ def _joined(pieces: list[Block], most: int) -> list[Block]:
 class RangeReader(io.RawIOBase):
     """A file for pyarrow to decode from. It holds each planned block from just before use until used up."""
 
-    def __init__(self, file: OpenFile, blocks: Sequence[Block]) -> None:
+    def __init__(self, file: OpenFile, blocks: Sequence[Block], headers: Sequence[int] = ()) -> None:
         self._file = file
+        self._headers = dict.fromkeys(headers, b"")  # kept as they pass, to save a request for each
         self._blocks = blocks
         self._starts = [block.start for block in blocks]
         self._unread = [block.needed for block in blocks]
@@ -134,11 +134,18 @@ class RangeReader(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         stop = self._file.size if size < 0 else min(self._position + size, self._file.size)
-        pieces = []
+        start, pieces = self._position, []
         while self._position < stop:
             pieces.append(self._piece(self._position, stop))
             self._position += len(pieces[-1])
-        return b"".join(pieces)
+        content = b"".join(pieces)
+        if start in self._headers:
+            self._headers[start] = content[:HEADER_BYTES]
+        return content
+
+    def header_at(self, start: int) -> bytes:
+        """The first bytes of one of the page headers that were named."""
+        return self._headers[start] or self._file.read(start, HEADER_BYTES)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._file.size)[whence]

@@ -12,9 +12,18 @@ import pyarrow.fs as pafs
 
 from streamsub.errors import DataError, suggest
 from streamsub.sources import table_logs
+from streamsub.sources.foreign import PARQUET_SUFFIX
 from streamsub.sources.locations import Place
 
 _WILDCARD = re.compile(r"[*?[]")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+# Where writers and tools keep unfinished parts, logs and copies. Parquet in them is no part of the data.
+_SCRATCH = re.compile(
+    r"_temporary|_delta_log|_spark_metadata|_impala_insert_staging|__MACOSX|__pycache__|\._.*"
+    r"|\.(.*staging.*|.*cache|hoodie|git|hg|svn|dvc|venv.*|tox|ipynb_checkpoints|snapshots?|zfs|Trash.*)"
+)
+_HIDDEN_SEARCH = 1000  # names looked at in a hidden directory, which may be huge and none of our business
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +39,8 @@ class Listing:
     roots: tuple[str, ...]
     top: str  # directories below this one may be partitions
     warnings: tuple[str, ...]
+    hidden: tuple[Place, ...]  # Parquet files that were passed over for their names
+    stores: tuple[Place, ...]  # Zarr stores among the files
 
 
 def discover(locations: Sequence[str]) -> Listing:
@@ -39,6 +50,8 @@ def discover(locations: Sequence[str]) -> Listing:
     roots: list[str] = []
     bases: dict[Place, Place] = {}
     warnings: list[str] = []
+    hidden: list[Place] = []
+    stores: list[Place] = []
     for location in locations:
         place = Place.of(location)
         with place.reading("Check the name, and that you may read it."):
@@ -52,15 +65,46 @@ def discover(locations: Sequence[str]) -> Listing:
             continue
         roots.append((place if named else base).resolved)
         prefix = len(bases[base].resolved.rstrip("/")) + 1
+        if not named:
+            hidden += (base.child(name) for name in sorted(names) if _is_hidden_part(name))
+            inside = _zarr_stores(names)
+            stores += (base.child(name.rstrip("/")) if name else base for name in inside)
+            names = [n for n in _visible(names) if not n.startswith(inside) or PARQUET_SUFFIX.search(n)]
         for name in names:
             file = place if named else base.child(name)
-            identity = file.shown if file.url else os.path.realpath(file.path)
-            if identity not in seen:
+            if (identity := _identity(file)) not in seen:
                 seen.add(identity)
                 key = _unused_key(file, file.resolved[prefix:].replace(os.sep, "/"), entries)
                 entries[key] = Entry(file, key, named)
     top = _common_directory([root.resolved for root in bases.values()])
-    return Listing(tuple(entries.values()), tuple(dict.fromkeys(roots)), top, tuple(dict.fromkeys(warnings)))
+    return Listing(
+        tuple(entries.values()),
+        tuple(dict.fromkeys(roots)),
+        top,
+        tuple(dict.fromkeys(warnings)),
+        tuple(file for file in dict.fromkeys(hidden) if _identity(file) not in seen),
+        tuple(dict.fromkeys(stores)),
+    )
+
+
+def _identity(file: Place) -> str:
+    return file.shown if file.url else os.path.realpath(file.path)
+
+
+def _zarr_stores(names: Iterable[str]) -> tuple[str, ...]:
+    """The outermost directories that have Zarr metadata, each as a prefix of names."""
+    marked = (name for name in names if name.endswith(ZARR_MARKERS))
+    stores: list[str] = []
+    for directory, slash, name in sorted(
+        (name.rpartition("/") for name in marked), key=lambda p: p[0] + p[1]
+    ):
+        if (
+            name in ZARR_MARKERS
+            and _visible([directory])
+            and not (directory + slash).startswith(tuple(stores))
+        ):
+            stores.append(directory + slash)
+    return tuple(stores)
 
 
 def _common_directory(directories: Sequence[str]) -> str:
@@ -80,12 +124,12 @@ def walk(directory: Place) -> Iterator[tuple[str, pafs.FileInfo]]:
 
 
 def _expand(place: Place) -> tuple[Place, list[str], bool]:
-    """A directory, the files meant below it, and whether the place is itself one file."""
+    """A directory, the files meant below it with hidden ones, and whether the place is itself one file."""
     found = place.info().type
     if found == pafs.FileType.File:
         return place.parent(), [place.name], True
     if found == pafs.FileType.Directory:
-        return place, _visible(_names(place)), False
+        return place, _names(place), False
 
     # Brackets in the name of a directory that exists are not a pattern.
     base, pattern = place.parent(), [place.name]
@@ -93,8 +137,8 @@ def _expand(place: Place) -> tuple[Place, list[str], bool]:
         base, pattern = base.parent(), [base.name, *pattern]
     if not any(map(_WILDCARD.search, pattern)):
         raise DataError(f"{place.shown} does not exist. {_nearest(place)}")
-    names = _visible(_glob(base, pattern))
-    if not names:
+    names = _glob(base, pattern)
+    if not _visible(names) and not any(map(_is_hidden_part, names)):
         raise DataError(f"No files match {place.shown}. Check the pattern; ** matches any depth.")
     return base, names, False
 
@@ -123,11 +167,22 @@ def _local_names(directory: str, prefix: str, ancestors: frozenset[str]) -> Iter
         children = list(scan)
     for child in children:
         if _is_hidden(child.name):
-            yield prefix + child.name  # never entered, but it may mark a table's log
+            yield prefix + child.name  # it may mark a table's log
+            if child.is_dir() and not _SCRATCH.fullmatch(child.name):
+                below = (f"{prefix}{child.name}/{name}" for name in _first_names(child.path))
+                yield from filter(_is_hidden_part, below)
         elif child.is_dir():
             yield from _local_names(child.path, f"{prefix}{child.name}/", ancestors | {real})
         elif child.is_file() or not os.path.exists(child.path):  # a broken link may be a lost part
             yield prefix + child.name
+
+
+def _first_names(directory: str) -> Iterator[str]:
+    paths = (
+        os.path.join(top, name) for top, folders, files in os.walk(directory) for name in files + folders
+    )
+    for path in itertools.islice(paths, _HIDDEN_SEARCH):
+        yield os.path.relpath(path, directory).replace(os.sep, "/")
 
 
 def _glob(base: Place, pattern: list[str]) -> list[str]:
@@ -155,6 +210,13 @@ def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
 
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
+
+
+def _is_hidden_part(name: str) -> bool:
+    if not PARQUET_SUFFIX.search(name):
+        return False
+    steps = name.split("/")
+    return any(map(_is_hidden, steps)) and not any(map(_SCRATCH.fullmatch, steps))
 
 
 def _visible(names: Iterable[str]) -> list[str]:

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from streamsub.errors import DataError, UsageError, listing
+from streamsub.errors import UsageError, listing
 from streamsub.sources.access import check_access
 from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source
 from streamsub.sources.discovery import Entry, discover
 from streamsub.sources.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
-from streamsub.sources.foreign import conversion_advice
 from streamsub.sources.locations import redact
 from streamsub.sources.parquet_chunk import ParquetChunk, ParquetPart
 from streamsub.sources.partitions import partition_texts
+from streamsub.sources.passed_over import nothing_to_read, passed_over_warnings, unread_data
 from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
 from streamsub.sources.schemas import Part, unify
 
@@ -35,9 +35,11 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     found = discover(locations)
     ends = dict.fromkeys(entry.place for entry in found.entries[:1] + found.entries[-1:])
     check_access(list(ends), mapper)
-    parts, empty = _read_footers(found.entries, mapper)
+    parts, empty, skipped = _read_footers(found.entries, mapper)
+    unread = unread_data(skipped, [entry.place for entry, _ in parts])
     if not parts:
-        raise _nothing_to_read(label, found.entries, empty)
+        raise nothing_to_read(label, found, unread, empty)
+    warnings = [*found.warnings, *passed_over_warnings(found, unread)]
 
     # Writers often give a file with no rows a schema that is stale, or has no types.
     filled = [(entry, footer) for entry, footer in parts if any(footer.group_rows)] or parts[:1]
@@ -59,7 +61,6 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         for index, file in enumerate(files)
         for chunk in _chunks(file, group_rows[index], kept.get(index, True))
     ]
-    warnings = list(found.warnings)
     if empty:
         warnings.append(f"Skipped for having zero bytes: {listing(empty, 5)}.")
     rows = sum(map(sum, group_rows))
@@ -82,9 +83,11 @@ def _map_files(mapper: Mapper, function: Callable[[Any], Any], items: Sequence[A
         yield from results
 
 
-def _read_footers(entries: Sequence[Entry], mapper: Mapper) -> tuple[list[tuple[Entry, Footer]], list[str]]:
-    """The Parquet files with their summaries, and the names of files of zero bytes."""
-    parts, empty = [], []
+def _read_footers(
+    entries: Sequence[Entry], mapper: Mapper
+) -> tuple[list[tuple[Entry, Footer]], list[str], list[Entry]]:
+    """The Parquet files with their summaries, the names of parts of zero bytes, and the other files."""
+    parts, empty, skipped = [], [], []
     schemas: dict[Any, Any] = {}
     fields = None
     for entry, footer in zip(entries, _map_files(mapper, summarise, entries), strict=True):
@@ -94,29 +97,9 @@ def _read_footers(entries: Sequence[Entry], mapper: Mapper) -> tuple[list[tuple[
             parts.append((entry, dataclasses.replace(footer, fields=fields or ())))
         elif footer.empty:
             empty.append(entry.place.shown)
-        elif entry.named and not entry.place.name.startswith(("_", ".")):
-            # A shell expands `data/*` to the README too, but a named table must not be dropped silently.
-            advice = conversion_advice(entry.place)
-            if advice and not entry.place.name.lower().startswith(("readme", "license")):
-                raise DataError(advice)
-    return parts, empty
-
-
-def _nothing_to_read(label: str, entries: Sequence[Entry], empty: Sequence[str]) -> DataError:
-    if empty:
-        return DataError(f"There is no data in {label}. These have zero bytes: {listing(empty, 5)}.")
-    for entry in entries:
-        if os.path.basename(entry.key) == "zarr.json":
-            return DataError(f"{entry.place.parent().shown} is a Zarr store. Name that store itself.")
-    for entry in entries:
-        if advice := conversion_advice(entry.place):
-            return DataError(advice)
-    held = f" It holds {listing((entry.key for entry in entries), 5)}." if entries else ""
-    if len(entries) == 1 and entries[0].named:
-        return DataError(f"{label} is neither Parquet nor Zarr. Convert it to one of them.")
-    return DataError(
-        f"There are no Parquet files in {label}, and it is not a Zarr store.{held} Check the name."
-    )
+        else:
+            skipped.append(entry)
+    return parts, empty, skipped
 
 
 def _kept_groups(

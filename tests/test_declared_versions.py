@@ -1,4 +1,4 @@
-"""Whole fits that need only the runtime dependencies, so that `scripts/test-oldest` can run them too."""
+"""Whole fits that `scripts/test-oldest` runs too, with only the runtime dependencies and fsspec."""
 
 import json
 import subprocess
@@ -63,6 +63,14 @@ def test_zarr(tmp_path, layout):
     fit = streamsub.fit(as_zarr(tmp_path, **layout), FORMULA, family="poisson", exact=True, size=5000, seed=1)
     assert fit.params.to_dict() == pytest.approx(EXPECTED, abs=1e-6)
     assert (fit.nobs, list(fit.warnings)) == (ROWS, [])
+
+
+@pytest.mark.parametrize("write", [as_parquet, as_zarr])
+def test_a_url(tmp_path, write):
+    fit = streamsub.fit(
+        f"local://{write(tmp_path)}", FORMULA, family="poisson", exact=True, size=5000, seed=1
+    )
+    assert fit.params.to_dict() == pytest.approx(EXPECTED, abs=1e-6)
 
 
 def test_a_frame_is_fitted_and_summarised():

@@ -7,7 +7,10 @@ from streamsub.sources.columns import type_name
 
 
 def describe(source: Source) -> dict[str, Any]:
-    """The size of the data and its columns. A column's `nulls` leaves out NaN, and is None if unknown."""
+    """The size of the data and its columns. A column's `nulls` leaves out NaN, and is None if unknown.
+
+    The warnings are those of a job that uses every column.
+    """
     return {
         "data": source.label,
         "format": source.format,
@@ -26,5 +29,8 @@ def describe(source: Source) -> dict[str, Any]:
             for column in source.columns.values()
         ],
         "groups": {name: list(members) for name, members in source.groups.items()},
-        "warnings": list(source.warnings),
+        "warnings": [
+            *source.warnings,
+            *dict.fromkeys(text for column in source.columns.values() for text in column.caveats),
+        ],
     }

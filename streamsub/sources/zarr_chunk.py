@@ -32,6 +32,7 @@ class Variable:
     array: Any = field(repr=False)
     axis: int  # the one that runs over rows
     decoding: Decoding
+    spelled: bool = False  # whether its second axis runs over the characters of one text
 
     @property
     def stored_rows(self) -> int:
@@ -41,6 +42,14 @@ class Variable:
     @property
     def width(self) -> int:
         return 1 if self.array.ndim == 1 else self.array.shape[1 - self.axis]
+
+    @property
+    def shown_fill(self) -> str:
+        """What a chunk that is not stored reads as."""
+        fill = self.array.fill_value
+        stored = np.zeros(1, self.array.dtype) if fill is None else np.full(1, fill, self.array.dtype)
+        (value,) = stored.tolist()
+        return f"{value!r} (missing)" if value != value or stored[0] in self.decoding.missing else repr(value)
 
     @property
     def row_bytes(self) -> int:
@@ -64,7 +73,7 @@ class _Cursor:
         self._position, self._stop, self._slab_rows = start, stop, slab_rows
         self._held = np.empty((0, 0))
         self._across: slice | list[int] = slice(None)
-        if variable.array.ndim == 2:
+        if variable.array.ndim == 2 and not variable.spelled:
             step = variable.array.chunks[1 - variable.axis]
             needed = {member // step for member in members}
             if len(needed) * step < variable.width:
@@ -77,6 +86,8 @@ class _Cursor:
         rows, self._position = slice(self._position, stop), stop
         if variable.array.ndim == 1:
             return variable.array[rows][:, np.newaxis]
+        if variable.spelled:
+            return np.ascontiguousarray(variable.array[rows]).view(f"S{variable.width}")
         selection = (rows, self._across) if variable.axis == 0 else (self._across, rows)
         slab = variable.array[selection] if self._across == slice(None) else variable.array.oindex[selection]
         return slab if variable.axis == 0 else slab.T

@@ -1,10 +1,11 @@
 """A Zarr group as a table: arrays are its columns, planned in runs of rows that follow the stored chunks."""
 
+import functools
 import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,8 @@ from streamsub.sources.columns import classify, spans
 from streamsub.sources.locations import Place, redact
 from streamsub.sources.zarr_chunk import DAMAGED, Variable, ZarrChunk, ZarrTable
 from streamsub.sources.zarr_decoding import decoding_of
+from streamsub.sources.zarr_gaps import DeferredCaveats, Gaps
+from streamsub.sources.zarr_members import Members, members_of
 from streamsub.sources.zarr_stamps import listed_stamps, stamp
 from streamsub.sources.zarr_stores import OpenGroup, is_zarr_location, is_zarr_object, open_group
 
@@ -43,10 +46,12 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     opened = open_group(data[0] if isinstance(data, list | tuple) else data)
     place = opened.place
     with place.reading(DAMAGED):
-        nodes = dict(sorted(opened.group.members(), key=lambda member: member[0]))
-        arrays = {name: node for name, node in nodes.items() if getattr(node, "ndim", 0)}
+        found = members_of(opened)
+        arrays = found.arrays
         if not arrays:
-            groups = [name for name, node in nodes.items() if not hasattr(node, "ndim")]
+            for problem in found.unreadable.values():
+                raise DataError(problem)
+            groups = found.subgroups
             advice = f"Name one of its groups: {listing(groups)}." if groups else "Check the name."
             raise DataError(f"The Zarr group {place.shown} holds no arrays. {advice}")
         axes, problems = _row_axes(arrays, opened.group.attrs, place)
@@ -58,7 +63,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
                 variables[name] = _variable(place.child(name), arrays[name], axis)
             except (ValueError, TypeError) as error:
                 problems[name] = f"Array {name!r} of {place.shown} cannot be used: {error}. Leave it out."
-        columns, members, groups_of_columns = _columns(arrays, variables, problems, place)
+        columns, members, groups_of_columns = _columns(opened, found, variables, problems)
 
         # A dimension's own coordinate is often one huge chunk, and is seldom in a model.
         measured = [v for name, v in variables.items() if _dimensions(v.array) != (name,)]
@@ -79,7 +84,8 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     ]
     root = (opened.archive or place).resolved
     roots = (root,) if opened.listable or opened.archive or place.url else ()
-    return Source(place.shown, "zarr", columns, chunks, 1, rows, groups_of_columns, (), roots)
+    warnings = (*opened.warnings, *found.warnings)
+    return Source(place.shown, "zarr", columns, chunks, 1, rows, groups_of_columns, warnings, roots)
 
 
 def _dimensions(array: Any) -> tuple[str, ...] | None:
@@ -128,27 +134,55 @@ def _variable(place: Place, array: Any, axis: int) -> Variable:
     decoding = decoding_of(array.dtype, array.attrs, fill_value if array.metadata.zarr_format == 2 else None)
     if decoding.type is None:
         raise ValueError(f"it holds {array.dtype} values")
-    return Variable(place, array, axis, decoding)
+    # xarray can store text as netCDF does, one character to a cell.
+    spelled = array.dtype == "S1" and array.ndim == 2 and axis == 0 and _dimensions(array) is not None
+    return Variable(place, array, axis, decoding, spelled)
 
 
 def _columns(
-    arrays: Mapping[str, Any], variables: Mapping[str, Variable], problems: Mapping[str, str], place: Place
+    opened: OpenGroup, found: Members, variables: Mapping[str, Variable], problems: Mapping[str, str]
 ) -> tuple[dict[str, Column], dict[str, tuple[int, int]], dict[str, tuple[str, ...]]]:
     columns, members, groups = {}, {}, {}
+    place = opened.place
     indices = {name: index for index, name in enumerate(variables)}
-    for name in arrays:
+    problems = {**problems, **found.unreadable} | {
+        name: f"{name!r} in {place.shown} is a group, which holds {listing(held, 5)}. Only one group is "
+        f"read: move up the arrays that you need, or name {place.child(name).shown}."
+        for name, held in found.subgroups.items()
+        if held
+    }
+    for name in sorted({*problems, *variables}):
         if name in problems:
             columns[name] = Column(name, Kind.OTHER, pa.null(), problem=problems[name])
-        elif variable := variables.get(name):
-            names: tuple[str, ...] = (name,)
-            if variable.array.ndim == 2:
-                names = groups[name] = member_names(name, variable.width)
-            kind, held = classify(variable.decoding.type)
-            for position, one in enumerate(names):
-                clash = f"Column {one!r} appears more than once in {place.shown}. Rename one."
-                columns[one] = Column(one, kind, held, problem=clash if one in columns else None)
-                members[one] = indices[name], position
+            continue
+        variable = variables[name]
+        names: tuple[str, ...] = (name,)
+        if variable.array.ndim == 2 and not variable.spelled:
+            names = groups[name] = member_names(name, variable.width)
+        kind, held = classify(variable.decoding.type)
+        known, gaps = _known_caveats(name, variable, found), Gaps(opened, variable)
+        for position, one in enumerate(names):
+            clash = f"Column {one!r} appears more than once in {place.shown}. Rename one."
+            caveats = cast(tuple[str, ...], DeferredCaveats(known, functools.partial(gaps.of, position)))
+            columns[one] = Column(one, kind, held, problem=clash if one in columns else None, caveats=caveats)
+            members[one] = indices[name], position
     return columns, members, groups
+
+
+def _known_caveats(name: str, variable: Variable, found: Members) -> list[str]:
+    """Those that the metadata shows."""
+    caveats = [
+        f"Every {mark!r} stored in {variable.place.shown} is read as missing, as xarray reads it, because "
+        "that is its fill value or missing_value. If it is a real value, write the array with another "
+        "fill value, or none."
+        for mark in variable.decoding.ordinary_marks
+    ]
+    if namesakes := [f"{group}/{name}" for group, held in found.subgroups.items() if name in held]:
+        caveats.append(
+            f"Only the rows of {variable.place.shown} were read, and not those of {listing(namesakes, 5)} in "
+            "the groups below it."
+        )
+    return caveats
 
 
 def _run_rows(variables: Sequence[Variable], rows: int) -> int:

@@ -20,6 +20,7 @@ _REQUESTS = ThreadPoolExecutor(2 * REQUESTS_IN_FLIGHT, thread_name_prefix="strea
 class RemoteStore(Store):
     supports_writes = False
     supports_deletes = False
+    supports_partial_writes = False
 
     def __init__(self, place: Place) -> None:
         super().__init__(read_only=True)
@@ -35,14 +36,18 @@ class RemoteStore(Store):
     def supports_listing(self) -> bool:
         return not self.place.is_http
 
-    def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
+    def _open_file(self, key: str) -> OpenFile | None:
         try:
-            file = OpenFile(self.place.child(key))
+            return OpenFile(self.place.child(key))
         except FileNotFoundError as error:
             # Zarr fills in for an absent chunk, so a refusal or an outage must never pass for absence.
             if is_absence(error):
                 return None
             raise OSError(explain(error, self.place.url)) from None
+
+    def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
+        if (file := self._open_file(key)) is None:
+            return None
         with file:
             if request is None:
                 start, stop = 0, file.size
@@ -65,10 +70,19 @@ class RemoteStore(Store):
     ) -> list[Buffer | None]:
         return await asyncio.gather(*(self.get(key, prototype, request) for key, request in key_ranges))
 
+    async def getsize(self, key: str) -> int:
+        if (file := await asyncio.wrap_future(_REQUESTS.submit(self._open_file, key))) is None:
+            raise FileNotFoundError(key)
+        with file:
+            return file.size
+
     async def exists(self, key: str) -> bool:
         return (await asyncio.to_thread(self.place.child(key).info)).type == pafs.FileType.File
 
     async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def set_partial_values(self, key_start_values: object) -> None:  # abstract in zarr 3.1.0
         self._check_writable()
 
     async def delete(self, key: str) -> None:

@@ -22,7 +22,7 @@ def stamp(place: Place, info: pafs.FileInfo, key: str = "") -> int:
     return zlib.crc32(f"{key} {info.size} {modified}".encode())
 
 
-def _grid(array: Any) -> tuple[tuple[int, ...], list[int]]:
+def object_grid(array: Any) -> tuple[tuple[int, ...], list[int]]:
     """The shape of one stored object, and how many lie along each axis."""
     shape = array.shards or array.chunks
     return shape, [-(-size // step) for size, step in zip(array.shape, shape, strict=True)]
@@ -30,7 +30,7 @@ def _grid(array: Any) -> tuple[tuple[int, ...], list[int]]:
 
 def listed_stamps(place: Place, array: Any, axis: int, spans: list[tuple[int, int]]) -> list[int]:
     """A stamp for each span of rows, from one listing of the array's directory."""
-    shape, counts = _grid(array)
+    shape, counts = object_grid(array)
     sums = np.zeros(counts[axis], np.int64)
     for key, info in walk(place):
         if match := _CHUNK_KEY.fullmatch(key):
@@ -42,7 +42,7 @@ def listed_stamps(place: Place, array: Any, axis: int, spans: list[tuple[int, in
 
 def current_stamps(place: Place, array: Any, axis: int, start: int, stop: int) -> int:
     """What `listed_stamps` would now give for one span."""
-    shape, counts = _grid(array)
+    shape, counts = object_grid(array)
     indices = [range(count) for count in counts]
     indices[axis] = range(start // shape[axis], -(-stop // shape[axis]))
     keys = [array.metadata.encode_chunk_key(position) for position in itertools.product(*indices)]

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from streamsub.errors import UsageError
-from streamsub.sources import memory, parquet, zarr_group
+from streamsub.sources import memory, parquet, unsupported, zarr_group
 from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
 
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
@@ -23,10 +22,7 @@ def open_source(data: Any, *, mapper: Mapper = map, prune: Prune | None = None) 
     `mapper` runs the check of access and the reads of Parquet footers. `prune` is called once with the
     unified columns, and rows that its test of bounds rules out are left out of the chunks.
     """
-    for accepts, plan in FORMATS:
+    for accepts, plan in () if unsupported.is_gridded(data) else FORMATS:
         if accepts(data):
             return plan(data, mapper, prune)
-    raise UsageError(
-        f"Cannot read data of type {type(data).__name__}. Give a path, glob or URL (or a list of them), "
-        "a Zarr store or group, an Arrow table, a pandas or Polars DataFrame, or a dict of NumPy arrays."
-    )
+    raise unsupported.refusal(data)

@@ -256,6 +256,8 @@ class Place:
         except (StreamsubError, MemoryError):
             raise
         except Exception as error:  # file systems and codecs are plug-ins, with errors of their own
+            if isinstance(error, pa.ArrowNotImplementedError) or "Not yet implemented" in str(error):
+                advice = "pyarrow cannot decode this. Write that column in another type or encoding."
             message = f"Cannot read {self.shown}: {explain(error, self.url)}. {advice}"
             raise DataError(message) from (None if self.url else error)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamsub.errors import DataError
 from streamsub.sources import direct, ranges
 from streamsub.sources.base import CHUNK_ROWS, Column, Kind
 from streamsub.sources.columns import (
@@ -20,6 +22,7 @@ from streamsub.sources.columns import (
     conform,
     constant,
     full_batches,
+    is_text,
     make_batch,
     schema_of,
     spans,
@@ -86,6 +89,17 @@ def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: in
     """pyarrow cannot read delta-encoded text straight into a dictionary."""
     encodings = {name for group in groups for name in metadata.row_group(group).column(leaf).encodings}
     return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+
+
+def _has_coded_text(stored: pa.DataType) -> bool:
+    if pa.types.is_dictionary(stored):
+        return is_text(stored.value_type)
+    return any(_has_coded_text(stored.field(index).type) for index in range(stored.num_fields))
+
+
+def _is_wide_delta(error: Exception, metadata: pq.FileMetaData) -> bool:
+    by_duckdb = (metadata.created_by or "").startswith("DuckDB")
+    return by_duckdb and re.search("Init(Header|Block) EOF|delta bit width", str(error)) is not None
 
 
 def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
@@ -171,9 +185,15 @@ class ParquetChunk:
                     yield batch
                 if remaining:
                     raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
-            except (OSError, pa.ArrowException):
+            except (OSError, pa.ArrowException) as error:
                 if file.current_stamp() != file.stamp:
                     raise changed(place) from None
+                if _is_wide_delta(error, _FOOTERS.get(self.part, file)):
+                    raise DataError(
+                        f"Cannot read {place.shown}: with PARQUET_VERSION v2, DuckDB can store 32-bit "
+                        "integers as differences of more than 32 bits, which pyarrow does not decode. Write "
+                        "it without that option, or with those columns as BIGINT."
+                    ) from error
                 raise
 
     def _own_leaves(self, file: OpenFile, columns: Sequence[Column], rows: int) -> dict[Column, int]:
@@ -182,13 +202,13 @@ class ParquetChunk:
             return {}
         metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
         leaves = {each: fields[each.name].leaves[0] for each in columns}
-        is_text = {
+        as_bytes = {
             each: metadata.schema.column(leaf).physical_type == "BYTE_ARRAY" for each, leaf in leaves.items()
         }
         leaves = {
             each: leaf
             for each, leaf in leaves.items()
-            if (each.type == CATEGORY if is_text[each] else each.kind is Kind.NUMBER)
+            if (each.type == CATEGORY if as_bytes[each] else each.kind is Kind.NUMBER)
         }
         suited = direct.suits(metadata, self._groups(metadata, rows), list(leaves.values()))
         return dict(itertools.compress(leaves.items(), suited))
@@ -265,7 +285,7 @@ class ParquetChunk:
                 source = stack.enter_context(ranges.RangeReader(file, blocks, headers))
             reader = pq.ParquetFile(
                 source,
-                metadata=metadata,
+                metadata=self._reader_metadata(file, set(leaves) - set(coded), len(groups)),
                 read_dictionary=coded,
                 pre_buffer=False,
                 buffer_size=_PEEK_BUFFER_BYTES if rows < self.rows else _BUFFER_BYTES,
@@ -294,6 +314,17 @@ class ParquetChunk:
                 return
         coded = [leaf for leaf in coded if leaf not in shortened]
         yield from self._pieces(file, groups[group_at[row] :], leaves, coded, batch_rows, rows - row)
+
+    def _reader_metadata(self, file: OpenFile, uncoded: set[int], groups: int) -> pq.FileMetaData:
+        """The footer, with the writer's Arrow schema hidden if it asks for codes that pyarrow cannot give.
+
+        That is so for text that must be decoded plain, and within lists and structs across row groups.
+        """
+        types = (field.type for field in self.part.layout.fields.values() if field.leaves[0] in uncoded)
+        if any(_has_coded_text(each) and (groups > 1 or not each.num_fields) for each in types):
+            footer = file.read(file.size - self.part.footer_length, self.part.footer_length)
+            return parse(footer.replace(b"ARROW:schema", b"arrow:hidden"))
+        return _FOOTERS.get(self.part, file)
 
     def _groups(self, metadata: pq.FileMetaData, rows: int) -> list[int]:
         """The row groups that hold the chunk's first rows."""

@@ -66,6 +66,37 @@ def test_any_writers_repeated_entries_are_read(tmp_path):
     assert read(path, batch_rows=1) == columns | {"g": ["one", "one", "six", "ten"]}
 
 
+def test_a_categorical_is_read_whatever_its_encoding(tmp_path):
+    labels = ["one", "two", "six", "ten"]
+    times = pa.array(range(4), pa.timestamp("s", "Asia/Tokyo"))
+    columns = {
+        "g": pa.array(labels).dictionary_encode(),
+        "t": times,
+        "d": pa.array(range(4), pa.duration("s")),
+    }
+    path = write(
+        tmp_path / "a.parquet", columns, use_dictionary=False, column_encoding={"g": "DELTA_BYTE_ARRAY"}
+    )
+    assert read(path) == pa.table(columns).to_pydict()
+    write(path, columns, compression="none", write_statistics=False)
+    path.write_bytes(path.read_bytes().replace(b"two", b"one"))
+    assert read(path)["g"] == ["one", "one", "six", "ten"]
+
+
+def test_lists_of_categories_are_read_across_row_groups(tmp_path):
+    lists = {"l": [["a"], ["b", "c"], []] * 400}
+    pl.DataFrame(lists, {"l": pl.List(pl.Categorical)}).write_parquet(
+        tmp_path / "a.parquet", row_group_size=300
+    )
+    assert read(tmp_path) == lists
+
+
+def test_what_pyarrow_cannot_decode_is_not_called_damage(tmp_path):
+    fastparquet.write(str(tmp_path / "a.parquet"), pd.DataFrame({"g": pd.Categorical([True, False])}))
+    with pytest.raises(streamsub.DataError, match=r"boolean type\. pyarrow cannot decode"):
+        read(tmp_path)
+
+
 def test_a_code_past_the_dictionary_is_damage(tmp_path):
     path = write(tmp_path / "a.parquet", {"g": ["a"] * 64 + ["b"] * 64 + ["c"] * 64}, compression="none")
     run_of_c = b"\x80\x01\x02"

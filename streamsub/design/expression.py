@@ -4,29 +4,20 @@ Python's parser reads the text, and only the forms listed here become nodes. Not
 """
 
 import ast
-import datetime
 import re
 import warnings
 from collections.abc import Mapping
-from functools import reduce
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamsub import limits
-from streamsub.design.nodes import (
-    FUNCTIONS,
-    Apply,
-    Constant,
-    IsNull,
-    Lookup,
-    Match,
-    MatchColumns,
-    Node,
-    Type,
-)
+from streamsub.design.conditions import Compare, CompareTexts, CompareTimes, IsNull, Logic, Match
+from streamsub.design.dialects import column_hint, function_hint, syntax_hint
+from streamsub.design.literals import match_literal
+from streamsub.design.nodes import Apply, Constant, Lookup, Node, Type
+from streamsub.design.operations import FUNCTIONS, OPERATIONS
 from streamsub.errors import DataError, UsageError, suggest
 from streamsub.sources.base import Column, Kind
 
@@ -66,9 +57,8 @@ class Parsed:
                 source = _TOKEN.sub(self._protect, text).strip()
                 self.root = ast.parse(" ".join(source.splitlines()), mode="eval").body
         except (SyntaxError, ValueError) as error:
-            hint = " Equality is ==." if re.search(r"(?<![=!<>])=(?!=)", text) else ""
             reason = getattr(error, "msg", error)
-            raise UsageError(f"Cannot read {shorten(text)!r}: {reason}.{hint}") from None
+            raise UsageError(f"Cannot read {shorten(text)!r}: {reason}.{syntax_hint(text)}") from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
         level: list[ast.AST] = [self.root]
@@ -118,9 +108,9 @@ class Parsed:
             return lookup(name, self._columns)
         match syntax:
             case ast.Constant(value=bool(value)):
-                return Constant(Type.BOOLEAN, float(value))
+                return Constant(Type.BOOLEAN, int(value))
             case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e308:
-                return Constant(Type.INTEGER if isinstance(number, int) else Type.REAL, float(number))
+                return Constant(Type.INTEGER if isinstance(number, int) else Type.REAL, number)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self.number(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -136,11 +126,12 @@ class Parsed:
             case ast.Compare(left=left, ops=operations, comparators=rights):
                 sides = zip([left, *rights], operations, rights, strict=False)
                 return _join("and", [self._compare(*side) for side in sides])
-            case ast.Call(func=function, args=arguments, keywords=[]):
-                return self._call(syntax, self.name(function) or "", arguments)
+            case ast.Call(func=function, args=arguments, keywords=keywords):
+                return self._call(syntax, self.name(function) or "", [] if keywords else arguments)
         raise UsageError(
             f"{shorten(self.source(syntax))!r} is not allowed. An expression has columns, numbers, "
             f"arithmetic, comparisons and the functions {', '.join(FUNCTIONS)}; it cannot run code."
+            f"{syntax_hint(self.source(syntax))}"
         )
 
     def number(self, syntax: ast.AST) -> Node:
@@ -149,6 +140,7 @@ class Parsed:
             what = "text" if node.type is Type.TEXT else "dates or times"
             raise UsageError(
                 f"Column {node.columns[0]!r} holds {what}, but {shorten(self.text)} needs a number."
+                f"{syntax_hint(self.text)}"
             )
         return node
 
@@ -163,8 +155,8 @@ class Parsed:
 
     def _arithmetic(self, operation: str, whole: ast.AST, *parts: ast.AST) -> Node:
         operands = tuple(self.number(part) for part in parts)
-        closed = operation in ("+", "-", "*", "//", "%", "negative", "abs", "minimum", "maximum") or (
-            operation == "**" and isinstance(operands[1], Constant)
+        closed = OPERATIONS[operation].integer_levels and (
+            operation != "**" or isinstance(operands[1], Constant)
         )
         integer = closed and all(operand.type is not Type.REAL for operand in operands)
         return Apply(Type.INTEGER if integer else Type.REAL, operation, operands, shorten(self.source(whole)))
@@ -175,10 +167,10 @@ class Parsed:
             return self.node(arguments[0])
         if name not in FUNCTIONS:
             raise UsageError(
-                f"{shorten(self.source(whole))!r} is not allowed here. The functions are I, "
-                f"{', '.join(FUNCTIONS)}, with C and offset as whole terms; a formula cannot run code."
+                f"{shorten(self.source(whole))!r} is not allowed here.{function_hint(name)} The functions "
+                f"are I, {', '.join(FUNCTIONS)}, with C and offset as whole terms; a formula cannot run code."
             )
-        expected = 2 if name in ("minimum", "maximum") else 1
+        expected = FUNCTIONS[name].arguments
         if len(arguments) != expected:
             raise UsageError(f"{name} takes {expected} argument(s) in {shorten(self.text)!r}.")
         return self._arithmetic(name, whole, *arguments)
@@ -187,9 +179,9 @@ class Parsed:
         name = self.name(left)
         if isinstance(operation, ast.Is | ast.IsNot):
             if name is None or literal(right) is not None:
-                raise UsageError(f"'is' is only for 'COLUMN is None' in {shorten(self.text)!r}. Use ==.")
-            lookup(name, self._columns)
-            node: Node = IsNull(Type.BOOLEAN, name)
+                hint = syntax_hint(self.text) or (" Use ==." if name else " Test each column on its own.")
+                raise UsageError(f"'is' is only for 'COLUMN is None' in {shorten(self.text)!r}.{hint}")
+            node: Node = IsNull(Type.BOOLEAN, (lookup(name, self._columns),))
             return _negate(node) if isinstance(operation, ast.IsNot) else node
         if isinstance(operation, ast.In | ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple | ast.Set) or not right.elts:
@@ -199,33 +191,18 @@ class Parsed:
         forward, backward = _COMPARISONS[type(operation)]
         for column, comparison, other in ((name, forward, right), (self.name(right), backward, left)):
             if column is not None and (value := literal(other)) is not _NO_LITERAL:
-                return Match(Type.BOOLEAN, column, comparison, (self._convert(value, column),))
-        first, second = self.node(left), self.node(right)
+                return match_literal(lookup(column, self._columns), comparison, value)
+        first, word = self.node(left), self.name(right)
+        if first.type is Type.TEXT and word is not None and word not in self._columns:
+            hint = column_hint(word) or f" Text goes in quotes: {shorten(word)!r}."
+            raise UsageError(f"There is no column {shorten(word)!r}.{hint} {suggest(word, self._columns)}")
+        second = self.node(right)
         if first.type is second.type and first.type in (Type.TEXT, Type.TIME):
-            names = (first.columns[0], second.columns[0])
-            zones = {getattr(self._columns[each].type, "tz", None) is None for each in names}
-            if len(zones) > 1:
-                raise UsageError(f"Only one of {names[0]!r} and {names[1]!r} has a time zone.")
-            return MatchColumns(Type.BOOLEAN, names, forward)
+            kind = CompareTexts if first.type is Type.TEXT else CompareTimes
+            return kind(Type.BOOLEAN, (first, second), forward)
         if {first.type, second.type} & {Type.TEXT, Type.TIME}:
             self.number(left if first.type in (Type.TEXT, Type.TIME) else right)
-        return Apply(Type.BOOLEAN, forward, (first, second), "")
-
-    def _convert(self, value: Any, name: str) -> Any:
-        """A literal as a value of the column's own type."""
-        kind, stored = lookup(name, self._columns).type, _value_type(self._columns[name])
-        if value is None:
-            raise UsageError(f"To test {name!r} for missing values, write 'is None' or 'is not None'.")
-        if kind in (Type.TEXT, Type.TIME) and not (isinstance(value, str) and value.isprintable()):
-            example = "'2024-01-31'" if kind is Type.TIME else repr(str(value))
-            raise UsageError(f"Column {name!r} is not numeric. Compare it with quoted text: {example}.")
-        if kind is Type.TIME:
-            return _moment(value, name, stored)
-        if kind is Type.TEXT:
-            return value
-        if isinstance(value, str) or not abs(value) < 1e308:
-            raise UsageError(f"Column {name!r} is not text. Compare it with a number, not with {value!r}.")
-        return float(np.float32(value)) if stored == pa.float32() and abs(value) < 1e38 else value
+        return Compare(Type.BOOLEAN, (first, second), forward)
 
 
 def literal(syntax: ast.AST) -> Any:
@@ -239,20 +216,20 @@ def literal(syntax: ast.AST) -> Any:
 
 def lookup(name: str, columns: Mapping[str, Column]) -> Lookup:
     if name not in columns:
-        raise UsageError(f"There is no column {shorten(name)!r}. {suggest(name, columns)}")
+        raise UsageError(f"There is no column {shorten(name)!r}.{column_hint(name)} {suggest(name, columns)}")
     column = columns[name]
     if column.problem:
         raise DataError(column.problem)
-    stored = _value_type(column)
+    stored = column.value_type
     if column.kind is Kind.OTHER:
         raise DataError(f"Column {name!r} has the type {column.type}, which a model cannot use.")
     if pa.types.is_string(stored) or pa.types.is_large_string(stored):
-        return Lookup(Type.TEXT, name)
+        return Lookup(Type.TEXT, column)
     if pa.types.is_temporal(stored):
-        return Lookup(Type.TIME, name)
+        return Lookup(Type.TIME, column)
     if pa.types.is_boolean(stored):
-        return Lookup(Type.BOOLEAN, name)
-    return Lookup(Type.INTEGER if pa.types.is_integer(stored) else Type.REAL, name)
+        return Lookup(Type.BOOLEAN, column)
+    return Lookup(Type.INTEGER if pa.types.is_integer(stored) else Type.REAL, column)
 
 
 def parse_condition(text: str, columns: Mapping[str, Column]) -> Node:
@@ -264,25 +241,8 @@ def shorten(text: str) -> str:
     return text if len(text) <= 120 else text[:117] + "..."
 
 
-def _value_type(column: Column) -> pa.DataType:
-    return column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-
-
-def _moment(text: str, name: str, stored: pa.DataType) -> datetime.date:
-    try:
-        moment = datetime.datetime.fromisoformat(text)
-        zone = getattr(stored, "tz", None)
-        if zone and moment.tzinfo is None:
-            moment = pc.assume_timezone(pa.scalar(moment), zone).as_py()
-    except (ValueError, pa.ArrowException):
-        raise UsageError(f"{text!r} is not one date or time. Write it as '2024-01-31 12:00:00'.") from None
-    if moment.tzinfo is not None and not zone:
-        raise UsageError(f"Column {name!r} has no time zone, so leave it out of {text!r}.")
-    return moment.date() if pa.types.is_date(stored) and moment.time() == datetime.time() else moment
-
-
 def _negate(node: Node) -> Node:
-    return Apply(Type.BOOLEAN, "not", (node,), "")
+    return Logic(Type.BOOLEAN, (node,), "not")
 
 
 def _join(connective: str, nodes: list[Node]) -> Node:
@@ -290,14 +250,13 @@ def _join(connective: str, nodes: list[Node]) -> Node:
     if len(nodes) == 1:
         return nodes[0]
     matches = [node for node in nodes if isinstance(node, Match)]
-    kinds = {(match.name, match.comparison, type(match.literals[0])) for match in matches}
+    kinds = {(match.subject.name, match.comparison) for match in matches}
     if (
         connective == "or"
         and len(matches) == len(nodes)
         and len(kinds) == 1
         and matches[0].comparison == "equal"
     ):
-        literals = reduce(tuple.__add__, (match.literals for match in matches))
-        return Match(Type.BOOLEAN, matches[0].name, "equal", literals)
+        return replace(matches[0], literals=tuple(x for match in matches for x in match.literals))
     halves = (_join(connective, nodes[: len(nodes) // 2]), _join(connective, nodes[len(nodes) // 2 :]))
-    return Apply(Type.BOOLEAN, connective, halves, "")
+    return Logic(Type.BOOLEAN, halves, connective)

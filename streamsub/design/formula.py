@@ -1,17 +1,19 @@
 """A formula, checked against the columns of the data."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 
 from streamsub import limits
 from streamsub.design.expression import shorten
-from streamsub.design.syntax import Piece, parse_structure
-from streamsub.design.variables import Variable, as_number, column_variable, parse_variable
-from streamsub.errors import UsageError
+from streamsub.design.nodes import Lookup
+from streamsub.design.syntax import Piece, Structure, parse_structure
+from streamsub.design.variables import Variable, as_number, column_variable, parse_variable, quote
+from streamsub.errors import UsageError, listing
 from streamsub.families.base import Family
-from streamsub.sources.base import Column, Kind
+from streamsub.sources.base import Column, Kind, Role
+from streamsub.sources.columns import type_name
 
 Term = tuple[Variable, ...]  # the intercept is the empty term
 
@@ -50,6 +52,7 @@ def parse_formula(
     groups: Mapping[str, tuple[str, ...]],
     weights: str | None = None,
 ) -> Formula:
+    dotted: dict[str, Column] = {}  # what a dot could stand for
 
     def variables(piece: Piece) -> Sequence[Variable]:
         if not piece.is_name:
@@ -58,11 +61,8 @@ def parse_formula(
 
     def others(response: Piece) -> list[str]:
         taken = {weights, *(name for each in variables(response) for name in each.node.columns)}
-        return [
-            name
-            for name in columns
-            if name not in taken and columns[name].kind not in (Kind.TIME, Kind.OTHER)
-        ]
+        dotted.update((name, column) for name, column in columns.items() if name not in taken)
+        return [name for name, column in dotted.items() if _in_dot(column)]
 
     structure = parse_structure(text, others)
     response = _response(variables(structure.response), family)
@@ -89,7 +89,56 @@ def parse_formula(
     terms.pop(frozenset([response.label]), None)
     if not terms:
         raise UsageError(f"The formula {shorten(text)!r} has no terms to fit.")
-    return Formula(text, response, tuple(terms.values()), tuple(offsets))
+    formula = Formula(text, response, tuple(terms.values()), tuple(offsets))
+    warnings = [*_dot_warnings(dotted.values(), structure, formula), *_order_warnings(formula)]
+    warnings += [
+        f"A power in a formula gives interactions, so it leaves {piece.text} as it is. For a power of its "
+        f"values, write I({piece.text}**2)."
+        for piece in dict.fromkeys(structure.idle_powers)
+        if piece.text not in groups
+    ]
+    return replace(formula, warnings=tuple(warnings))
+
+
+def _in_dot(column: Column) -> bool:
+    return column.kind not in (Kind.TIME, Kind.OTHER) and column.role in (Role.DATA, Role.STORED_INDEX)
+
+
+def _dot_warnings(dotted: Collection[Column], structure: Structure, formula: Formula) -> Iterator[str]:
+    used = {name for variable in formula.variables for name in variable.node.columns}
+    named = used | {piece.text for piece in structure.pieces}
+    left_out = [
+        f"{column.name!r} ({_why_left_out(column)})"
+        for column in dotted
+        if column.name not in named and column.role is not Role.ROW_LABELS and not _in_dot(column)
+    ]
+    if left_out:
+        yield f"The dot leaves out {listing(left_out, 20)}. If that is meant, write '. - name'."
+    for column in dotted:
+        if column.role is Role.STORED_INDEX and column.name in used and _in_dot(column):
+            yield (
+                f"The dot includes {column.name!r}, which was the table's index in pandas. To leave it out, "
+                f"write '. - {_written_name(column.name)}'."
+            )
+
+
+def _why_left_out(column: Column) -> str:
+    if column.role is Role.INDEX:
+        return "the index"
+    return "unreadable" if column.problem else type_name(column.type)
+
+
+def _order_warnings(formula: Formula) -> Iterator[str]:
+    for variable in formula.variables:
+        if variable.categorical and variable.reference is None and isinstance(variable.node, Lookup):
+            order = variable.node.column.declared_order()
+            if order is None or order:
+                shown = f", starting {', '.join(order)}" if order else ""
+                yield (
+                    f"Column {variable.node.name!r} declares an order for its levels{shown}. That is not "
+                    "used: the reference is the first in sorted order. To choose it, write "
+                    f"C({_written_name(variable.node.name)}, Treatment({order[0] if order else 'level'}))."
+                )
 
 
 def _response(variables: Sequence[Variable], family: Family) -> Variable:
@@ -102,6 +151,10 @@ def _response(variables: Sequence[Variable], family: Family) -> Variable:
             "The families for classes are binomial, softmax and svm."
         )
     return response
+
+
+def _written_name(name: str) -> str:
+    return name if name.isidentifier() else quote(name)
 
 
 def _written(variable: Variable) -> str:

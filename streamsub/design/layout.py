@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from streamsub import limits
 from streamsub.design.formula import Formula, Term, term_name
+from streamsub.design.levels import LevelFinder
 from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, UsageError, suggest
@@ -82,10 +83,10 @@ def reference_code(variable: Variable, levels: Levels) -> int:
     known = levels[variable.key]
     if variable.reference is None:
         return 0
-    if variable.reference not in known:
+    if (level := LevelFinder(known).written(variable.reference)) is None:
         hint = suggest(str(variable.reference), map(str, known))
         raise UsageError(f"{variable.label} has no level {variable.reference!r} in the rows used. {hint}")
-    return known.index(variable.reference)
+    return known.index(level)
 
 
 def _size(coding: _Coding, levels: Levels) -> int:

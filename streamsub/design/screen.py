@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import FLOAT_SIZES, Coded, coded, numbers
+from streamsub.design.values import FLOAT_SIZES, Coded, missing, numbers
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
@@ -101,7 +101,10 @@ class Screen:
         every = tuple(dict.fromkeys([*variables, *([weights] if weights else [])]))
         names = [name for variable in every for name in variable.node.columns]
         names += where.columns if where else []
-        return cls(every, tuple(columns[name] for name in dict.fromkeys(names)), **rules)
+        exact = where.exact_columns(False) if where else set()
+        exact = exact.union(*(variable.node.exact_columns(variable.categorical) for variable in every))
+        read = (columns[name].exactly() if name in exact else columns[name] for name in dict.fromkeys(names))
+        return cls(every, tuple(read), **rules)
 
     @property
     def caveats(self) -> list[str]:
@@ -176,8 +179,12 @@ class Screen:
                 seen.add(name)
                 if isinstance(variable.node, Lookup):
                     found = values[variable.key]
+                elif name in self._numeric:
+                    found = numbers(batch.column(name))
                 else:
-                    found = (numbers if name in self._numeric else coded)(batch.column(name))
+                    if (gap := missing(batch.column(name))).any():
+                        gaps[name] = gap
+                    continue
                 if isinstance(found, Coded):
                     if len(found.codes) and found.codes.min() < 0:
                         gaps[name] = found.codes < 0

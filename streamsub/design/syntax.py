@@ -15,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from streamsub import limits
+from streamsub.design.dialects import PAIR_HINT, formula_hint
 from streamsub.design.expression import Parsed, shorten
 from streamsub.errors import UsageError
 
@@ -33,6 +34,8 @@ class Piece(NamedTuple):
 class Structure(NamedTuple):
     response: Piece
     terms: list[tuple[Piece, ...]]  # by degree; the intercept is the empty term
+    pieces: list[Piece]  # all that were written or that a dot stands for, also those taken out again
+    idle_powers: list[Piece]  # factors raised to a power on their own, which leaves them as they are
 
 
 def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Structure:
@@ -49,15 +52,25 @@ def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Stru
         skeleton = _skeleton(text, others, pieces)
         _check_size(parser.get_ast(skeleton))
         sides = parser.get_terms(skeleton)
+        powers = re.findall(r"(f\d+) (?:\^|\*\*) [2-9]", skeleton)
     except FormulaParsingError as error:
         reason = re.sub(r"\bf\d+\b", lambda name: pieces[name[0]].text, str(error).partition("\n")[0])
-        raise UsageError(f"Cannot read the formula {shorten(text)!r}: {shorten(reason)}") from None
+        raise UsageError(
+            f"Cannot read the formula {shorten(text)!r}: {shorten(reason)}{formula_hint(text)}"
+        ) from None
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError, StopIteration):
-        raise UsageError(f"Cannot read the formula {shorten(text)!r}. Check its operators.") from None
+        raise UsageError(
+            f"Cannot read the formula {shorten(text)!r}. Check its operators.{formula_hint(text)}"
+        ) from None
     left, right = ([_factors(term, pieces) for term in getattr(sides, side, ())] for side in ("lhs", "rhs"))
     if len(left) != 1 or len(left[0]) != 1:
-        raise UsageError(f"The formula needs one response left of ~, as in 'y ~ x'. Got {shorten(text)!r}.")
-    return Structure(left[0][0], sorted(right, key=len))
+        hint = PAIR_HINT if len(left) == 2 else formula_hint(text)
+        raise UsageError(
+            f"The formula needs one response left of ~, as in 'y ~ x'. Got {shorten(text)!r}.{hint}"
+        )
+    return Structure(
+        left[0][0], sorted(right, key=len), list(pieces.values()), [pieces[name] for name in powers]
+    )
 
 
 def _skeleton(text: str, others: Callable[[Piece], Sequence[str]], pieces: dict[str, Piece]) -> str:
@@ -84,10 +97,11 @@ def _skeleton(text: str, others: Callable[[Piece], Sequence[str]], pieces: dict[
         elif token.token == "in" or _PLAIN.fullmatch(token.token):
             words.append("%in%" if token.token == "in" else token.token)
         else:
-            raise UsageError(
-                f"Cannot read {shorten(token.token)!r} in the formula. Put arithmetic and comparisons inside "
-                "I(...), and odd column names in backticks."
+            hint = (
+                formula_hint(text)
+                or " Put arithmetic and comparisons inside I(...), and odd column names in backticks."
             )
+            raise UsageError(f"Cannot read {shorten(token.token)!r} in the formula.{hint}")
     return " ".join(words)
 
 

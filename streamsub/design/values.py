@@ -7,6 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
+from streamsub.sources.decimals import nearest_doubles
+
 Level = Any  # str, int, float or bool
 FLOAT_SIZES = {pa.float64(): 8, pa.float32(): 4}
 _SMALL_RANGE = 256
@@ -25,12 +27,22 @@ def numbers(array: pa.Array) -> ndarray:
         array = array.dictionary_decode()
     if pa.types.is_integer(array.type) and not array.null_count:
         return array.to_numpy().astype(np.float64)
-    if array.type not in FLOAT_SIZES:
+    if pa.types.is_decimal(array.type):
+        array = nearest_doubles(array)
+    elif array.type not in FLOAT_SIZES:
         array = array.cast(pa.float64(), safe=False)
     return array.to_numpy(zero_copy_only=False)
 
 
+def missing(array: pa.Array) -> ndarray:
+    """The rows that are null or NaN."""
+    if pa.types.is_dictionary(array.type) and pa.types.is_floating(array.type.value_type):
+        array = array.dictionary_decode()
+    return array.is_null(nan_is_null=pa.types.is_floating(array.type)).to_numpy(zero_copy_only=False)
+
+
 def coded(array: pa.Array) -> Coded:
+    """The labels are the values as Python has them."""
     if pa.types.is_dictionary(array.type):
         if pa.types.is_string(array.type.value_type) and not array.dictionary.null_count:
             return _from_dictionary(array)
@@ -45,9 +57,7 @@ def coded(array: pa.Array) -> Coded:
                 np.subtract(values, lowest, dtype=np.int32, casting="unsafe"),
                 list(range(lowest, highest + 1)),
             )
-    if pa.types.is_temporal(array.type):
-        array = array.cast(pa.string())
-    elif pa.types.is_floating(array.type) or pa.types.is_decimal(array.type) or pa.types.is_null(array.type):
+    if pa.types.is_floating(array.type) or pa.types.is_null(array.type):
         # Adding zero turns -0.0 into 0.0; from_pandas turns NaN into null.
         array = pa.array(numbers(array) + 0.0, from_pandas=True)
     return _from_dictionary(pc.dictionary_encode(array))

@@ -1,6 +1,7 @@
 """A formula's factors: one number or one category for each row."""
 
 import ast
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +10,15 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
+from streamsub.design.exact import Exact
 from streamsub.design.expression import Parsed, literal, lookup, shorten
+from streamsub.design.levels import as_written
 from streamsub.design.nodes import Fault, Lookup, Node, Type
 from streamsub.design.values import Coded, Level, coded, numbers
-from streamsub.errors import UsageError
+from streamsub.errors import DataError, UsageError
 from streamsub.sources.base import Column, Kind
+from streamsub.sources.decimals import EXACT_BELOW
+from streamsub.sources.times import counts, spell, tick
 
 
 @dataclass(frozen=True)
@@ -32,16 +37,55 @@ class Variable:
 
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray | Coded:
         if isinstance(self.node, Lookup):
-            return (coded if self.categorical else numbers)(batch.column(self.node.name))
+            array = batch.column(self.node.name)
+            if self.categorical and self.node.column.storage.rounded:
+                self.node.exact(batch, faults)
+            return _stored_levels(array, self.node) if self.categorical else numbers(array)
+        if self.categorical and self.node.type is not Type.BOOLEAN:
+            return _computed_levels(self.node.exact(batch, faults), self.node, len(batch))
         values = self.node.evaluate(batch, faults)
         if values.ndim == 0:
             values = np.full(len(batch), values)
         if not self.categorical:
             return values
-        if self.node.type is Type.BOOLEAN:
-            return Coded(np.nan_to_num(values, nan=-1).astype(np.int32), [False, True])
-        found = coded(pa.array(np.where(np.isfinite(values), values, np.nan)))
-        return Coded(found.codes, list(map(int, found.labels))) if self.node.type is Type.INTEGER else found
+        return Coded(np.nan_to_num(values, nan=-1).astype(np.int32), [False, True])
+
+
+def _stored_levels(array: pa.Array, node: Lookup) -> Coded:
+    """Levels are spelt as the column's own type has them, whichever type it was read in."""
+    held, storage = node.column.value_type, node.column.storage
+    if node.type is Type.TIME:
+        array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+        codes, labels = coded(counts(array))
+        return Coded(codes, [spell(int(count) * tick(array.type), held) for count in labels])
+    codes, labels = coded(array)
+    if storage.exact is not None:
+        stored, labels = (
+            labels,
+            [int(x) if abs(x) >= EXACT_BELOW and x == int(x) else float(x) for x in labels],
+        )
+        if len(set(labels)) < len(set(stored)):
+            raise DataError(
+                f"Column {node.name!r} has values that differ only past the 15 or so digits that a level "
+                "keeps. Round them, or store them as text."
+            )
+    elif storage.narrow_floats and (
+        held == pa.float64() or len(storage.narrow_floats) > 1
+    ):  # widths are mixed
+        labels = [as_written(label, storage.narrow_floats) for label in labels]
+    return Coded(codes, labels)
+
+
+def _computed_levels(values: Exact, node: Node, rows: int) -> Coded:
+    nearest = np.broadcast_to(values.nearest, rows)
+    codes, labels = coded(pa.array(np.where(np.isfinite(nearest), nearest, np.nan)))
+    if values.rest is not None:
+        rests, places = np.unique(np.broadcast_to(values.rest, rows), return_inverse=True)
+        codes, pairs = coded(pa.array(codes.astype(np.int64) * len(rests) + places, mask=codes < 0))
+        parts = ((labels[pair // len(rests)], int(rests[pair % len(rests)])) for pair in pairs)
+        labels = [int(near) + rest if rest else near for near, rest in parts]
+    smallest_integer = 0 if node.type is Type.INTEGER else EXACT_BELOW if node.whole else math.inf
+    return Coded(codes, [int(label) if abs(label) >= smallest_integer else label for label in labels])
 
 
 def column_variable(name: str, columns: Mapping[str, Column]) -> Variable:

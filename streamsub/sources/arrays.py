@@ -34,7 +34,10 @@ def _arrow_ready(dtype: np.dtype) -> np.dtype:
     if dtype.kind == "M" and np.datetime_data(dtype) not in [
         (unit, 1) for unit in ("D", "s", "ms", "us", "ns")
     ]:
-        return np.dtype("M8[D]" if np.datetime_data(dtype)[0] in "YMW" else "M8[us]")
+        unit = np.datetime_data(dtype)[0]
+        return np.dtype(
+            "M8[D]" if unit in "YMW" else "M8[ns]" if unit in ("ns", "ps", "fs", "as") else "M8[us]"
+        )
     if dtype.kind == "f" and dtype.itemsize > 8:
         return np.dtype(np.float64)
     if dtype.kind in "TS":  # Arrow would cut fixed-width bytes at their first zero

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -19,6 +19,26 @@ class Kind(enum.Enum):
     OTHER = "other"  # nested and other types, which can only be carried along
 
 
+class Role(enum.Enum):
+    """What a column was to pandas."""
+
+    DATA = enum.auto()
+    ROW_LABELS = enum.auto()  # an index without a name
+    INDEX = enum.auto()  # a DataFrame's named index
+    STORED_INDEX = enum.auto()  # a named index, written among the columns
+
+
+@dataclass(frozen=True)
+class Storage:
+    """What a column's type in batches does not tell of its stored values."""
+
+    exact: pa.DataType | None = None  # a slower type to read it in, where its own would round
+    rounded: str | None = None  # which types differ where, if no one type holds its large whole numbers
+    narrow_floats: tuple[int, ...] = ()  # the bits of the floats under 64 that hold some of it
+    key_texts: Mapping[Any, str] = field(default_factory=dict)  # a partition key's values, as paths have them
+    zone_in_metadata: bool = False  # the values themselves are stored without their zone
+
+
 @dataclass(frozen=True)
 class Column:
     """One column, unified over all files."""
@@ -31,6 +51,22 @@ class Column:
     drift: str | None = None  # how files differ, where they could be unified
     # Warnings for any job that uses the column. They do not bear on its values.
     caveats: tuple[str, ...] = field(default=(), compare=False)
+    storage: Storage = field(default=Storage(), compare=False)
+    role: Role = field(default=Role.DATA, compare=False)
+    # Gives the first of a categorical's levels in their declared order: none if that order is the sorted
+    # one, and None if it is lost. It may read from a file.
+    declared_order: Callable[[], Sequence[str] | None] = field(default=tuple, compare=False)
+
+    @property
+    def value_type(self) -> pa.DataType:
+        return self.type.value_type if pa.types.is_dictionary(self.type) else self.type
+
+    def exactly(self) -> "Column":
+        """The column to ask for where no two stored values may become one."""
+        exact = self.storage.exact
+        if exact is None:
+            return self
+        return replace(self, type=pa.dictionary(pa.int32(), exact) if self.kind is Kind.CATEGORY else exact)
 
 
 @dataclass(frozen=True)

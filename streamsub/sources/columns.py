@@ -6,9 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from streamsub.errors import DataError
-from streamsub.sources.base import Column, Kind
+from streamsub.sources.base import Column, Kind, Storage
+from streamsub.sources.decimals import decimal_type, nearest_doubles
+from streamsub.sources.times import NANOSECONDS, counts, find_zone, tick
 
 CATEGORY = pa.dictionary(pa.int32(), pa.string())
+_DOUBLE_DIGITS = 15  # decimals of up to so many digits have distinct doubles
+_INTEGER_DIGITS = 20  # of the largest in 64 bits
 
 
 def is_text(stored: pa.DataType) -> bool:
@@ -31,7 +35,7 @@ def classify(stored: pa.DataType) -> tuple[Kind, pa.DataType]:
         return Kind.BOOLEAN, stored
     if pa.types.is_dictionary(stored) and not pa.types.is_null(stored.value_type):
         kind, levels = classify(stored.value_type)
-        if kind in (Kind.NUMBER, Kind.BOOLEAN):  # as text, 10 would sort before 2
+        if kind in (Kind.NUMBER, Kind.BOOLEAN, Kind.TIME):  # as text, 10 would sort before 2
             return Kind.CATEGORY, pa.dictionary(pa.int32(), levels)
     if pa.types.is_dictionary(stored) or is_text(stored):
         return Kind.CATEGORY, CATEGORY
@@ -50,21 +54,56 @@ def common_type(stored: Collection[pa.DataType]) -> tuple[Kind, pa.DataType] | N
     if len(classes) == 1:
         return classes.pop()
     kinds, types = {kind for kind, _ in classes}, [held for _, held in classes]
-    if kinds == {Kind.NUMBER}:
+    if kinds <= {Kind.NUMBER, Kind.BOOLEAN}:
+        types = [held for held in types if held != pa.bool_()]  # any number holds 0 and 1
         if all(map(pa.types.is_unsigned_integer, types)):
             return Kind.NUMBER, pa.uint64()
         whole = all(map(pa.types.is_integer, types)) and pa.uint64() not in types
         return Kind.NUMBER, pa.int64() if whole else pa.float64()
-    if kinds == {Kind.CATEGORY}:
-        levels = common_type([held.value_type for held in types])
-        if levels is None or levels[0] is not Kind.NUMBER:
-            return Kind.CATEGORY, CATEGORY
-        return Kind.CATEGORY, pa.dictionary(pa.int32(), levels[1])
+    if Kind.CATEGORY in kinds:
+        levels = None if CATEGORY in types else common_type([_values(held) for held in types])
+        if levels is not None:
+            return Kind.CATEGORY, pa.dictionary(pa.int32(), levels[1])
+        return (Kind.CATEGORY, CATEGORY) if len(kinds) == 1 else None
     if kinds == {Kind.TIME}:
         zones = {getattr(held, "tz", None) for held in types}
         if len(zones) == 1 or None not in zones:
             # Nanoseconds would overflow on the far dates that coarser files may hold.
             return Kind.TIME, pa.timestamp("us", zones.pop() if len(zones) == 1 else "UTC")
+    return None
+
+
+def _values(stored: pa.DataType) -> pa.DataType:
+    encoded = pa.types.is_dictionary(stored) or pa.types.is_run_end_encoded(stored)
+    return _values(stored.value_type) if encoded else stored
+
+
+def storage_of(stored: Collection[pa.DataType], held: pa.DataType, where: str) -> Storage:
+    """What is lost when these types are read as `held`. `where` says which is where."""
+    types, held = [_values(one) for one in stored], _values(held)
+    if pa.types.is_timestamp(held):
+        finer = any(pa.types.is_timestamp(one) and tick(one) < tick(held) for one in types)
+        return Storage(exact=NANOSECONDS if finer else None)
+    if not pa.types.is_floating(held):
+        return Storage()
+    floats = {one.bit_width for one in types if pa.types.is_floating(one)}
+    decimals = [one for one in types if pa.types.is_decimal(one)]
+    digits = [one.precision - one.scale for one in decimals]
+    digits += [_INTEGER_DIGITS for one in types if one in (pa.int64(), pa.uint64())]
+    scale = max([0, *(one.scale for one in decimals)])
+    loses = max(digits, default=0) + scale > _DOUBLE_DIGITS
+    exact = None
+    # Products of short whole numbers may need all their digits too.
+    if digits and not floats and (loses or not scale):
+        others = [_INTEGER_DIGITS] * (len(decimals) < len(types))
+        exact = decimal_type(max(digits + others), scale)
+    return Storage(exact, where if loses and exact is None else None, tuple(sorted(floats - {64})))
+
+
+def zone_problem(name: str, held: pa.DataType) -> str | None:
+    zone = getattr(_values(held), "tz", None)
+    if zone and find_zone(zone) is None:
+        return f"Column {name!r} has the time zone {zone!r}, which is not known here. Convert it to UTC."
     return None
 
 
@@ -89,16 +128,26 @@ def conform(array: pa.Array, target: pa.DataType) -> pa.Array:
         return _as_category(array, target)
     if array.type == target:
         return array
-    if pa.types.is_decimal(array.type):
-        # Arrow's own cast can miss the nearest double, and then `price == 19.99` matches nothing.
-        digits = array.cast(pa.decimal256(76, array.type.scale)).view(pa.decimal256(76, 0))
-        values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False) / 10.0**array.type.scale
-        return pa.array(values, from_pandas=True)
-    if pa.types.is_temporal(target):
-        import pyarrow.compute as pc
-
-        return array.cast(options=pc.CastOptions(target, allow_time_truncate=True))
+    if pa.types.is_dictionary(array.type):
+        return conform(array.dictionary, target).take(array.indices)
+    if pa.types.is_temporal(array.type) or pa.types.is_temporal(target):
+        return _as_time(array, target)
+    if pa.types.is_decimal(array.type) and pa.types.is_floating(target):
+        return nearest_doubles(array)
+    if pa.types.is_boolean(array.type):
+        array = array.cast(pa.int8())
     return array.cast(target, safe=not pa.types.is_floating(target))
+
+
+def _as_time(array: pa.Array, target: pa.DataType) -> pa.Array:
+    import pyarrow.compute as pc
+
+    if target == NANOSECONDS:
+        size = pa.scalar(tick(array.type), pa.decimal128(15, 0))
+        return pc.multiply(counts(array).cast(pa.decimal128(19, 0)), size).cast(target)
+    if array.type == NANOSECONDS:
+        return pa.array([v if v is None else int(v) // tick(target) for v in array.to_pylist()], target)
+    return array.cast(options=pc.CastOptions(target, allow_time_truncate=True))
 
 
 def _as_category(array: pa.Array, target: pa.DataType) -> pa.DictionaryArray:
@@ -135,9 +184,9 @@ def constant(value: object, target: pa.DataType, rows: int) -> pa.Array:
     """One value, repeated."""
     if value is None:
         return pa.nulls(rows, target)
-    if target == CATEGORY:
-        return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), pa.array([value]), safe=False)
-    return pa.repeat(conform(pa.array([value]), target)[0], rows)
+    fine = getattr(value, "nanosecond", 0)  # which Arrow would not infer
+    one = pa.array([value], pa.timestamp("ns", getattr(value, "tzinfo", None)) if fine else None)
+    return conform(one, target).take(np.zeros(rows, np.int32))
 
 
 def check_readable(columns: Iterable[Column]) -> None:

@@ -1,15 +1,12 @@
 """Parquet footers, read and cut down to what planning needs."""
 
-import base64
+import contextlib
 import datetime
-import decimal
-import functools
 import hashlib
-import math
 import re
 from array import array
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -18,9 +15,11 @@ import pyarrow.parquet as pq
 from streamsub.errors import DataError
 from streamsub.sources.base import Bounds
 from streamsub.sources.columns import CATEGORY, is_text
+from streamsub.sources.declarations import PANDAS_ROW_LABELS, Declared, declarations, unsorted_head
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.locations import Place
+from streamsub.sources.times import find_zone
 
 MAGIC = b"PAR1"
 DAMAGED = "If it is damaged, write it again or move it out of the data set."
@@ -34,7 +33,7 @@ _SUFFIX = re.compile(r"\.(parquet|parq|pqt|pq)$", re.IGNORECASE)
 _SORTS_DECIMALS = re.compile(
     r"parquet-mr version (1\.[1-9]\d|[2-9])|parquet-cpp-arrow version ([4-9]|\d\d)|DuckDB|Polars"
 )
-_PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_PEEK_BYTES = 64 * 1024  # without a buffer, pyarrow would load a whole column for its first row
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +43,14 @@ class Field:
     name: str
     type: pa.DataType
     leaves: range  # its places among the file's flat columns
+    declared: Declared
+    zone_in_metadata: bool = False
+    caveat: str | None = None  # follows the column's name and file in a warning
 
 
 @dataclass(frozen=True, slots=True)
 class Footer:
+    place: Place
     stamp: str
     digest: str
     length: int
@@ -100,30 +103,65 @@ def summarise(entry: Entry) -> Footer | Skipped:
         if min(group_rows, default=0) < 0:
             raise ValueError("its footer gives a negative number of rows")
         nulls = array("q", [_null_count(metadata, groups, field) for field in fields])
-        return Footer(file.stamp, digest_of(footer), length, fields, group_rows, nulls)
+        return Footer(place, file.stamp, digest_of(footer), length, fields, group_rows, nulls)
 
 
 def _fields(reader: pq.ParquetFile) -> tuple[Field, ...]:
-    written = _written_categories((reader.metadata.metadata or {}).get(b"ARROW:schema", b""))
+    metadata = reader.metadata
+    declared = declarations(metadata.metadata)
     fields, leaf = [], 0
     for field in reader.schema_arrow:
         leaves = range(leaf, leaf + _leaf_count(field.type))
         leaf = leaves.stop
-        stored = field.type
-        if field.name in written and not pa.types.is_dictionary(stored):
-            stored = pa.dictionary(pa.int32(), stored)
-        if not _PANDAS_ROW_LABELS.fullmatch(field.name):
-            fields.append(Field(field.name, stored, leaves))
+        if not PANDAS_ROW_LABELS.fullmatch(field.name):
+            stored = Field(field.name, field.type, leaves, declared.get(field.name, Declared()))
+            fields.append(_as_declared(stored, metadata))
     return tuple(fields)
 
 
-@functools.lru_cache(maxsize=4)
-def _written_categories(encoded_schema: bytes) -> frozenset[str]:
-    """Columns that the writer held as categories. pyarrow restores only those of text."""
-    if not encoded_schema:
-        return frozenset()
-    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(encoded_schema)))
-    return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
+def _as_declared(field: Field, metadata: pq.FileMetaData) -> Field:
+    """pyarrow restores only categories of text, and only zones that its own schema gives for INT64."""
+    declared = field.declared
+    if pa.types.is_timestamp(field.type):
+        if declared.zone and find_zone(declared.zone):
+            zoned = pa.timestamp(field.type.unit, declared.zone)
+            field = replace(field, type=zoned, zone_in_metadata=field.type.tz is None)
+        elif declared.zone:
+            field = replace(field, caveat=f"is declared in the unknown zone {declared.zone!r}, so is in UTC")
+        int96 = metadata.schema.column(field.leaves[0]).physical_type == "INT96"
+        if int96 and _by_fastparquet(metadata) and declared.unit not in (None, "ns"):
+            caveat = (
+                f"was written by fastparquet as INT96 from the unit {declared.unit!r}, which it may take "
+            )
+            field = replace(
+                field, caveat=caveat + "for nanoseconds. Check that its times are not all in 1970"
+            )
+    if declared.categorical and not pa.types.is_dictionary(field.type):
+        field = replace(field, type=pa.dictionary(pa.int32(), field.type))
+    return field
+
+
+def _by_fastparquet(metadata: pq.FileMetaData) -> bool:
+    return bool((metadata.created_by or "").startswith("fastparquet"))
+
+
+def read_declared_order(place: Place, field: Field) -> tuple[str, ...] | None:
+    """See `Column.declared_order`. Writers list the levels in the first dictionary page, in their order."""
+    # A file that cannot be read is reported when its rows are.
+    with contextlib.suppress(DataError, StopIteration), place.reading(), OpenFile(place) as file:
+        if is_text(getattr(field.type, "value_type", field.type)):
+            leaves = list(field.leaves)
+            reader = pq.ParquetFile(
+                file.native or place.filesystem.open_input_file(place.path),
+                read_dictionary=leaves,
+                pre_buffer=False,
+                buffer_size=_PEEK_BYTES,
+            )
+            groups = [n for n in range(reader.num_row_groups) if reader.metadata.row_group(n).num_rows]
+            first = next(reader.reader.iter_batches(1, groups[:1], column_indices=leaves, use_threads=False))
+            if len(levels := first.column(0).dictionary):
+                return unsorted_head(levels)
+    return None if field.declared.ordered else ()
 
 
 def _leaf_count(stored: pa.DataType) -> int:
@@ -150,6 +188,13 @@ def _null_count(metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], fi
         count = None if statistics is None else statistics.null_count
         if count is None and group.num_rows:
             return UNKNOWN if metadata.schema.column(leaf).max_definition_level else 0
+        # A file whose column is null throughout is never asked for it, so that claim must hold up.
+        if count and (
+            not 0 < count <= group.num_rows
+            or not metadata.schema.column(leaf).max_definition_level
+            or (count == group.num_rows and statistics is not None and statistics.has_min_max)
+        ):
+            return UNKNOWN
         total += count or 0
     return total
 
@@ -171,12 +216,7 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
             raise changed(request.place)
         metadata = parse(footer)
         groups = map(metadata.row_group, range(metadata.num_row_groups))
-        sorts_decimals = _SORTS_DECIMALS.match(metadata.created_by or "")
-        wanted = {
-            name: (field, held)
-            for name, (field, held) in request.wanted.items()
-            if sorts_decimals or not pa.types.is_decimal(getattr(field.type, "value_type", field.type))
-        }
+        wanted = {name: pair for name, pair in request.wanted.items() if _sorted_by_value(pair[0], metadata)}
         return [
             {
                 name: bounds
@@ -185,6 +225,13 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
             }
             for group in groups
         ]
+
+
+def _sorted_by_value(field: Field, metadata: pq.FileMetaData) -> bool:
+    if pa.types.is_decimal(getattr(field.type, "value_type", field.type)):
+        return _SORTS_DECIMALS.match(metadata.created_by or "") is not None
+    # fastparquet gives the first and the last level of a categorical in their declared order.
+    return not (field.declared.categorical and _by_fastparquet(metadata))
 
 
 def _bounds(statistics: pq.Statistics | None, stored: pa.DataType, held: pa.DataType) -> Bounds | None:
@@ -205,11 +252,7 @@ def _bounds(statistics: pq.Statistics | None, stored: pa.DataType, held: pa.Data
 
 
 def _as_held(value: Any, held: pa.DataType, outward: int) -> Any:
-    """A bound in the terms of the batches, moved outward wherever converting it may round."""
-    if isinstance(value, decimal.Decimal):
-        digits = value.as_tuple()
-        exact = len(digits.digits) <= 15 and abs(int(digits.exponent)) <= 22
-        return float(value) if exact else float(value) + outward * 8 * math.ulp(float(value))
+    """A bound in the terms of the batches: a number's nearest double, or a time rounded outward."""
     if pa.types.is_floating(held):
         return float(value)
     if pa.types.is_timestamp(held):

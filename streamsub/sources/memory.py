@@ -1,11 +1,13 @@
 """Tables that are already in memory or mapped into it. Rows are converted a batch at a time."""
 
+import datetime
+import functools
 import hashlib
 import pickle
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,26 +15,25 @@ import pyarrow as pa
 
 from streamsub.errors import DataError, UsageError
 from streamsub.sources.arrays import arrow_type, common_length, member_names, split_columns, to_arrow
-from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Source
-from streamsub.sources.columns import check_readable, classify, conform, make_batch, schema_of, spans
+from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Role, Source
+from streamsub.sources.columns import (
+    check_readable,
+    classify,
+    common_type,
+    conform,
+    make_batch,
+    schema_of,
+    spans,
+    storage_of,
+    zone_problem,
+)
+from streamsub.sources.decimals import EXACT_BELOW
+from streamsub.sources.declarations import Declared, declarations, unsorted_head
+from streamsub.sources.objects import convert_objects, object_types
 
 LABEL = "the table in memory"
 
-_CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, OverflowError)
-
-# By what pandas infers of an array of Python objects.
-_OBJECT_TYPES = {
-    "string": pa.string(),
-    "bytes": pa.binary(),
-    "boolean": pa.bool_(),
-    "integer": pa.int64(),
-    "integer-na": pa.float64(),
-    "floating": pa.float64(),
-    "mixed-integer-float": pa.float64(),
-    "decimal": pa.float64(),
-    "empty": pa.null(),
-    "date": pa.date32(),
-}
+_CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, ArithmeticError)
 
 
 def _is_a(data: Any, module: str, name: str) -> bool:
@@ -54,19 +55,18 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     columns: dict[str, Column] = {}
     members: dict[str, tuple[str, int]] = {}
     groups: dict[str, tuple[str, ...]] = {}
-    for name, given in _items(data):
+    index = _named_index(data)
+    declared = declarations(data.schema.metadata if isinstance(data, pa.Table | pa.RecordBatch) else None)
+    for name, given in [*_items(data), *index.items()]:
         values = arrays[name] = _sliceable(name, given)
         names: tuple[str, ...] = (name,)
         if isinstance(values, np.ndarray) and values.ndim == 2:
             names = groups[name] = member_names(name, values.shape[1])
-            members |= {member: (name, index) for index, member in enumerate(names)}
-        kind, held, problem = _describe(name, values)
-        nulls = values.null_count if isinstance(values, pa.Array | pa.ChunkedArray) else None
+            members |= {member: (name, number) for number, member in enumerate(names)}
+        column = _describe(name, values, Declared(Role.INDEX) if name in index else declared.get(name))
         for one in names:
             repeated = one in columns and f"Column {one!r} appears more than once in {LABEL}. Rename one."
-            columns[one] = Column(
-                one, kind, held, None if kind is Kind.CATEGORY else nulls, repeated or problem
-            )
+            columns[one] = replace(column, name=one, problem=repeated or column.problem)
     if not columns:
         raise DataError("The table has no columns. Check how it was built.")
 
@@ -87,9 +87,25 @@ def _items(data: Any) -> list[tuple[str, Any]]:
     return [(str(name), values) for name, values in data.items()]
 
 
+def _named_index(data: Any) -> dict[str, Any]:
+    """The levels of a DataFrame's index that have names of their own, which Parquet would store."""
+    if not _is_a(data, "pandas", "DataFrame"):
+        return {}
+    taken = set(map(str, data.columns))
+    return {
+        str(name): data.index.get_level_values(number)
+        for number, name in enumerate(data.index.names)
+        if name is not None and str(name) not in taken
+    }
+
+
 def _sliceable(name: str, values: Any) -> Any:
     """The values as something that `[start:stop]` takes a view of, by position."""
-    if isinstance(values, pa.Array | pa.ChunkedArray) or _is_a(values, "polars", "Series"):
+    if _is_a(values, "polars", "Series"):
+        # Arrow has no integers of 128 bits. Past 38 digits they are left, and refused if they are used.
+        wide = str(values.dtype).endswith("Int128") and max(values.max() or 0, -(values.min() or 0)) < 10**38
+        return values.cast(sys.modules["polars"].Decimal(38, 0)) if wide else values
+    if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     if _is_a(values, "pandas", "Series") or _is_a(values, "pandas", "Index"):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
@@ -97,8 +113,11 @@ def _sliceable(name: str, values: Any) -> Any:
         return values
     try:
         array = np.asanyarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
-        if isinstance(values, list | tuple) and array.dtype.kind in "US":
-            array = np.array(values, dtype=object)  # or NumPy would spell NaN and numbers as text
+        # NumPy would spell NaN and numbers as text, and round large integers that lie beside NaN.
+        if isinstance(values, list | tuple) and (
+            array.dtype.kind in "US" or (array.dtype.kind == "f" and (np.abs(array) >= EXACT_BELOW).any())
+        ):
+            array = np.array(values, dtype=object)
     except ValueError:
         array = np.empty(())
     if array.ndim not in (1, 2):
@@ -107,38 +126,49 @@ def _sliceable(name: str, values: Any) -> Any:
     return array
 
 
-def _describe(name: str, values: Any) -> tuple[Kind, pa.DataType, str | None]:
-    """A column's kind and type, and why it cannot be read if so."""
-    stored: pa.DataType | None
+def _describe(name: str, values: Any, declared: Declared | None) -> Column:
+    declared = declared or Declared()
+    types, found = _stored_types(values)
+    if (unified := common_type(types) if types else None) is None:
+        problem = f"Column {name!r} of {LABEL} holds {found} values. Convert it to numbers or to text."
+        return Column(name, Kind.OTHER, pa.null(), problem=problem, role=declared.role)
+    kind, held = unified
+    counted = isinstance(values, pa.Array | pa.ChunkedArray) and kind is not Kind.CATEGORY
+    column = Column(
+        name,
+        kind,
+        held,
+        values.null_count if counted else None,
+        zone_problem(name, held),
+        storage=storage_of(types, held, f"whole numbers and fractions in {LABEL}"),
+        role=declared.role,
+    )
+    if pa.types.is_timestamp(held) and declared.zone not in (None, held.tz):
+        caveat = (
+            f"Column {name!r} has the type {held}, and is used so, though the table's pandas metadata gives "
+            f"it the zone {declared.zone}. To use that zone, pass the table's to_pandas() or its file."
+        )
+        column = replace(column, caveats=(caveat,))
+    if pa.types.is_dictionary(types[0]) and len(values):
+        listed = types[0].ordered or declared.listed or hasattr(values, "categories")
+        head = unsorted_head(_to_arrow(values[:1]).dictionary) if listed else ()
+        column = replace(column, declared_order=functools.partial(tuple, head))
+    return column
+
+
+def _stored_types(values: Any) -> tuple[list[pa.DataType], str]:
+    """The Arrow types of the values, if they have any; and a word for them."""
     found = str(getattr(values, "dtype", ""))
     if isinstance(values, pa.Array | pa.ChunkedArray):
-        stored = values.type
-    elif isinstance(values, np.ndarray) and values.dtype.kind != "O":
-        stored = arrow_type(values.dtype)
-    else:
-        try:
-            if isinstance(values, np.ndarray):
-                stored, found = _object_type(values.ravel())
-            else:
-                stored = None if found == "Object" else _to_arrow(values[:0]).type
-        except _CONVERSION_ERRORS:
-            stored = None
-    if stored is None:
-        problem = f"Column {name!r} of {LABEL} holds {found} values. Convert it to numbers or to text."
-        return Kind.OTHER, pa.null(), problem
-    return *classify(stored), None
-
-
-def _object_type(values: np.ndarray) -> tuple[pa.DataType | None, str]:
-    import pandas as pd
-
-    found = pd.api.types.infer_dtype(values, skipna=True)
-    if found not in _OBJECT_TYPES or found == "date":
-        present = values[~pd.isna(values)]
-        if found.startswith("datetime"):
-            return pa.array(present[:1]).type, found
-        found = pd.api.types.infer_dtype(present)
-    return _OBJECT_TYPES.get(found), found
+        return [values.type], found
+    if isinstance(values, np.ndarray) and values.dtype.kind != "O":
+        return [] if (stored := arrow_type(values.dtype)) is None else [stored], found
+    try:
+        if isinstance(values, np.ndarray):
+            return object_types(values.ravel())
+        return [] if found == "Object" else [_to_arrow(values[:0]).type], found
+    except _CONVERSION_ERRORS:
+        return [], found
 
 
 def _to_arrow(values: Any) -> pa.Array:
@@ -149,7 +179,9 @@ def _to_arrow(values: Any) -> pa.Array:
     elif not isinstance(values, pa.Array | pa.ChunkedArray):
         if hasattr(values, "categories"):  # as text, since Arrow has no type for mixed or interval levels
             levels = values.categories.infer_objects()
-            plain = levels.dtype.kind in "biufM" and not hasattr(levels, "left")
+            plain = (levels.dtype.kind in "biufM" and not hasattr(levels, "left")) or (
+                len(levels) and all(type(level) is datetime.date for level in levels)
+            )
             dictionary = pa.array(levels) if plain else pa.array(list(map(str, levels)), pa.string())
             return pa.DictionaryArray.from_arrays(pa.array(values.codes, mask=values.codes < 0), dictionary)
         values = pa.array(values.to_dense() if hasattr(values, "to_dense") else values, from_pandas=True)
@@ -162,6 +194,9 @@ def _column(values: Any, held: pa.DataType) -> pa.Array:
     if isinstance(values, pa.ChunkedArray) and values.num_chunks > 1:
         # Converted first: narrow dictionary codes may not reach all the levels of several pieces.
         return pa.concat_arrays([conform(piece, held) for piece in values.chunks])
+    objects = isinstance(values, np.ndarray) and values.dtype.kind == "O"
+    if objects and (classify(held)[0] is Kind.NUMBER or pa.types.is_timestamp(held)):
+        return convert_objects(values, held)
     return conform(_to_arrow(values), held)
 
 

@@ -1,17 +1,18 @@
 """One set of columns for many Parquet files, whose schemas may have drifted."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
 from streamsub.errors import listing
-from streamsub.sources.base import Column, Kind
-from streamsub.sources.columns import classify, common_type, type_name
-from streamsub.sources.footers import UNKNOWN, Field, Footer
-from streamsub.sources.partitions import typed_values
+from streamsub.sources.base import Column, Kind, Role
+from streamsub.sources.columns import CATEGORY, classify, common_type, storage_of, type_name, zone_problem
+from streamsub.sources.footers import UNKNOWN, Field, Footer, read_declared_order
+from streamsub.sources.partitions import neighbours, typed_values, would_merge
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,12 +104,8 @@ def _column(name: str, families: Sequence[_Family]) -> tuple[Column, dict[Any, A
     for family in stored:
         if family.fields[name][0] not in family.blank:
             types.setdefault(family.field(name).type, family.parts[0].shown)
-    texts = {part.partition[family.keys[name]] for family in keyed for part in family.parts}
-    values: dict[Any, Any] = {text: text for text in texts if text is not None}
-    if values:
-        path_type = pa.string()
-        if not any(classify(one)[0] is Kind.CATEGORY for one in types):
-            path_type, values = typed_values(values)
+    path_type, values = _key_values(name, keyed, types)
+    if values and path_type != pa.null():
         types.setdefault(path_type, keyed[0].parts[0].shown)
 
     # Writers give an empty column whatever type they like, so it counts only if there is no other.
@@ -129,6 +126,7 @@ def _column(name: str, families: Sequence[_Family]) -> tuple[Column, dict[Any, A
         )
     elif unified is None:
         problem = f"Column {name!r} is {found}. Rewrite the files so that it has one type, or leave it out."
+    problem = problem or zone_problem(name, held)
 
     drifts = [found] if unified and len(named_types) > 1 else []
     spellings = dict.fromkeys([f.field(name).name for f in stored] + [f.keys[name] for f in keyed])
@@ -145,4 +143,47 @@ def _column(name: str, families: Sequence[_Family]) -> tuple[Column, dict[Any, A
         if values.get(part.partition[family.keys[name]]) is None
     ]
     nulls = None if absent or UNKNOWN in counts else sum(counts)
-    return Column(name, kind, held, nulls, problem, "; ".join(drifts) or None), values
+    storage = replace(
+        storage_of(types, held, found),
+        key_texts={} if stored else {value: text for text, value in values.items() if value is not None},
+        zone_in_metadata=any(family.field(name).zone_in_metadata for family in stored),
+    )
+    column = Column(name, kind, held, nulls, problem, "; ".join(drifts) or None, storage=storage)
+    zones = {getattr(getattr(one, "value_type", one), "tz", None) for one in types}
+    if len(zones) > 1 and unified:
+        caveat = f"Column {name!r} is {found}, so a time without a zone is taken to be in UTC."
+        column = replace(column, caveats=(caveat,))
+    return _with_declarations(column, stored), values
+
+
+def _key_values(
+    name: str, keyed: Sequence[_Family], stored: Iterable[pa.DataType]
+) -> tuple[pa.DataType, dict[Any, Any]]:
+    """A partition key's type and each text's value, given the types of the files that store it too."""
+    found = {part.partition[family.keys[name]] for family in keyed for part in family.parts}
+    texts = sorted(text for text in found if text is not None)
+    held = [classify(one)[1] for one in stored]
+    if texts and CATEGORY not in held:
+        numeric = any(classify(getattr(one, "value_type", one))[0] is Kind.NUMBER for one in held)
+        path_type, values = typed_values(texts, numeric)
+        # The version 1.10 must not become 1.1 just because that one was not named.
+        if path_type != pa.float64() or numeric:
+            return path_type, values
+        if not would_merge([*texts, *neighbours(keyed[0].parts[0].footer.place, keyed[0].keys[name])]):
+            return path_type, values
+    return pa.string(), {text: text for text in texts}
+
+
+def _with_declarations(column: Column, stored: Sequence[_Family]) -> Column:
+    """Each declaration is taken from the first file that makes it."""
+    for family in reversed(stored):
+        field, part = family.field(column.name), family.parts[0]
+        if field.declared.role is not Role.DATA:
+            column = replace(column, role=field.declared.role)
+        if field.declared.listed:
+            order = functools.partial(read_declared_order, part.footer.place, field)
+            column = replace(column, declared_order=order)
+        if field.caveat:
+            caveat = f"Column {column.name!r} of {part.shown} {field.caveat}."
+            column = replace(column, caveats=(caveat, *column.caveats))
+    return column

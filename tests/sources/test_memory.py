@@ -71,6 +71,7 @@ def test_a_two_dimensional_memory_map_is_a_group(tmp_path, order, dtype):
         (np.array(["a", np.nan, None, pd.NA], object), ["a", None, None, None]),
         (["a", np.nan], ["a", None]),
         ([1, None], [1, None]),
+        ([2**70, 1], [2.0**70, 1]),
         ([1, 2.5, None], [1, 2.5, None]),
         ([True, None], [True, None]),
         ([Decimal("19.99"), None], [19.99, None]),
@@ -94,7 +95,7 @@ def test_unusual_columns(values, expected):
     assert read({"x": values}) == read({"x": values}, batch_rows=1) == {"x": expected}
 
 
-@pytest.mark.parametrize("values", [[1, "a"], np.array([1j, 2j]), [object(), object()], [2**70, 1]])
+@pytest.mark.parametrize("values", [[1, "a"], np.array([1j, 2j]), [object(), object()]])
 def test_an_unreadable_column_is_an_error_only_if_used(values):
     data = {"x": values, "y": [1, 2]}
     assert read(data, ["y"]) == {"y": [1, 2]}

@@ -27,6 +27,7 @@ def write_each(directory, *arrays):
         ([pa.array([1], pa.int8()), pa.array([2**31], pa.uint32())], pa.int64(), [1, 2**31]),
         ([pa.array([-1]), pa.array([2**63], pa.uint64())], pa.float64(), [-1, 2**63]),
         ([[2**60 + 1], pa.array([0.5], pa.float32()), [Decimal("19.99")]], pa.float64(), [2**60, 0.5, 19.99]),
+        ([[True], pa.array([2], pa.int8())], pa.int64(), [1, 2]),
         ([pa.nulls(1), [2]], pa.int64(), [None, 2]),
         ([pa.nulls(1, pa.string()), [2.5]], pa.float64(), [None, 2.5]),
         ([pa.nulls(1, pa.int32()), [True]], pa.bool_(), [None, True]),
@@ -51,9 +52,7 @@ def test_types_that_drift_are_unified(tmp_path, arrays, held, values):
     assert read(source) == {"x": values}
 
 
-@pytest.mark.parametrize(
-    "arrays", [([1], ["1"]), ([1], [True]), ([NOON], [UTC_NOON]), ([1], [[1]]), ([NOON], [1])]
-)
+@pytest.mark.parametrize("arrays", [([1], ["1"]), ([NOON], [UTC_NOON]), ([1], [[1]]), ([NOON], [1])])
 def test_types_that_mean_different_things_are_an_error(tmp_path, arrays):
     source = write_each(tmp_path, *arrays)
     with pytest.raises(DataError, match=r"'x' is .* in .*0\.parquet, .* in .*1\.parquet"):

@@ -33,9 +33,10 @@ def kept_column(name: str, source: Source) -> tuple[Column, pa.Field]:
         or stored in (pa.string_view(), pa.binary_view())
         or pa.types.is_run_end_encoded(stored)
     ):
-        return column, pa.field(
-            name, column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        )
+        # Its type would merge large whole numbers. The model may need the exact one for times too.
+        exact = column.exactly()
+        whole = pa.types.is_floating(column.value_type) and getattr(exact.value_type, "scale", None) == 0
+        return exact, pa.field(name, exact.value_type if whole else column.value_type)
     return replace(column, type=stored), pa.field(name, stored)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pyarrow as pa
 from numpy import ndarray
 from scipy import special
 
+from streamsub.design.levels import LevelFinder
 from streamsub.design.matrix import Forms, Matrix
-from streamsub.design.model import UNSEEN, Model, UnseenLevelError
+from streamsub.design.model import Model, UnseenLevelError
+from streamsub.design.nodes import Lookup
 from streamsub.design.screen import Frame
 from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
@@ -19,6 +22,8 @@ from streamsub.families.base import pairs
 from streamsub.results.model_file import Record
 from streamsub.results.prediction.request import Request
 from streamsub.results.prediction.restore import Restored, wrong_kind
+from streamsub.sources.decimals import EXACT_BELOW
+from streamsub.sources.objects import convert_objects, object_types
 
 # Newton stops along a direction of separation with means some 1e-9 from their bound, and variances of 1e7.
 _AT_BOUND = 1e-6
@@ -70,10 +75,22 @@ class Predictor:
             sandwich,
         )
 
+    @cached_property
+    def _classes(self) -> pa.Array:
+        classes = self.classes or []
+        if all(isinstance(level, str) or abs(level) < EXACT_BELOW for level in classes):
+            return pa.array(classes)
+        values = np.array(classes, object)
+        return convert_objects(values, object_types(values)[0][-1])
+
+    @cached_property
+    def _finders(self) -> dict[str, LevelFinder]:
+        return {key: LevelFinder(levels) for key, levels in self.model.levels.items()}
+
     @property
     def schema(self) -> pa.Schema:
         if self.kind == "class":
-            return pa.schema([("prediction", pa.array(self.classes).type)])
+            return pa.schema([("prediction", self._classes.type)])
         first, suffixes = "prediction", [""]
         if self.model.family.name == "softmax":
             first = "probability" if self.kind == "mean" else "linear"
@@ -95,19 +112,29 @@ class Predictor:
         if len(frame):
             values[:, slice(None) if frame.kept is None else frame.kept] = self._values(frame, counts)
         arrays = [pa.array(column, from_pandas=True) for column in values]
-        return [pa.array(self.classes).take(arrays[0].cast(pa.int32()))] if self.kind == "class" else arrays
+        return [self._classes.take(arrays[0].cast(pa.int32()))] if self.kind == "class" else arrays
 
     def _known_levels(self, frame: Frame, counts: Counter[str]) -> Frame:
         unseen = np.zeros(len(frame), bool)
         for variable in (each for each in self.inputs if each.categorical):
             found, levels = frame.values[variable.key], self.model.levels[variable.key]
-            unknown = self.model.level_codes(variable, found) == UNSEEN
+            column = variable.node.column if isinstance(variable.node, Lookup) else None
+            known = [self._finders[variable.key].stored(label, column) for label in found.labels]
+            unknown = np.array([level is None for level in known], bool)
+            labels = [
+                label if level is None else level for label, level in zip(found.labels, known, strict=True)
+            ]
+            frame.values[variable.key] = Coded(found.codes, labels)
             if not unknown.any() or not (rows := unknown[found.codes]).any():
                 continue
             row = int(rows.argmax())
             label = found.labels[found.codes[row]]
             # Not judged from the type, since a column that is null throughout passes for numbers.
-            if isinstance(levels[0], str) and not isinstance(label, str):
+            if (
+                isinstance(levels[0], str)
+                and not isinstance(label, str)
+                and not (column and column.storage.key_texts)
+            ):
                 name = next(iter(variable.node.columns), variable.label)
                 held = "true and false" if isinstance(label, bool) else "numbers"
                 raise wrong_kind(name, frame.place.file, held, "text, categories or dates")

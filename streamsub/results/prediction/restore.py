@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy import ndarray
 
 from streamsub import limits
 from streamsub.design.basis import Basis
 from streamsub.design.formula import Formula
 from streamsub.design.model import Model
-from streamsub.design.nodes import Constant, Type
+from streamsub.design.nodes import Constant, Lookup, Type
 from streamsub.design.variables import Variable, parse_variable
 from streamsub.errors import DataError, StreamsubError, UsageError
 from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.results.model_file import Record, damage, symmetric
 from streamsub.sources import Column, Source
+from streamsub.sources.partitions import as_number
 
 # A sum this far below the sizes of its terms is rounding error.
 _ROUNDING = 1e-10
@@ -158,8 +160,18 @@ def _variable(entry: Record, columns: Mapping[str, Column], place: str) -> Varia
             f"The model needs {entry['label']}, which cannot be taken from {place}. {error}"
         ) from None
     levels = entry["levels"]
-    if variable.node.type in (Type.TEXT, Type.TIME) and not (levels and isinstance(levels[0], str)):
-        found = "text or categories" if variable.node.type is Type.TEXT else "dates or times"
+    node = variable.node
+    if not isinstance(node, Lookup) or node.type not in (Type.TEXT, Type.TIME):
+        return replace(variable, categorical=levels is not None)
+    storage = node.column.storage
+    # Directories such as month=01 are text, and yet spell the numbers that the model may have.
+    spelt = [x for x in map(as_number, storage.key_texts if node.type is Type.TEXT else ()) if x is not None]
+    spell_numbers = 0 < len(spelt) == len(set(spelt))
+    if not (levels and (isinstance(levels[0], str) or spell_numbers)):
+        found = "text or categories" if node.type is Type.TEXT else "dates or times"
         fitted = "true and false" if levels and isinstance(levels[0], bool) else "numbers"
         raise wrong_kind(variable.node.columns[0], place, found, fitted)
-    return replace(variable, categorical=levels is not None)
+    if storage.zone_in_metadata and re.fullmatch(r".* [0-9:]{8}\.[0-9]{6}", str(levels[0])):
+        # The fit read such files without their zone, so its levels are times in UTC.
+        node = replace(node, column=replace(node.column, type=pa.timestamp("us")))
+    return replace(variable, node=node, categorical=True)

@@ -1,0 +1,55 @@
+"""The functions and operators of the expression language."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.kernels.losses import logarithm
+
+
+class Operation(NamedTuple):
+    on_floats: Callable[..., ndarray]
+    arguments: int = 1
+    on_integers: Callable[..., Any] | None = None  # where whole numbers give a whole number
+    integer_levels: bool = False  # and that number is named 2 rather than 2.0 as a level
+    cancels: bool = False  # the result may be much smaller than the operands, so it needs all their digits
+
+
+def _log(values: ndarray) -> ndarray:
+    """The kernel is several times as fast. A row's value does not depend on which rows share its batch."""
+    flat = np.ascontiguousarray(values).reshape(-1)
+    out = np.empty_like(flat)
+    if not logarithm(flat, out):
+        odd = ~((flat > 1e-300) & (flat < 1e300))
+        out[odd] = np.log(flat[odd])
+    return out.reshape(values.shape)
+
+
+FUNCTIONS = {
+    "log": Operation(_log),
+    "log1p": Operation(np.log1p),
+    "log2": Operation(np.log2),
+    "log10": Operation(np.log10),
+    "exp": Operation(np.exp),
+    "sqrt": Operation(np.sqrt),
+    "abs": Operation(np.abs, 1, np.abs, True),
+    "sin": Operation(np.sin),
+    "cos": Operation(np.cos),
+    "floor": Operation(np.floor, 1, operator.pos),
+    "ceil": Operation(np.ceil, 1, operator.pos),
+    "minimum": Operation(np.minimum, 2, np.minimum, True),
+    "maximum": Operation(np.maximum, 2, np.maximum, True),
+}
+OPERATIONS = FUNCTIONS | {
+    "+": Operation(np.add, 2, operator.add, True, cancels=True),
+    "-": Operation(np.subtract, 2, operator.sub, True, cancels=True),
+    "*": Operation(np.multiply, 2, operator.mul, True),
+    "/": Operation(np.divide, 2),
+    "//": Operation(np.floor_divide, 2, operator.floordiv, True, cancels=True),
+    "%": Operation(np.remainder, 2, operator.mod, True, cancels=True),
+    "**": Operation(operator.pow, 2, operator.pow, True),
+    "negative": Operation(np.negative, 1, operator.neg, True),
+}

@@ -1,15 +1,11 @@
 """What runs in a cluster's worker process."""
 
-import contextlib
 import copyreg
 import importlib.metadata
 import io
 import pickle
-import threading
 import time
 import traceback
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyarrow as pa
@@ -23,43 +19,12 @@ from streamsub.sources.locations import redact
 _LIBRARIES = ("numpy", "scipy", "numba", "pyarrow")
 
 
-class _SharedBlasLimit:
-    """Most BLAS libraries have one limit for the process, which must last until the last task ends.
-
-    threadpoolctl lets only the thread that set such a limit lift it, so a thread of our own does both.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._keeper = ThreadPoolExecutor(1, "streamsub-blas")
-        self._limit = contextlib.ExitStack()
-        self._tasks = 0
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._tasks:
-                self._keeper.submit(lambda: self._limit.enter_context(one_blas_thread())).result()
-            self._tasks += 1
-        try:
-            with one_blas_thread():  # MKL and OpenMP have a limit for each thread
-                yield
-        finally:
-            with self._lock:
-                self._tasks -= 1
-                if not self._tasks:
-                    self._keeper.submit(self._limit.close).result()
-
-
-_BLAS = _SharedBlasLimit()
-
-
 def run_batch(batch: bytes) -> bytes:
     """A pickled reply. A failure is part of it, since Dask would log one that was raised."""
     results, failure, start = [], None, time.perf_counter()
     try:
         function, items = pickle.loads(batch)
-        with _BLAS.held():
+        with one_blas_thread():
             # Restarted because a process's first batch spends far longer on imports than on work.
             start = time.perf_counter()
             for item in items:

@@ -22,6 +22,7 @@ from streamsub.results.model_file import FORMAT_VERSION, Record
 from streamsub.results.records import fit_record, sample_record
 from streamsub.sampling.rows import fetch
 from streamsub.sources import Column
+from streamsub.sources.columns import conform
 
 STAGES = ("plan", "survey", "pilot", "scan", "draw", "fit", "check")
 
@@ -150,6 +151,8 @@ def sample_table(job: Job, sampled: Sampled, columns: list[Column]) -> pa.Table:
         with job.stage("draw"):
             fetched = fetch(job.runner, sample.chunk, sample.row, extra)
         found |= dict(zip(fetched.column_names, fetched.columns, strict=True))
+    for column in (each for each in columns if each.storage.exact is not None):
+        found[column.name] = conform(found[column.name].combine_chunks(), column.value_type)
     chunks = job.runner.source.chunks
     added = {
         "_weight": sample.weight,

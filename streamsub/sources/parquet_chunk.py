@@ -73,6 +73,7 @@ class _FooterCache:
         if digest_of(footer) != part.digest:
             raise changed(part.place)
         metadata = parse(footer)
+        _check_extent(metadata, part.layout, file.size - part.footer_length)
         with self._lock:
             self._bytes += 0 if key in self._footers else len(footer)
             self._footers[key] = metadata, len(footer)
@@ -83,6 +84,14 @@ class _FooterCache:
 
 
 _FOOTERS = _FooterCache()
+
+
+def _check_extent(metadata: pq.FileMetaData, layout: Layout, footer_start: int) -> None:
+    """In a file that has lost bytes from its middle, both decoders would take the footer for values."""
+    last = metadata.row_group(metadata.num_row_groups - 1)
+    flat = (last.column(field.leaves[0]) for field in layout.fields.values() if not field.type.num_fields)
+    if any(first_page(column) + column.total_compressed_size > footer_start for column in flat):
+        raise OSError("it is shorter than its footer says")
 
 
 def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: int) -> bool:

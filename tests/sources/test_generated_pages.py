@@ -157,6 +157,14 @@ def test_damaged_pages_give_an_error_or_what_pyarrow_sees(tmp_path, decoded, mon
     assert decoded or writer is by_fastparquet
 
 
+def test_a_file_that_lost_its_middle_does_not_give_its_footer_as_values(tmp_path):
+    path = tmp_path / "a.parquet"
+    pq.write_table(pa.table({"x": np.arange(1000.0)}), path, compression="none", use_dictionary=False)
+    path.write_bytes(path.read_bytes()[:4000] + path.read_bytes()[4100:])
+    with pytest.raises(DataError, match="shorter than its footer says"):
+        read_table(path)
+
+
 def outcome(path):
     try:
         return values(read_table(path))

@@ -224,3 +224,13 @@ def test_a_fill_value_that_masks_ordinary_values_is_mentioned(tmp_path, fill, wa
     zarr.create_group(tmp_path, zarr_format=2).create_array("y", data=np.arange(3), **options)
     assert read(tmp_path) == {"y": [None if value == fill else value for value in range(3)]}
     assert [f"Every {fill} stored" in text for text in caveats(tmp_path).get("y", [])] == [True] * warned
+
+
+def test_the_dot_names_the_members_that_it_cannot_use(tmp_path):
+    group = make(tmp_path)
+    group.create_group("more").create_array("z", data=X)
+    group.create_array("lost", data=X)
+    (tmp_path / "lost" / "zarr.json").write_text("{")
+    with pytest.warns(StreamsubWarning, match=r"leaves out 'lost'.*'more'"):
+        fit = streamsub.fit(tmp_path, "y ~ .", family="poisson")
+    assert list(fit.params.index) == ["Intercept", "x"]

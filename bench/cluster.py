@@ -22,6 +22,7 @@ from urllib.parse import parse_qs
 
 import numpy as np
 import pyarrow.parquet as pq
+from streamsub.pipeline.settings import settle
 
 import streamsub
 from bench.workloads import WORKLOADS, Workload
@@ -32,7 +33,6 @@ from streamsub.execution.worker import pack_reply
 from streamsub.options.request import make_request
 from streamsub.pipeline import job as jobs
 from streamsub.pipeline.reporting import job_record
-from streamsub.pipeline.settings import settle
 from streamsub.pipeline.steps import take_sample
 from streamsub.sampling.draw import Drawn
 from streamsub.sampling.pool import Picks

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from formulaic import model_matrix
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.svm import LinearSVC
+from streamsub.sampling.moments import Anchor, Needs, assemble, moments_of
 
 import streamsub
 from streamsub.design.formula import parse_formula
@@ -15,7 +16,6 @@ from streamsub.design.model import Model
 from streamsub.design.screen import Screen
 from streamsub.execution.passes import frames
 from streamsub.families import FAMILIES, make_family
-from streamsub.sampling.moments import Anchor, Needs, assemble, moments_of
 from streamsub.sampling.survey import levels_in
 from streamsub.sources import open_source
 from tests.support import FORMULA, error_gap, gap, make_frame, oracle
@@ -51,8 +51,8 @@ def test_gradient_and_hessian_agree_with_finite_differences(name, link):
     (frame,) = frames(source.chunks[0], Screen.over(formula.variables, source.columns))
     model = Model.build(formula, family, levels_in(frame, formula.variables))
     rows = model.encode(frame)._replace(weight=np.linspace(0.5, 2, 300))
-    point = np.random.default_rng(0).normal(0, 0.01, (model.family.width, model.width))
-    point[:, 0] = model.family.level(rows.y, rows.weight)
+    point = np.random.default_rng(0).normal(0, 0.01, (model.family.predictors, model.width))
+    point[:, 0] = model.family.null_predictor(rows.y, rows.weight)
 
     def at(coefficients):
         return moments_of(model, rows, Anchor(coefficients), Needs())
@@ -63,7 +63,9 @@ def test_gradient_and_hessian_agree_with_finite_differences(name, link):
         centre.gradient, [(up.loss - down.loss) / 2e-6 for up, down in sides], rtol=1e-5, atol=1e-5
     )
     differences = [(up.gradient - down.gradient) / 2e-6 for up, down in sides]
-    np.testing.assert_allclose(assemble(centre.grams, model.family.width), differences, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        assemble(centre.grams, model.family.predictors), differences, rtol=1e-5, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("family", "link"), GLMS)

@@ -6,10 +6,10 @@ import pytest
 import statsmodels.api as sm
 from formulaic import model_matrix
 from scipy import special, stats
+from streamsub.estimation import start
 
 import streamsub
 from streamsub import UsageError
-from streamsub.estimation import start
 from streamsub.pipeline import steps
 from tests.support import FORMULA, gap, make_frame, oracle
 

@@ -1,6 +1,6 @@
 """A model ready to meet rows: formula, family, levels and basis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from streamsub.design.screen import Frame
 from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
-from streamsub.families.base import Family, Terms
+from streamsub.families.base import Family
 from streamsub.kernels import packing, products
 from streamsub.kernels.products import GROUP, TILE
 
@@ -36,6 +36,7 @@ class Rows(NamedTuple):
     y: ndarray
     weight: ndarray | None
     offset: ndarray | None
+    extra: Mapping[str, Any]  # the further columns that a covariance asked for, by name
 
     def predictor(self, coefficients: ndarray) -> ndarray:
         return self.with_offset(self.matrix.times(coefficients.reshape(-1, self.matrix.width)))
@@ -45,8 +46,8 @@ class Rows(NamedTuple):
             eta += self.offset
         return eta
 
-    def weighted(self, terms: Terms) -> Terms:
-        return terms if self.weight is None else Terms(*(part * self.weight for part in terms))
+    def weighted(self, values: ndarray) -> ndarray:
+        return values if self.weight is None else values * self.weight
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,9 @@ class Model:
         if formula.response is not None and formula.response.categorical:
             family = _with_classes(family, formula.response, list(own[formula.response.key]))
         layout = lay_out(formula, own)
-        if (count := family.width * len(layout.names)) > limits.PARAMETERS:
+        if (count := family.predictors * len(layout.names)) > limits.PARAMETERS:
             raise DataError(
-                f"{len(layout.names):,} columns for each of {family.width} classes make {count:,} "
+                f"{len(layout.names):,} columns for each of {family.predictors} classes make {count:,} "
                 "parameters; "
                 f"the limit is {limits.PARAMETERS:,}. Merge classes or drop terms."
             )
@@ -84,7 +85,7 @@ class Model:
 
     @property
     def parameters(self) -> int:
-        return self.width * self.family.width
+        return self.width * self.family.predictors
 
     @property
     def row_bytes(self) -> int:
@@ -164,7 +165,13 @@ class Model:
             dense, plan.position, index, value, *sizes, plan.counted, columns, shifts, owners, keep
         )
         offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
-        rows = Rows(matrix, self.response(frame), frame.weight, reduce(np.add, offsets) if offsets else None)
+        rows = Rows(
+            matrix,
+            self.response(frame),
+            frame.weight,
+            reduce(np.add, offsets) if offsets else None,
+            frame.extra,
+        )
         if not keep:
             frame.encoded = (self, rows)
         return rows
@@ -251,9 +258,7 @@ def _with_classes(family: Family, response: Variable, classes: list[Level]) -> F
     found = f"The response {response.label!r} has"
     if len(classes) == 1:
         raise DataError(f"{found} one class only, {classes[0]!r}. A model needs at least two.")
-    advice = (
-        "Merge some" if family.name == "softmax" else "Use the softmax family, or a comparison inside I(...)"
-    )
+    advice = "Merge some" if family.multinomial else "Use the softmax family, or a comparison inside I(...)"
     raise DataError(
         f"{found} {len(classes):,} classes ({listing(map(repr, classes))}), too many for {family.name}. "
         f"{advice}."

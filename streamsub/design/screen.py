@@ -65,6 +65,7 @@ class Frame:
     weight: ndarray | None
     dropped: int = 0  # for missing values
     missing: Counter[str] = field(default_factory=Counter)
+    extra: dict[str, Any] = field(default_factory=dict)  # the values of `Screen.extra`, by name
     encoded: Any = None  # the last design's rows, for the next reader of the same design
 
     def __len__(self) -> int:
@@ -88,8 +89,10 @@ class Screen:
 
     variables: tuple[Variable, ...]
     columns: tuple[Column, ...]  # everything to read
+    factors: tuple[Variable, ...] = ()  # the formulas' categorical variables
     where: Node | None = None
     weights: Variable | None = None
+    extra: tuple[Variable, ...] = ()  # read and checked, but in no formula
     response: Variable | None = None
     family: Family | None = None
     drop_missing: bool = True
@@ -98,13 +101,14 @@ class Screen:
     @classmethod
     def over(cls, variables: Sequence[Variable], columns: Mapping[str, Column], **rules: Any) -> "Screen":
         where, weights = rules.get("where"), rules.get("weights")
-        every = tuple(dict.fromkeys([*variables, *([weights] if weights else [])]))
+        every = tuple(dict.fromkeys([*variables, *([weights] if weights else []), *rules.get("extra", ())]))
         names = [name for variable in every for name in variable.node.columns]
         names += where.columns if where else []
         exact = where.exact_columns(False) if where else set()
         exact = exact.union(*(variable.node.exact_columns(variable.categorical) for variable in every))
         read = (columns[name].exactly() if name in exact else columns[name] for name in dict.fromkeys(names))
-        return cls(every, tuple(read), **rules)
+        factors = tuple(variable for variable in dict.fromkeys(variables) if variable.categorical)
+        return cls(every, tuple(read), factors, **rules)
 
     @property
     def caveats(self) -> list[str]:
@@ -128,6 +132,7 @@ class Screen:
             used = np.ones(len(batch), bool) if wanted is None else wanted
             self._drop(frame, used, gaps)
         self._check(frame, rest, extremes, faults)
+        frame.extra = {variable.label: values[variable.key] for variable in self.extra}
         return frame
 
     def frame(self, table: pa.Table) -> Frame:

@@ -19,7 +19,7 @@ from streamsub.design.dialects import PAIR_HINT, formula_hint
 from streamsub.design.expression import Parsed, shorten
 from streamsub.errors import UsageError
 
-# Terms may repeat before the parser merges them, so the bound on its work is looser than that on a model.
+# Losses may repeat before the parser merges them, so the bound on its work is looser than that on a model.
 _MOST_PRODUCTS = 10 * limits.PARAMETERS
 _PLAIN = re.compile(r"[-+*/:^~]+|[()]|[0-9]+")
 

@@ -4,7 +4,7 @@ import abc
 import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -122,6 +122,15 @@ class Runner:
     progress: Progress
     decoded: int = 0  # rows, with the model's full set of columns
     _versions: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        """Those that pruning has left."""
+        return sum(chunk.rows for chunk in self.source.chunks)
+
+    def size_batches(self, derived: int) -> None:
+        """For readers that compute so many values for each row."""
+        self.screen = replace(self.screen, derived=derived)
 
     def run(
         self,

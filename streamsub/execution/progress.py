@@ -9,6 +9,7 @@ from typing import Any
 
 log = logging.getLogger("streamsub")
 
+_STAGES = ("plan", "survey", "pilot", "scan", "draw", "fit", "check")
 _SECONDS_BETWEEN_LINES = 30.0
 _ROWS_WORTH_A_BAR = 200_000
 
@@ -16,8 +17,20 @@ _ROWS_WORTH_A_BAR = 200_000
 class Progress:
     def __init__(self, quiet: bool) -> None:
         self._bars = not quiet and sys.stderr is not None and sys.stderr.isatty()
-        self.seconds: dict[str, float] = {}
+        self.seconds = dict.fromkeys(_STAGES, 0.0)
+        self.notes: list[str] = []  # why the job read what it read
         self._inner = 0.0
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            log.info(text)
+
+    def finish(self) -> None:
+        self.seconds.update({stage: round(spent, 4) for stage, spent in self.seconds.items()})
+        log.debug(
+            "Seconds by stage: " + ", ".join(f"{name} {spent:.2f}" for name, spent in self.seconds.items())
+        )
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -27,7 +40,7 @@ class Progress:
             yield
         finally:
             spent = time.perf_counter() - start
-            self.seconds[name] = self.seconds.get(name, 0.0) + spent - self._inner
+            self.seconds[name] += spent - self._inner
             self._inner = outer + spent
 
     @contextlib.contextmanager

@@ -7,40 +7,24 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from streamsub import paths
 from streamsub._version import __version__
 from streamsub.errors import OutputError, StreamsubWarning
 from streamsub.execution import records
 
-_T = TypeVar("_T")
 _MAGIC = b"streamsub state\n"
 _OURS = re.compile(r"[0-9a-f]{32}\.(entry|partial)")
-_DECISIONS = "decisions"
 # Another process has the lock. Any other failure means that the file system has no locks.
 _HELD = {errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK}
 
 
 class State:
-    """Remembers for the length of one job only. `SavedState` remembers across jobs."""
+    """Remembers nothing. `SavedState` remembers across jobs."""
 
-    saved = False
-
-    def __init__(self) -> None:
-        self.decisions: dict[str, Any] = {}
-
-    def decide(self, name: str, choose: Callable[[], _T]) -> _T:
-        """What an earlier run of this job chose, or else a new choice."""
-        if name not in self.decisions:
-            self.record({**self.decisions, name: choose()})
-        return self.decisions[name]
-
-    def record(self, decisions: dict[str, Any]) -> None:
-        """Replace all decisions in one step."""
-        self.decisions = decisions
+    saved = had_entries = False
 
     def get(self, *key: str) -> Any:
         return None
@@ -71,7 +55,6 @@ class SavedState(State):
                 self.had_entries = any(_OURS.fullmatch(name) for name in os.listdir(self._folder))
             except OSError as error:
                 raise OutputError(f"Cannot keep state in {directory}: {error.strerror}.") from None
-            self.decisions = self.get(_DECISIONS) or {}
             self._release = stack.pop_all()
 
     def _make_private(self, directory: str) -> None:
@@ -85,10 +68,6 @@ class SavedState(State):
             self._folder.chmod(0o700)
         if self._folder.stat().st_mode & 0o077:
             _warn(f"The file system cannot make the state in {directory} private. It holds rows of the data.")
-
-    def record(self, decisions: dict[str, Any]) -> None:
-        self.put(decisions, _DECISIONS)
-        self.decisions = decisions
 
     def get(self, *key: str) -> Any:
         name = self._name(key)

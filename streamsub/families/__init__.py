@@ -33,12 +33,13 @@ def make_family(name: str | None, link: str | None = None, **shape: float | None
     kind = FAMILIES.get(name.lower().replace("_", "-"))
     if kind is None:
         raise UsageError(f"There is no family {name!r}. {hints.unknown_family(name, FAMILIES)}")
-    link = kind.links[0] if link is None else link.lower()
-    if link not in kind.links:
-        raise UsageError(f"The {kind.name} family has no link {link!r}. Choose from {', '.join(kind.links)}.")
+    links = {each.name: each for each in kind.links}
+    link = kind.links[0].name if link is None else link.lower()
+    if link not in links:
+        raise UsageError(f"The {kind.name} family has no link {link!r}. Choose from {', '.join(links)}.")
     given = {option: value for option, value in shape.items() if value is not None}
     for option in given.keys() - {kind.parameter}:
         owner = next(other.name for other in FAMILIES.values() if other.parameter == option)
         advice = hints.STRAY_PARAMETERS.get(option, "Leave it out.")
         raise UsageError(f"{option} belongs to the {owner} family, not to {kind.name}. {advice}")
-    return kind(link, **given)
+    return kind(links[link], **given)

@@ -7,19 +7,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.links import LINKS, Link
+from streamsub.families.links import Link
 
 
-class Terms(NamedTuple):
-    """Each row's loss and its derivatives in the row's `width` linear predictors."""
+class Losses(NamedTuple):
+    """Each row's loss and its derivatives in the row's linear predictors."""
 
     loss: ndarray  # (rows,): half the unit deviance; not finite where the mean is not valid
-    slope: ndarray  # (width, rows)
+    gradient: ndarray  # (predictors, rows)
     curvature: ndarray  # (pairs, rows), in the order of `pairs`
 
 
-def pairs(width: int) -> list[tuple[int, int]]:
-    return [(first, second) for first in range(width) for second in range(first, width)]
+def pairs(size: int) -> list[tuple[int, int]]:
+    """The upper triangle of a symmetric matrix, in the order in which it is packed."""
+    return [(first, second) for first in range(size) for second in range(first, size)]
 
 
 def outer(vectors: ndarray) -> ndarray:
@@ -44,32 +45,31 @@ class Totals:
     rows: float  # the sum of the weights, where they are frequencies
     weight: float
     loss: float
-    constant: float  # the sum of Family.constant
+    constant: float  # the sum of Family.likelihood_constant
     dispersion: float
     unequal_precision: bool  # the weights are inverse variances
 
 
 @dataclass(frozen=True)
 class Family(abc.ABC):
-    """Linear predictors come as (width, rows); responses are numbers, or class numbers from 0."""
+    """Linear predictors come as (predictors, rows); responses are numbers, or class numbers from 0."""
 
-    link_name: str
+    link: Link
 
     name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]]  # the usual one first
+    links: ClassVar[tuple[Link, ...]]  # the usual one first
     parameter: ClassVar[str | None] = None  # the option that shapes the family
     responses: ClassVar[str] = "any number"
     has_dispersion: ClassVar[bool] = False
     has_likelihood: ClassVar[bool] = True
     has_classes: ClassVar[bool] = False  # a text response is accepted
     needs_classes: ClassVar[bool] = False  # a numeric response is taken as class labels too
+    multinomial: ClassVar[bool] = False  # each class but the first has coefficients of its own
+    has_margin: ClassVar[bool] = False  # the loss is zero beyond one, and the "mean" is a decision value
+    pearson_is_deviance: ClassVar[bool] = False  # so the loss alone gives the dispersion
 
     @property
-    def link(self) -> Link:
-        return LINKS[self.link_name]
-
-    @property
-    def width(self) -> int:
+    def predictors(self) -> int:
         """Linear predictors in a row."""
         return 1
 
@@ -96,32 +96,39 @@ class Family(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def terms(self, eta: ndarray, y: ndarray) -> Terms: ...
+    def losses(self, eta: ndarray, y: ndarray) -> Losses: ...
 
-    def information(self, eta: ndarray, terms: Terms) -> ndarray:
+    def information(self, eta: ndarray, losses: Losses) -> ndarray:
         """The expected curvature."""
-        return terms.curvature
+        return losses.curvature
 
-    def fleeting(self, terms: Terms) -> ndarray | None:
+    def vanishing_curvature(self, losses: Losses) -> ndarray | None:
         """The curvature of rows that are about to lose it, for a loss that becomes flat."""
         return None
 
-    def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+    def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         """Squared Pearson residuals, for the families that can be over-dispersed."""
         return np.zeros(len(y))
 
     def mean(self, eta: ndarray) -> ndarray:
         return self.link.mean(eta)
 
+    def observed(self, y: ndarray) -> ndarray:
+        """The responses on the scale, and in the shape, of `mean`."""
+        return y[None]
+
+    def predicted_class(self, eta: ndarray) -> ndarray:
+        return (self.mean(eta) > 0.5).astype(float)
+
     @abc.abstractmethod
-    def level(self, y: ndarray, weight: ndarray) -> ndarray:
+    def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
         """Linear predictors that suit the responses as a whole, to start from."""
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         """y theta - psi(theta): the log-likelihood without the terms in y alone."""
-        return -terms.loss
+        return -losses.loss
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         """The sum of the terms of the log-likelihood that no parameter touches."""
         return 0.0
 

@@ -6,39 +6,17 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import Terms
-from streamsub.families.exponential import Exponential, compiled_terms
-from streamsub.kernels import losses
-
-# A log-probability and its two derivatives in the linear predictor.
-_LogProbability = tuple[ndarray, ndarray, ndarray]
-
-
-def _probit(eta: ndarray) -> tuple[_LogProbability, _LogProbability]:
-    def side(z: ndarray, sign: int) -> _LogProbability:
-        mills = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
-        return special.log_ndtr(z), sign * mills, -np.clip(mills * (z + mills), 0, 1)
-
-    return side(eta, 1), side(-eta, -1)
-
-
-def _cloglog(eta: ndarray) -> tuple[_LogProbability, _LogProbability]:
-    clipped = np.clip(eta, -600, 600)
-    hazard = np.exp(clipped)
-    first = hazard / np.expm1(hazard)
-    success = np.log(-np.expm1(-hazard)) + np.minimum(eta - clipped, 0)
-    return (success, first, first * (1 - hazard - first)), (-hazard, -hazard, -hazard)
-
-
-# Forms that keep their precision where the mean rounds to 0 or 1.
-_TAIL_SAFE = {"probit": _probit, "cloglog": _cloglog}
+from streamsub.families.base import Losses
+from streamsub.families.exponential import Exponential, compiled_losses
+from streamsub.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
+from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
 class Binomial(Exponential):
     name = "binomial"
-    links = ("logit", "probit", "cloglog", "log", "identity")
-    canonical_link = "logit"
+    links = (LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY)
+    canonical_link = LOGIT
     responses = "between 0 and 1; for other labels use a comparison such as I(y == 2)"
     has_classes = True
 
@@ -55,32 +33,32 @@ class Binomial(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return np.where(mean < 1, special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean), np.inf)
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
         if self.canonical:
-            terms = compiled_terms(losses.logistic, eta, y)
-        elif self.link_name in _TAIL_SAFE:
-            success, failure = _TAIL_SAFE[self.link_name](eta[0])
-            loss, slope, curvature = (-y * s - (1 - y) * f for s, f in zip(success, failure, strict=True))
-            terms = Terms(loss, slope[None], curvature[None])
+            losses = compiled_losses(kernels.logistic, eta, y)
+        elif self.link.log_probabilities:
+            success, failure = self.link.log_probabilities(eta[0])
+            loss, gradient, curvature = (-y * s - (1 - y) * f for s, f in zip(success, failure, strict=True))
+            losses = Losses(loss, gradient[None], curvature[None])
         else:
-            return super().terms(eta, y)
-        return terms if _binary(y) else terms._replace(loss=terms.loss - _entropy(y))
+            return super().losses(eta, y)
+        return losses if _binary(y) else losses._replace(loss=losses.loss - _entropy(y))
 
-    def information(self, eta: ndarray, terms: Terms) -> ndarray:
-        if self.link_name not in _TAIL_SAFE:
-            return super().information(eta, terms)
-        success, failure = _TAIL_SAFE[self.link_name](eta)
+    def information(self, eta: ndarray, losses: Losses) -> ndarray:
+        if self.link.log_probabilities is None:
+            return super().information(eta, losses)
+        success, failure = self.link.log_probabilities(eta)
         return -success[1] * failure[1]
 
-    def level(self, y: ndarray, weight: ndarray) -> ndarray:
-        least = 0.5 / (len(y) + 1)
+    def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
+        least = 0.5 / (len(y) + 1)  # half an event, where there is none
         mean = np.average(y, weights=weight)
         return self.link.predictor(np.array([mean if 0 < mean < 1 else abs(mean - least)]))
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
-        return -terms.loss if _binary(y) else -terms.loss - _entropy(y)
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
+        return -losses.loss if _binary(y) else -losses.loss - _entropy(y)
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         if _binary(y):
             return 0.0
         weight = np.ones(len(y)) if weight is None else weight

@@ -8,7 +8,8 @@ from typing import ClassVar
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import Family, Terms
+from streamsub.families.base import Family, Losses
+from streamsub.families.links import Link
 
 # Powers of a mean beyond exp(+-100) would underflow or overflow. From there on a loss is either linear in
 # the predictor or far too large to matter, so it is continued along its tangent.
@@ -17,12 +18,12 @@ _LOG_MEAN_REACH = 100.0
 
 @dataclass(frozen=True)
 class Exponential(Family):
-    canonical_link: ClassVar[str | None] = None
+    canonical_link: ClassVar[Link | None] = None
     positive_mean: ClassVar[bool] = True
 
     @property
     def canonical(self) -> bool:
-        return self.link_name == self.canonical_link
+        return self.link is self.canonical_link
 
     @abc.abstractmethod
     def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
@@ -32,34 +33,34 @@ class Exponential(Family):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray: ...
 
     def _within_reach(self, eta: ndarray) -> ndarray:
-        return np.clip(eta, -_LOG_MEAN_REACH, _LOG_MEAN_REACH) if self.link_name == "log" else eta
+        return np.clip(eta, -_LOG_MEAN_REACH, _LOG_MEAN_REACH) if self.link.multiplicative else eta
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
         reached = self._within_reach(eta[0])
         mean = self.mean(reached)
         first, second = self.link.derivatives(eta[0], mean)
-        variance, variance_slope = self.variance(mean)
+        variance, variance_derivative = self.variance(mean)
         gain, gap = first / variance, mean - y
         loss = self.half_deviance(mean, y)
         if self.positive_mean and not self.link.unitless:
             loss[mean <= 0] = np.inf
-        curvature = gain * first + gap * (second / variance - gain * gain * variance_slope)
-        slope = gap * gain
-        return Terms(loss + slope * (eta[0] - reached), slope[None], curvature[None])
+        curvature = gain * first + gap * (second / variance - gain * gain * variance_derivative)
+        gradient = gap * gain
+        return Losses(loss + gradient * (eta[0] - reached), gradient[None], curvature[None])
 
-    def information(self, eta: ndarray, terms: Terms) -> ndarray:
+    def information(self, eta: ndarray, losses: Losses) -> ndarray:
         if self.canonical:
-            return terms.curvature
+            return losses.curvature
         mean = self.mean(self._within_reach(eta))
         return _ratio(self.link.derivatives(eta, mean)[0] ** 2, self.variance(mean)[0])
 
-    def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
-        return _ratio(terms.slope[0] ** 2, self.information(eta, terms)[0])
+    def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
+        return _ratio(losses.gradient[0] ** 2, self.information(eta, losses)[0])
 
-    def level(self, y: ndarray, weight: ndarray) -> ndarray:
+    def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
         mean = np.average(y, weights=weight)
-        if mean <= 0 and (self.positive_mean or self.link_name == "log"):
-            mean = np.average(np.abs(y), weights=weight) or 0.5 / len(y)
+        if mean <= 0 and (self.positive_mean or self.link.multiplicative):
+            mean = np.average(np.abs(y), weights=weight) or 0.5 / len(y)  # half an event
         return self.link.predictor(np.array([mean]))
 
 
@@ -67,7 +68,7 @@ def _ratio(top: ndarray, bottom: ndarray) -> ndarray:
     return top / np.maximum(bottom, np.finfo(float).tiny)
 
 
-def compiled_terms(loss_kernel: Callable[..., None], eta: ndarray, y: ndarray) -> Terms:
+def compiled_losses(loss_kernel: Callable[..., None], eta: ndarray, y: ndarray) -> Losses:
     out = np.empty((3, len(y)))
     loss_kernel(eta[0], y, out[0], out[1], out[2])
-    return Terms(out[0], out[1:2], out[2:3])
+    return Losses(out[0], out[1:2], out[2:3])

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import Terms, Totals, weighted_sum
+from streamsub.families.base import Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
+from streamsub.families.links import IDENTITY, INVERSE, LOG
 
 
 @dataclass(frozen=True)
 class Gaussian(Exponential):
     name = "gaussian"
-    links = ("identity", "log", "inverse")
-    canonical_link = "identity"
+    links = (IDENTITY, LOG, INVERSE)
+    canonical_link = IDENTITY
     has_dispersion = True
+    pearson_is_deviance = True
     positive_mean = False
 
     @property
@@ -27,20 +29,20 @@ class Gaussian(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return 0.5 * (y - mean) ** 2
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
         if not self.quadratic:
-            return super().terms(eta, y)
+            return super().losses(eta, y)
         gap = eta - y
-        return Terms(0.5 * gap[0] ** 2, gap, np.ones_like(gap))
+        return Losses(0.5 * gap[0] ** 2, gap, np.ones_like(gap))
 
-    def pearson(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
-        return 2 * terms.loss
+    def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
+        return 2 * losses.loss
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         mean = self.mean(eta[0])
         return mean * (y - 0.5 * mean)
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         return 0.0 if weight is None or frequency else 0.5 * weighted_sum(np.log(weight), None)
 
     def log_likelihood(self, totals: Totals) -> float | None:

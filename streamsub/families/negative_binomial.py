@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.families.base import Terms, weighted_sum
+from streamsub.families.base import Losses, weighted_sum
 from streamsub.families.poisson import Poisson
 
 
@@ -26,16 +26,16 @@ class NegativeBinomial(Poisson):
     def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
         return mean * (1 + self.alpha * mean), 1 + 2 * self.alpha * mean
 
-    def _natural(self, mean: ndarray, y: ndarray) -> ndarray:
+    def _exponent(self, mean: ndarray, y: ndarray) -> ndarray:
         return special.xlogy(y, self.alpha * mean) - (y + 1 / self.alpha) * np.log1p(self.alpha * mean)
 
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
-        return self._natural(y, y) - self._natural(mean, y)
+        return self._exponent(y, y) - self._exponent(mean, y)
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
-        return self._natural(self.mean(eta[0]), y)
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
+        return self._exponent(self.mean(eta[0]), y)
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         size = 1 / self.alpha
         orders = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
-        return weighted_sum(orders + self._natural(y, y), weight)
+        return weighted_sum(orders + self._exponent(y, y), weight)

@@ -7,16 +7,17 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import Terms, weighted_sum
-from streamsub.families.exponential import Exponential, compiled_terms
-from streamsub.kernels import losses
+from streamsub.families.base import Losses, weighted_sum
+from streamsub.families.exponential import Exponential, compiled_losses
+from streamsub.families.links import IDENTITY, INVERSE, LOG, Link
+from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
 class Poisson(Exponential):
     name = "poisson"
-    links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse")
-    canonical_link: ClassVar[str | None] = "log"
+    links = (LOG, IDENTITY, INVERSE)
+    canonical_link: ClassVar[Link | None] = LOG
     responses = "zero or more"
 
     @property
@@ -32,14 +33,14 @@ class Poisson(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return special.kl_div(y, mean)
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
-        return compiled_terms(losses.poisson, eta, y) if self.canonical else super().terms(eta, y)
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
+        return compiled_losses(kernels.poisson, eta, y) if self.canonical else super().losses(eta, y)
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         mean = self.mean(eta[0])
         return special.xlogy(y, mean) - mean
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         # The terms are 0 at y = 0 and -y at y = 1, which most counts are.
         rest = np.flatnonzero((y != 0) & (y != 1))
         counts = y[rest]

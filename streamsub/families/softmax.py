@@ -7,8 +7,9 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub import limits
-from streamsub.families.base import Family, Terms, pairs
-from streamsub.kernels import losses
+from streamsub.families.base import Family, Losses, pairs
+from streamsub.families.links import LOGIT
+from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
@@ -16,13 +17,14 @@ class Softmax(Family):
     classes: int = 2
 
     name = "softmax"
-    links = ("logit",)
+    links = (LOGIT,)
     responses = f"2 to {limits.CLASSES} classes"
     has_classes = True
     needs_classes = True
+    multinomial = True
 
     @property
-    def width(self) -> int:
+    def predictors(self) -> int:
         return self.classes - 1
 
     def with_classes(self, classes: int) -> Family | None:
@@ -32,11 +34,18 @@ class Softmax(Family):
         """Every class's probability, the baseline's first."""
         return special.softmax(np.vstack([np.zeros(eta.shape[1]), eta]), axis=0)
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
-        terms = Terms(np.empty(len(y)), np.empty_like(eta), np.empty((len(pairs(self.width)), len(y))))
-        losses.softmax(eta, y, *terms)
-        return terms
+    def observed(self, y: ndarray) -> ndarray:
+        return (y == np.arange(self.classes)[:, None]).astype(np.float64)
 
-    def level(self, y: ndarray, weight: ndarray) -> ndarray:
+    def predicted_class(self, eta: ndarray) -> ndarray:
+        return self.mean(eta).argmax(axis=0)[None].astype(float)
+
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
+        losses = Losses(np.empty(len(y)), np.empty_like(eta), np.empty((len(pairs(self.predictors)), len(y))))
+        kernels.softmax(eta, y, *losses)
+        return losses
+
+    def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
+        # Half a row more in each class keeps an absent one finite.
         totals = np.bincount(y.astype(np.intp), weight, self.classes) + 0.5 * weight.min()
         return np.log(totals[1:] / totals[0])

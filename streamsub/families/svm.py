@@ -5,32 +5,43 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import Family, Terms, Totals
+from streamsub.families.base import Family, Losses, Totals
+from streamsub.families.links import IDENTITY
 
 # A Newton step leaves a separable row on the margin up to rounding; it must not count as curvature.
 _ON_MARGIN = 1e-9
+# Rows that Newton is pushing out of the margin end this near to it when the objective has converged.
 _NEAR_MARGIN = 1e-3
+# The start keeps rows of a single class inside the margin, where they have curvature.
+_WITHIN_MARGIN = 0.99
 
 
 @dataclass(frozen=True)
 class SquaredHinge(Family):
     name = "svm"
-    links = ("identity",)
+    links = (IDENTITY,)
     responses = "two classes"
     has_likelihood = False
     has_classes = True
     needs_classes = True
+    has_margin = True
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
         sign = 2 * y - 1
         shortfall = np.maximum(1 - sign * eta, 0)
-        return Terms(shortfall[0] ** 2, -2 * sign * shortfall, 2.0 * (shortfall > _ON_MARGIN))
+        return Losses(shortfall[0] ** 2, -2 * sign * shortfall, 2.0 * (shortfall > _ON_MARGIN))
 
-    def fleeting(self, terms: Terms) -> ndarray:
-        return terms.curvature * (terms.loss < _NEAR_MARGIN**2)
+    def vanishing_curvature(self, losses: Losses) -> ndarray:
+        return losses.curvature * (losses.loss < _NEAR_MARGIN**2)
 
-    def level(self, y: ndarray, weight: ndarray) -> ndarray:
-        return np.array([0.99 * np.average(2 * y - 1, weights=weight)])
+    def observed(self, y: ndarray) -> ndarray:
+        return (2 * y - 1)[None]
+
+    def predicted_class(self, eta: ndarray) -> ndarray:
+        return (eta > 0).astype(float)
+
+    def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
+        return np.array([_WITHIN_MARGIN * np.average(2 * y - 1, weights=weight)])
 
     def log_likelihood(self, totals: Totals) -> None:
         return None

@@ -8,8 +8,12 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.families.base import Terms, Totals, weighted_sum
+from streamsub.families.base import Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
+from streamsub.families.links import IDENTITY, INVERSE, LOG
+
+# A mean of exp(+-100) to any higher power would leave the range of a double too little room.
+_HIGHEST_POWER = 5
 
 
 @dataclass(frozen=True)
@@ -17,20 +21,21 @@ class Tweedie(Exponential):
     power: float = 1.5
 
     name = "tweedie"
-    links = ("log", "identity", "inverse")
+    links = (LOG, IDENTITY, INVERSE)
     parameter: ClassVar[str | None] = "power"
     responses = "zero or more, and above zero from power 2"
     has_dispersion = True
 
     def __post_init__(self) -> None:
-        if not 1 <= self.power <= 5:
+        if not 1 <= self.power <= _HIGHEST_POWER:
             raise UsageError(
-                f"power must be from 1 to 5, not {self.power:g}. For 0, use the gaussian family."
+                f"power must be from 1 to {_HIGHEST_POWER}, not {self.power:g}. For 0, use the gaussian "
+                "family."
             )
 
     @property
     def canonical(self) -> bool:
-        return (self.power, self.link_name) in ((1, "log"), (2, "inverse"))
+        return (self.power, self.link) in ((1, LOG), (2, INVERSE))
 
     @property
     def bounds(self) -> tuple[float, ...]:
@@ -43,7 +48,7 @@ class Tweedie(Exponential):
         lower = mean ** (self.power - 1)
         return lower * mean, self.power * lower
 
-    def _natural(self, mean: ndarray, y: ndarray) -> ndarray:
+    def _exponent(self, mean: ndarray, y: ndarray) -> ndarray:
         if self.power == 1:
             return special.xlogy(y, mean) - mean
         if self.power == 2:
@@ -56,11 +61,11 @@ class Tweedie(Exponential):
         if self.power == 2:
             ratio = y / mean
             return ratio - 1 - np.log(ratio)
-        return y ** (2 - self.power) / ((1 - self.power) * (2 - self.power)) - self._natural(mean, y)
+        return y ** (2 - self.power) / ((1 - self.power) * (2 - self.power)) - self._exponent(mean, y)
 
-    def terms(self, eta: ndarray, y: ndarray) -> Terms:
-        if self.link_name != "log" or self.power == 1:
-            return super().terms(eta, y)
+    def losses(self, eta: ndarray, y: ndarray) -> Losses:
+        if not self.link.multiplicative or self.power == 1:
+            return super().losses(eta, y)
         # Straight from the predictor: near power 2, a zero response pulls the mean below any double.
         fitted = self.information(eta, None)
         observed = np.where(y > 0, y * np.exp((1 - self.power) * eta), 0.0)
@@ -69,15 +74,15 @@ class Tweedie(Exponential):
         else:
             saturated = y ** (2 - self.power) / (2 - self.power)
             loss = (saturated - observed) / (1 - self.power) + fitted / (2 - self.power)
-        return Terms(loss[0], fitted - observed, (2 - self.power) * fitted + (self.power - 1) * observed)
+        return Losses(loss[0], fitted - observed, (2 - self.power) * fitted + (self.power - 1) * observed)
 
-    def information(self, eta: ndarray, terms: Any) -> ndarray:
-        if self.link_name != "log":
-            return super().information(eta, terms)
+    def information(self, eta: ndarray, losses: Any) -> ndarray:
+        if not self.link.multiplicative:
+            return super().information(eta, losses)
         return np.ones_like(eta) if self.power == 2 else np.exp((2 - self.power) * eta)
 
-    def natural(self, eta: ndarray, y: ndarray, terms: Terms) -> ndarray:
-        return self._natural(self.mean(eta[0]), y)
+    def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
+        return self._exponent(self.mean(eta[0]), y)
 
     def log_likelihood(self, totals: Totals) -> float | None:
         # The density is a series in both y and the dispersion, which is unknown until the rows are gone.
@@ -92,7 +97,7 @@ class Gamma(Tweedie):
     parameter = None
     responses = "above zero"
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         return -weighted_sum(np.log(y), weight if frequency else None)
 
     def log_likelihood(self, totals: Totals) -> float | None:
@@ -111,7 +116,7 @@ class InverseGaussian(Tweedie):
     parameter = None
     responses = "above zero"
 
-    def constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
+    def likelihood_constant(self, y: ndarray, weight: ndarray | None, frequency: bool) -> float:
         if weight is None or frequency:
             return -1.5 * weighted_sum(np.log(y), weight)
         return 0.5 * weighted_sum(np.log(weight) - 3 * np.log(y), None)

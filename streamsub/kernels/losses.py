@@ -65,15 +65,15 @@ def _log(x: float) -> float:
 
 
 @helper
-def _check_rows(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
-    if not len(eta) == len(y) == len(loss) == len(slope) == len(curvature):
+def _check_rows(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
+    if not len(eta) == len(y) == len(loss) == len(gradient) == len(curvature):
         raise ValueError("The arrays of a loss differ in length")
 
 
 @kernel(*_ROWS)
-def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
+def logistic(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
     """log(1 + exp(eta)) - y eta, and its two derivatives."""
-    _check_rows(eta, y, loss, slope, curvature)
+    _check_rows(eta, y, loss, gradient, curvature)
     for i in range(len(eta)):
         size = abs(eta[i])
         odds = _exp_of_negative(-size)
@@ -83,20 +83,20 @@ def logistic(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature:
         against = 1.0 - y[i] if positive else y[i]
         loss[i] = _log1p(odds) + against * size
         gap = against - odds * likely
-        slope[i] = gap if positive else -gap
+        gradient[i] = gap if positive else -gap
         curvature[i] = odds * likely * likely
 
 
 @kernel(*_ROWS)
-def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
+def poisson(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
     """Half the Poisson deviance at the mean exp(eta), and its two derivatives."""
-    _check_rows(eta, y, loss, slope, curvature)
+    _check_rows(eta, y, loss, gradient, curvature)
     for i in range(len(eta)):
         x = eta[i] if eta[i] > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
         mean = _exp(x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT)
         mean = mean if x < _LARGEST_EXPONENT else np.inf
         loss[i] = mean - y[i] * (eta[i] + 1.0)
-        slope[i] = mean - y[i]
+        gradient[i] = mean - y[i]
         curvature[i] = mean
     for i in range(len(eta)):
         if y[i] * (y[i] - 1.0) != 0.0:
@@ -104,10 +104,10 @@ def poisson(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
 
 
 @kernel(given(float64, 2), given(float64), filled(float64), filled(float64, 2), filled(float64, 2))
-def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: ndarray) -> None:
+def softmax(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
     """For classes 1, 2, ... against class 0, whose predictor is zero. Curvatures are packed by pairs."""
     pairs = len(eta) * (len(eta) + 1) // 2
-    shaped = eta.shape == slope.shape and curvature.shape == (pairs, len(y))
+    shaped = eta.shape == gradient.shape and curvature.shape == (pairs, len(y))
     if not (shaped and pairs > 0 and eta.shape[1] == len(loss) == len(y)):
         raise ValueError("softmax: the shapes do not agree")
     for start in range(0, len(y), _BLOCK):
@@ -123,7 +123,7 @@ def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
         for i in range(len(top)):
             total[i] = _exp_of_negative(-top[i])
         for k in range(len(eta)):
-            own, share = eta[k, start:stop], slope[k, start:stop]
+            own, share = eta[k, start:stop], gradient[k, start:stop]
             for i in range(len(top)):
                 share[i] = _exp_of_negative(own[i] - top[i])
                 total[i] += share[i]
@@ -131,15 +131,15 @@ def softmax(eta: ndarray, y: ndarray, loss: ndarray, slope: ndarray, curvature: 
             top[i] += _log(total[i])
             total[i] = 1.0 / total[i]
         for k in range(len(eta)):
-            own, share = eta[k, start:stop], slope[k, start:stop]
+            own, share = eta[k, start:stop], gradient[k, start:stop]
             for i in range(len(top)):
                 share[i] *= total[i]
                 top[i] -= own[i] * (classes[i] == k + 1)
         pair = 0
         for k in range(len(eta)):
-            share = slope[k, start:stop]
+            share = gradient[k, start:stop]
             for m in range(k, len(eta)):
-                other, entry, same = slope[m, start:stop], curvature[pair, start:stop], 1.0 * (k == m)
+                other, entry, same = gradient[m, start:stop], curvature[pair, start:stop], 1.0 * (k == m)
                 for i in range(len(top)):
                     entry[i] = share[i] * (same - other[i])
                 pair += 1

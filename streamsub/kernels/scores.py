@@ -11,23 +11,23 @@ _BLOCK = 1024
 
 
 @kernel(given(float64, 2), given(float64, 2), float64, filled(float64))
-def residual_norms(slope: ndarray, forms: ndarray, floor: float, out: ndarray) -> None:
-    """The norm of A (slope kron x) for each row, with the norm of the slope raised to the floor.
+def residual_norms(gradient: ndarray, forms: ndarray, floor: float, out: ndarray) -> None:
+    """The norm of A (gradient kron x) for each row, with the norm of the gradient raised to the floor.
 
     forms[pair] is x' Q x for the block Q of A'A that belongs to a pair of classes, in the order
     (0, 0), (0, 1), ... A single form stands for an A'A that repeats it along the diagonal.
     """
-    pairs = len(slope) * (len(slope) + 1) // 2
-    if not (slope.shape[1] == forms.shape[1] == len(out) and (len(forms) == 1 or len(forms) == pairs > 0)):
+    pairs = len(gradient) * (len(gradient) + 1) // 2
+    if not (gradient.shape[1] == forms.shape[1] == len(out) and (len(forms) == 1 or len(forms) == pairs > 0)):
         raise ValueError("residual_norms: the shapes do not agree")
     for start in range(0, len(out), _BLOCK):
         stop, pair = start + _BLOCK, 0
         result, first = out[start:stop], forms[0, start:stop]
         for i in range(len(result)):
             result[i] = 0.0
-        for k in range(len(slope)):
-            for m in range(k, k + 1 if len(forms) == 1 else len(slope)):
-                left, right, form = slope[k, start:stop], slope[m, start:stop], forms[pair, start:stop]
+        for k in range(len(gradient)):
+            for m in range(k, k + 1 if len(forms) == 1 else len(gradient)):
+                left, right, form = gradient[k, start:stop], gradient[m, start:stop], forms[pair, start:stop]
                 times = 1.0 if k == m else 2.0
                 for i in range(len(result)):
                     result[i] += times * left[i] * right[i] * form[i]

@@ -132,6 +132,10 @@ class Options:
     quiet: bool = _option(False, bool, "Show no progress.", running=True)
     verbose: bool = _option(False, bool, "Log the time that each stage takes.", running=True)
 
+    @property
+    def frequency_weights(self) -> bool:
+        return self.weights is not None and self.weight_type == "frequency"
+
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result."""
         return {

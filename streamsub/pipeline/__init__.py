@@ -1,1 +1,1 @@
-"""The steps of a fit, in order. `steps` has them on one screen."""
+"""The steps of a job, in order. Start at `commands`."""

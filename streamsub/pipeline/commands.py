@@ -1,154 +1,126 @@
-"""Each command from start to end: check the request, run the steps, write the outputs."""
+"""Each command from start to end. The steps are: plan, survey, pilot, scan, draw, fit and check."""
 
-import contextlib
-import io
-from collections.abc import Iterator, Sequence
-from pathlib import PurePath
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from streamsub.design.formula import Formula
-from streamsub.errors import DataError, FitError, OutputError, UsageError, suggest
-from streamsub.estimation.candidates import SEARCHES, Search
-from streamsub.execution.progress import log
+from streamsub.errors import FitError, UsageError
+from streamsub.estimators import Weighted
+from streamsub.estimators.outcome import Outcome
+from streamsub.estimators.rereads import run_together
 from streamsub.options.request import Request
-from streamsub.pipeline.fitting import fit_models, pose
-from streamsub.pipeline.job import Job, open_job
-from streamsub.pipeline.reporting import STAGES, average_record, job_record, many_record, sample_table
-from streamsub.pipeline.selection import select
-from streamsub.pipeline.settings import settle
-from streamsub.pipeline.steps import take_sample
+from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample
+from streamsub.pipeline.plan import Plan, open_plan
+from streamsub.pipeline.reporting import average_record, fit_record, job_record, many_record
+from streamsub.pipeline.specification import Specification
+from streamsub.pipeline.steps import Sampled, fit_inputs, take_sample
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
-from streamsub.results.output import check_writable, local_path, write_files
-from streamsub.results.records import fit_record
+from streamsub.results.output import write_files
 from streamsub.results.several import AveragedFit, Fits
-from streamsub.sources import Column
-from streamsub.sources.locations import is_url, redact
+from streamsub.sampling.methods import MASS, MV
+from streamsub.selection.candidates import SEARCHES, Listed, Search
+from streamsub.selection.search import select
 
 _R = TypeVar("_R", bound=Result)
-_SAMPLE_COLUMNS = ("_weight", "_probability", "_stratum", "_file", "_row")
 
 
 def fit(request: Request) -> Fit:
-    with _job(request, "fit") as (job, _):
-        sampled = take_sample(job)  # survey, pilot, scan, draw
-        with job.stage("fit"):
-            (posed,) = pose(job, sampled)
-            (outcome,) = fit_models(job, [posed])  # fit, check
+    specification = Specification.of(request.options)
+    _check_one_formula(request, "fit")
+    with open_plan(request, specification) as plan:
+        sampled = take_sample(plan)  # survey, pilot, scan and draw
+        with plan.runner.progress.stage("fit"):
+            (outcome,) = _fit_each(plan, sampled)  # fit and check
             if isinstance(outcome, FitError):
                 raise outcome
-            result = Fit(fit_record(outcome, posed.exact, job_record(job, sampled)))
-        return _deliver(job, request, result)
+            result = Fit(fit_record(outcome, job_record(plan, sampled)))
+        return _deliver(plan, request, result)
 
 
 def fit_many(request: Request) -> Fits:
-    with _job(request, "fit_many") as (job, _):
-        sampled = take_sample(job)
-        with job.stage("fit"):
-            posed = pose(job, sampled)
-            outcomes = fit_models(job, posed)
-            result = Fits(many_record(job, job_record(job, sampled), posed, outcomes))
-        return _deliver(job, request, result)
+    specification = Specification.of(request.options)
+    specification.estimator.check_shared()
+    with open_plan(request, specification) as plan:
+        sampled = take_sample(plan)
+        with plan.runner.progress.stage("fit"):
+            outcomes = _fit_each(plan, sampled)
+            result = Fits(many_record(plan, job_record(plan, sampled), outcomes))
+        return _deliver(plan, request, result)
 
 
 def average(request: Request) -> AveragedFit:
-    kind = request.candidates.lower() if isinstance(request.candidates, str) else "list"
-    if isinstance(request.candidates, str) and kind not in SEARCHES:
+    kind, listed = _search(request)
+    specification = Specification.of(request.options, methods=(MASS, MV))
+    specification.estimator.check_shared()
+    _check_one_formula(request, "average")
+    if not (family := specification.family).has_likelihood:
+        raise UsageError(
+            f"The {family.name} family has no likelihood and so no AIC. Use binomial to average classifiers."
+        )
+    with open_plan(request, specification, listed) as plan:
+        search = kind(plan.formulas[0], request.max_terms, plan.candidates)
+        sampled = take_sample(plan)
+        with plan.runner.progress.stage("fit"):
+            selection = select(plan.runner, sampled.estimator, fit_inputs(plan, sampled)[0], search)
+            plan.journal.record(
+                replace(plan.journal.decisions, reached=[(0, each) for each in selection.anchors])
+            )
+            result = AveragedFit(average_record(job_record(plan, sampled), selection, search.name))
+        return _deliver(plan, request, result)
+
+
+def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
+    """The table, and any warnings."""
+    specification = Specification.of(request.options, usual=Weighted)
+    specification.estimator.check_exported()
+    if len(request.formulas) > 1:
+        specification.estimator.check_shared()
+    with open_plan(request, specification) as plan:
+        columns = sample_columns(plan.runner, request.keep, request.out)
+        table = sample_table(
+            plan.runner, take_sample(plan).scanned.sample, columns, plan.journal.decisions.seed
+        )
+        if request.out is not None:
+            write_sample(table, request.out)
+        return table, plan.warnings
+
+
+def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:
+    inputs = fit_inputs(plan, sampled)
+    found = run_together(plan.runner, dict(enumerate(map(sampled.estimator.fit, inputs))))
+    reached = [
+        (number, each.anchor)
+        for number, each in found.items()
+        if isinstance(each, Outcome) and each.anchor and each.anchor is not inputs[number].anchors[0][0]
+    ]
+    plan.journal.record(replace(plan.journal.decisions, reached=reached))
+    return [found[number] for number in range(len(inputs))]
+
+
+def _search(request: Request) -> tuple[type[Search], Sequence[str]]:
+    if not isinstance(request.candidates, str):
+        if request.max_terms is not None:
+            raise UsageError("max_terms limits a search. With a list of candidates, leave it out.")
+        return Listed, request.candidates
+    if (kind := SEARCHES.get(request.candidates.lower())) is None:
         raise UsageError(
             f"candidates must be {', '.join(SEARCHES)} or a list of formulas, not {request.candidates!r}."
         )
-    if kind == "list" and request.max_terms is not None:
-        raise UsageError("max_terms limits a search. With a list of candidates, leave it out.")
-    with _job(request, "average") as (job, formulas):
-        search = Search.plan(job.formulas[0], kind, request.max_terms, formulas[1:])
-        sampled = take_sample(job)
-        with job.stage("fit"):
-            (posed,) = pose(job, sampled)
-            selection = select(job, posed, search)
-            result = AveragedFit(average_record(job_record(job, sampled), posed, selection, kind))
-        return _deliver(job, request, result)
+    return kind, ()
 
 
-def sample(request: Request) -> tuple[pa.Table, list[str]]:
-    """The table, and any warnings."""
-    with _job(request, "sample") as (job, _):
-        columns = _sample_columns(job, request.keep)
-        table = sample_table(job, take_sample(job), columns)
-        if request.out is not None:
-            buffer = io.BytesIO()
-            pq.write_table(table, buffer, compression="zstd")
-            write_files({request.out: buffer.getvalue()})
-        return table, job.warnings
-
-
-@contextlib.contextmanager
-def _job(request: Request, command: str) -> Iterator[tuple[Job, list[Formula]]]:
-    settings, texts = settle(request.options, command), request.formulas
-    if command in ("fit", "average") and len(texts) > 1:
+def _check_one_formula(request: Request, command: str) -> None:
+    if len(request.formulas) > 1:
         raise UsageError(
             f"{command} takes one formula. For several, use fit_many, or list them as candidates."
         )
-    if settings.estimator == "unweighted" and len(texts) > 1:
-        raise UsageError(
-            f"{settings.method.name} serves one model. For several, choose mV, mVc, mass or uniform."
-        )
-    if request.out is not None and request.out == request.report:
-        raise UsageError("out and report name the same file.")
-    if command == "average" and not isinstance(request.candidates, str):
-        texts = [*texts, *request.candidates]
-    rules: dict[str, Any] = {"priors": request.priors, "as_one": command == "average"}
-    with open_job(request.data, texts, settings, request.client, **rules) as (job, formulas):
-        source = job.runner.source
-        for location in filter(None, (request.out, request.report)):
-            check_writable(location, [*source.roots, *{chunk.file for chunk in source.chunks}])
-        if command == "sample" and request.out is not None and "*" not in source.label:
-            _refuse_inside(request.out, source.roots)
-        yield job, formulas
 
 
-def _refuse_inside(out: str, roots: Sequence[str]) -> None:
-    """The next job would read the sample as more data."""
-    target = PurePath(redact(out) if is_url(out) else local_path(out))
-    for root in roots:
-        if target.is_relative_to(root) and not any(
-            part[0] in "._" for part in target.relative_to(root).parts
-        ):
-            raise OutputError(
-                f"{redact(out)} is inside the input, {root}, and would become part of it. Write somewhere "
-                "else."
-            )
-
-
-def _deliver(job: Job, request: Request, result: _R) -> _R:
-    seconds = job.runner.progress.seconds
-    ordered = {stage: round(seconds.get(stage, 0.0), 4) for stage in STAGES}
-    seconds.clear()
-    seconds.update(ordered)
-    log.debug("Seconds by stage: " + ", ".join(f"{stage} {spent:.2f}" for stage, spent in ordered.items()))
-    contents: dict[Any, bytes] = {}
-    if request.out is not None:
-        contents[request.out] = result.to_json().encode()
-    if request.report is not None:
-        contents[request.report] = result.to_html().encode()
-    write_files(contents)
+def _deliver(plan: Plan, request: Request, result: _R) -> _R:
+    plan.runner.progress.finish()
+    forms = ((request.out, result.to_json), (request.report, result.to_html))
+    write_files({location: text().encode() for location, text in forms if location is not None})
     return result
-
-
-def _sample_columns(job: Job, keep: list[str] | None) -> list[Column]:
-    known = job.runner.source.columns
-    for name in set(keep or ()) - known.keys():
-        raise UsageError(f"There is no column {name!r} to keep. {suggest(name, known)}")
-    wanted = {column.name for column in job.runner.screen.columns} | set(keep or ())
-    columns = [each for each in known.values() if each.name in wanted or (keep is None and not each.problem)]
-    for column in columns:
-        if column.problem:
-            raise DataError(column.problem)
-        if column.name in _SAMPLE_COLUMNS:
-            raise DataError(
-                f"The data has a column {column.name!r}, a name that the sample needs. Leave it out with "
-                "keep."
-            )
-    return columns

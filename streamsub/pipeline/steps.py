@@ -1,173 +1,165 @@
-"""Steps 2 to 5: from a planned job to rows in memory that stand for the data."""
+"""Steps 2 to 5: from a plan to rows in memory that stand for the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsub.design.layout import Levels
 from streamsub.design.model import Model, UnseenLevelError
-from streamsub.design.screen import Frame
-from streamsub.errors import DataError, UsageError
-from streamsub.families.base import pairs
-from streamsub.pipeline.job import Job
+from streamsub.errors import DataError
+from streamsub.estimators.base import Estimator
+from streamsub.estimators.full import Full
+from streamsub.estimators.inputs import FitInputs
+from streamsub.execution.passes import Collector, Tally
+from streamsub.objective.moments import Anchor, MomentSums, moments_of
+from streamsub.objective.variance import POOLED_PILOT
+from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.pipeline.memory import fit_into_memory
-from streamsub.pipeline.piloting import fit_pilots, take_pilot, take_random_pilot
-from streamsub.pipeline.scanning import (
-    LevelsDifferError,
-    Scanned,
-    draw_plan,
-    no_rows,
-    scan_and_draw,
-    select_iboss,
-)
-from streamsub.pipeline.updates import compare_with_last_run
-from streamsub.sampling.draw import count_whole_rows_once
-from streamsub.sampling.rows import POOLED_PILOT, Gather, Sample
-from streamsub.sampling.sizes import Sizes, choose_sizes, surely_fits
-from streamsub.sampling.survey import glance, levels_in, survey
-
-_MOST_IBOSS_PICKS = 2_000_000
+from streamsub.pipeline.piloting import fit_pilots
+from streamsub.pipeline.plan import Plan
+from streamsub.pipeline.surveying import LevelsDifferError, build_models, correct_levels, no_rows
+from streamsub.sampling.draw import count_certainty_units_once
+from streamsub.sampling.pilot_fit import PilotFit
+from streamsub.sampling.rows import Gather, Sample
+from streamsub.sampling.sampler import ScanInputs, Scanned
+from streamsub.sampling.sizes import Sizes, derived_values, surely_fits
+from streamsub.sampling.survey import Survey, levels_in
 
 
 @dataclass(frozen=True)
 class Sampled:
-    models: list[Model]
+    models: Sequence[Model]
     scanned: Scanned
-    sizes: Sizes | None  # None where the sample is the whole data
+    estimator: Estimator  # the one that was asked for, or `Full` where the sample is the whole data
+    sizes: Sizes | None = None
 
 
-def take_sample(job: Job) -> Sampled:
+def take_sample(plan: Plan) -> Sampled:
     """The steps run again if the levels turn out other than was thought, which is rare."""
-    compare_with_last_run(job)
-    if job.settings.sizes_are_automatic and surely_fits(job.rows, job.runner.screen.columns):
-        return _whole(job)
+    runner = plan.runner
+    if plan.specification.sampler.chooses_sizes and surely_fits(runner.rows, runner.screen.columns):
+        return _all_rows(plan)
     while True:
         try:
-            return _steps(job)
+            return _steps(plan)
         except (UnseenLevelError, LevelsDifferError) as surprise:
-            with job.stage("survey"):
-                levels = surprise.levels if isinstance(surprise, LevelsDifferError) else survey(job.runner)
-            if levels == job.state.decisions["levels"]:
-                raise DataError(f"The data changed while it was read. {surprise}") from None
-            if isinstance(surprise, UnseenLevelError):
-                job.note(f"Reading all data for a new level: {surprise}")
-            elif surprise.scanned:
-                job.note("Reading all data again to leave out a level that has no usable row.")
-            job.start_over(levels=levels)
+            correct_levels(runner, plan.journal, surprise)
 
 
-def _steps(job: Job) -> Sampled:
-    with job.stage("survey"):
-        levels = _levels(job)
-        if not all(levels.values()):
-            raise no_rows(job, job.runner.run("survey", [Gather()]))
-        models = [Model.build(formula, job.settings.family, levels) for formula in job.formulas]
-    with job.stage("pilot"):
-        sizes = job.state.decide("sizes", lambda: _sizes(job, models))
-        if job.settings.sizes_are_automatic and job.rows <= sizes.pilot + sizes.sample:
-            fit_into_memory(job, models, 0, job.rows)
-            return _whole(job)
-        _prepare(job, models, sizes)
-        pilot = job.state.decide("pilot", lambda: take_pilot(job, models[0], sizes.pilot))
-        if pilot is None or (job.settings.sizes_are_automatic and _covers_all(pilot, sizes)):
-            # A later run must look again, since by then many rows may be usable.
-            job.start_over()
-            return _whole(job)
-        pilots = fit_pilots(job, models, pilot, _pilot_frame(job, pilot, levels), sizes)
-    models = [each.model for each in pilots]
-    if job.settings.method.name == "iboss":
-        return Sampled(models, select_iboss(job, pilots[0], sizes), sizes)
-    scanned = scan_and_draw(job, pilots, sizes)
-    with job.stage("draw"):
-        sample = (
-            _pool(job, models[0], scanned.sample, pilot, sizes)
-            if job.settings.pools_pilot
-            else scanned.sample
-        )
-        return Sampled(models, replace(scanned, sample=count_whole_rows_once(sample)), sizes)
-
-
-def _whole(job: Job) -> Sampled:
-    """Data that fits in the sample is its own sample."""
-    with job.stage("scan"):
-        gather = Gather()
-        tally = job.runner.run("scan", [gather])
-        if (sample := gather.sample()) is None:
-            raise no_rows(job, tally)
-        frame = job.runner.screen.frame(sample.table)
-        levels = levels_in(frame, job.runner.screen.variables)
-        models = [
-            Model.build(formula, job.settings.family, levels).suited_to(frame) for formula in job.formulas
-        ]
-        fit_into_memory(job, models, 0, len(sample))
-    return Sampled(models, Scanned(sample, tally, [[] for _ in models], np.zeros(0), np.zeros(0)), None)
-
-
-def _levels(job: Job) -> Levels:
-    decisions = job.state.decisions
-    if "levels" not in decisions:
-        guess = glance(job.runner)
-        try:
-            for formula in job.formulas if guess else ():
-                Model.build(formula, job.settings.family, guess or {})
-        except (DataError, UsageError):
-            guess = None
-        job.state.record(decisions | {"levels": guess or survey(job.runner), "guessed": guess is not None})
-    return job.state.decisions["levels"]
-
-
-def _pilot_frame(job: Job, pilot: Sample, levels: Levels) -> Frame:
-    """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan."""
-    frame = job.runner.screen.frame(pilot.table)
-    if job.state.decisions.get("guessed") and levels_in(frame, job.runner.screen.variables) != levels:
-        with job.stage("survey"):
-            surveyed = survey(job.runner)
-        if surveyed != levels:
-            raise LevelsDifferError(surveyed, scanned=False)
-        job.state.record(job.state.decisions | {"guessed": False})
-    return frame
-
-
-def _sizes(job: Job, models: Sequence[Model]) -> Sizes:
-    options, chosen = job.settings.options, choose_sizes(job.rows, job.runner.screen.columns, models)
-    parameters = max(model.parameters for model in models)
-    if job.settings.method.name == "iboss":
-        if models[0].layout.coded or not any(part.numeric for part in models[0].layout.parts):
-            raise UsageError(
-                "iboss takes the ends of numeric covariates and has no rule for categories. Choose mV."
-            )
-        chosen = replace(
-            chosen, sample=min(chosen.sample, max(_MOST_IBOSS_PICKS // parameters, 4 * parameters))
-        )
-    least = 2 * models[0].width if job.settings.method.name == "iboss" else parameters + 1
-    if options.size is not None and options.size < least:
-        raise UsageError(
-            f"A size of {options.size:,} is too small for {parameters:,} parameters. Use {least:,} or more."
-        )
-    return Sizes(options.pilot_size or chosen.pilot, options.size or chosen.sample, job.rows)
-
-
-def _prepare(job: Job, models: Sequence[Model], sizes: Sizes) -> None:
-    """Size batches, threads and prefetch for these models."""
-    job.runner.screen = replace(
-        job.runner.screen, derived=4 * len(pairs(models[0].family.width)) + len(models)
+def _steps(plan: Plan) -> Sampled:
+    specification, runner, journal, stage = (
+        plan.specification,
+        plan.runner,
+        plan.journal,
+        plan.runner.progress.stage,
     )
-    kept = draw_plan(job, sizes).most_kept
-    if job.settings.method.name == "iboss":
-        kept = min(job.rows, sizes.sample) * models[0].width
-    fit_into_memory(job, models, sizes.pilot, kept)
+    sampler, options = specification.sampler, specification.options
+    with stage("survey"):
+        models = build_models(runner, journal, plan.formulas, specification.family)
+    with stage("pilot"):
+        sizes = journal.decisions.sizes or sampler.sizes(runner, models)
+        if sampler.chooses_sizes and runner.rows <= sizes.pilot + sizes.sample:
+            fit_into_memory(runner, options, models, 0, runner.rows)
+            return _all_rows(plan)
+        runner.size_batches(derived_values(models))
+        prefetch = fit_into_memory(
+            runner, options, models, sizes.pilot, sampler.most_kept(models[0], plan.priors, sizes)
+        )
+        seed = journal.decisions.seed if sampler.random else 0
+        if (pilot := journal.decisions.pilot) is None:
+            pilot = sampler.pilot.take(runner, models[0], sizes.pilot, seed, prefetch)
+            if pilot is None or (
+                sampler.chooses_sizes and pilot.is_random and pilot.weight.sum() <= sizes.sample
+            ):
+                # So few rows are usable that all of them fit. A later run must look again.
+                journal.start_over()
+                return _all_rows(plan)
+            journal.record(replace(journal.decisions, sizes=sizes, pilot=pilot))
+        pilots = fit_pilots(specification, runner, journal, models, pilot, sizes)
+    scanned = _scan(plan, pilots, sizes, prefetch)
+    with stage("draw"):
+        sample = scanned.sample
+        if sampler.pools_pilot:
+            if journal.decisions.updated:  # the stored one stands for the data as it was
+                pilot = sampler.pilot.take(runner, pilots[0].model, sizes.pilot, seed, prefetch) or pilot
+            sample = _pooled(sample, pilot, sizes)
+        scanned = replace(scanned, sample=count_certainty_units_once(sample))
+    return Sampled([each.model for each in pilots], scanned, specification.estimator, sizes)
 
 
-def _covers_all(pilot: Sample, sizes: Sizes) -> bool:
-    """Whether a random pilot found so few usable rows that all of them fit."""
-    return bool((pilot.stratum >= 0).all() and pilot.weight.sum() <= sizes.sample)
+def _scan(plan: Plan, pilots: Sequence[PilotFit], sizes: Sizes, prefetch: bool) -> Scanned:
+    """The sampler's read also checks the levels, and takes sums at the anchors that the last run reached."""
+    runner, decisions, wanted = plan.runner, plan.journal.decisions, plan.specification.covariance.wanted
+    carried: list[tuple[int, MomentSums]] = []
+
+    def read(collectors: Sequence[Collector]) -> Tally:
+        carried[:] = [(n, MomentSums(pilots[n].model, anchor, wanted)) for n, anchor in decisions.carried]
+        levels = [Survey(runner.screen.factors)] if runner.screen.factors else []
+        with runner.progress.stage("scan"):
+            tally = runner.run("scan", [*collectors, *(sums for _, sums in carried), *levels])
+        if not tally.used:
+            raise no_rows(runner, tally)
+        if levels and levels[0].summary() != decisions.levels:
+            raise LevelsDifferError(levels[0].summary(), scanned=True)
+        return tally
+
+    given = ScanInputs(
+        runner, pilots, plan.priors, wanted, sizes, decisions.seed, prefetch, read, plan.journal.remember
+    )
+    scanned = plan.specification.sampler.scan(given)
+    moments = [
+        [*first, *((sums.anchor, sums.total) for n, sums in carried if n == number)]
+        for number, first in enumerate(scanned.moments)
+    ]
+    return replace(scanned, moments=moments)
 
 
-def _pool(job: Job, model: Model, sample: Sample, pilot: Sample, sizes: Sizes) -> Sample:
+def _pooled(sample: Sample, pilot: Sample, sizes: Sizes) -> Sample:
     """Each part counts by its share of the draws (Ai, Yu, Zhang and Wang, (17))."""
-    if job.state.decisions.get("updated"):
-        pilot = take_random_pilot(job, model, sizes.pilot) or pilot
     share = sizes.sample / (sizes.sample + sizes.pilot)
     drawn = replace(sample, weight=np.where(sample.stratum >= 0, share * sample.weight, sample.weight))
     return Sample.join([drawn, replace(pilot.scaled(1 - share), stratum=np.full(len(pilot), POOLED_PILOT))])
+
+
+def _all_rows(plan: Plan) -> Sampled:
+    """Data that fits in the sample is its own sample."""
+    specification, runner = plan.specification, plan.runner
+    with runner.progress.stage("scan"):
+        tally = runner.run("scan", [gather := Gather()])
+        if (sample := gather.sample()) is None:
+            raise no_rows(runner, tally)
+        frame = runner.screen.frame(sample.table)
+        levels = levels_in(frame, runner.screen.factors)
+        models = [
+            Model.build(formula, specification.family, levels).suited_to(frame) for formula in plan.formulas
+        ]
+        fit_into_memory(runner, specification.options, models, 0, len(sample))
+    full = Full(specification.sampler, specification.estimator.tolerance)
+    return Sampled(models, Scanned(sample, tally, [[] for _ in models]), full)
+
+
+def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
+    """Each model on the sample."""
+    covariance, sample, used = (
+        plan.specification.covariance,
+        sampled.scanned.sample,
+        sampled.scanned.tally.used,
+    )
+    frame, found = plan.runner.screen.frame(sample.table), []
+    for model, anchors in zip(sampled.models, sampled.scanned.moments, strict=True):
+        design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
+        origin = Anchor(np.zeros(model.parameters))
+        exact = anchors[0][1] if anchors else moments_of(model, design.rows, origin, covariance.wanted)
+        if exact.lowest == exact.highest and exact.lowest in model.family.bounds:
+            raise DataError(
+                f"The response is {exact.lowest:g} in all {used:,} rows used: one class only. There is "
+                "nothing to fit; check the response and the filter."
+            )
+        variance, count = (
+            sampled.estimator.variance(sample.stratum, model),
+            exact.weight if covariance.frequency else used,
+        )
+        found.append(
+            FitInputs(design, variance, covariance, plan.specification.penalty, count, exact, anchors)
+        )
+    return found

@@ -8,6 +8,7 @@ chunks, and a chunk's draws stay valid when other chunks come and go.
 """
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,12 +19,21 @@ from streamsub.design.screen import Frame
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.kernels import draws
+from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
-from streamsub.sampling.rows import WHOLE, Sample, fetch
+from streamsub.sampling.rows import Sample
 from streamsub.sources.base import Chunk
 
 # Stands in for a score that overflows. Any number of these still has a finite total.
 _LARGEST_SCORE = 1e200
+# A cell that is allotted m draws keeps (1 + c / s) m + s arrivals. That exceeds m by at least 2 sqrt(c m),
+# which with this c is 5.6 standard deviations of arrivals less allotment, sqrt(2 m).
+_SAFETY = 16
+# s = sqrt(c m) is cheapest for the usual cell. These bounds keep it safe for small ones, and few for large.
+_SPARE_DRAWS = (18, 96)
+_FURTHER = 1.5  # how much further a cell that fell short looks in the next pass
+# Stored chunks keep this many times the draws that they need, so that half of the data can go.
+_STORED_SLACK = 2.0
 
 
 def stream_key(*parts: object) -> np.uint64:
@@ -40,23 +50,25 @@ class DrawPlan:
     strata: int
     least_mass: ndarray  # what each component's total is very likely to exceed; only a hint
     prefetch: bool
-    whole: int = 0  # how many of the most extreme rows to take besides
-    least_extreme: float = 0.0  # rows that are no more extreme than this are never among them
+    certain: int = 0  # how many certainty units to take besides, by their priority
+    least_priority: float = 0.0  # rows with no more than this are never among them
+
+    @property
+    def cells(self) -> int:
+        return self.strata * int(np.count_nonzero(self.shares))
 
     @property
     def spare(self) -> float:
         """Draws that each cell keeps beyond its share."""
-        return float(np.clip(np.sqrt(16 * self.size / (self.strata * np.count_nonzero(self.shares))), 18, 96))
+        return float(np.clip(np.sqrt(_SAFETY * self.size / self.cells), *_SPARE_DRAWS))
 
     @property
     def margin(self) -> float:
-        # margin x m + spare exceeds m by 5.6 standard deviations of (arrivals - allotment) for every m.
-        return 1 + 16 / self.spare
+        return 1 + _SAFETY / self.spare
 
     @property
     def most_kept(self) -> int:
-        cells = self.strata * np.count_nonzero(self.shares)
-        return int(self.margin * self.size + self.spare * cells) + self.whole
+        return int(self.margin * self.size + self.spare * self.cells) + self.certain
 
     def horizon(self, mass: ndarray) -> ndarray:
         """For cells that hold at least these masses."""
@@ -90,25 +102,23 @@ class Draws:
         self.mass = np.zeros((plan.strata, len(plan.shares)))
         self._elsewhere = np.zeros_like(self.mass)
         self._chunk_key = ""
-        quota = np.append(np.full(self.mass.size, np.inf), plan.whole or np.inf)
+        quota = np.append(np.full(self.mass.size, np.inf), plan.certain or np.inf)
         self.pool = Pool(
-            np.append(np.full(self.mass.size, np.inf), -plan.least_extreme), quota, plan.prefetch
+            np.append(np.full(self.mass.size, np.inf), -plan.least_priority), quota, plan.prefetch
         )
 
     @property
     def _horizon(self) -> ndarray:
-        """A view of the pool's horizons, without that of the extreme rows."""
+        """A view of the pool's horizons, without that of the certainty units."""
         return self.pool.horizon[:-1].reshape(self.mass.shape)
 
     def spawn(self, chunk: Chunk) -> "Draws":
         part = Draws(self.plan, self.required, self._slack)
         part._chunk_key, part._elsewhere = chunk.key, self.mass.copy()
-        part.pool.horizon[-1] = min(self.pool.horizon[-1] / self._slack, -self.plan.least_extreme)
+        part.pool.horizon[-1] = min(self.pool.horizon[-1] / self._slack, -self.plan.least_priority)
         return part
 
-    def add(
-        self, frame: Frame, scores: ndarray, stratum: ndarray, extremeness: ndarray | None = None
-    ) -> None:
+    def add(self, frame: Frame, scores: ndarray, stratum: ndarray, priority: ndarray | None = None) -> None:
         starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
         running, mass = np.empty_like(scores), np.empty_like(self.mass)
         draws.cumulate(scores, stratum, starts, order, running, mass)
@@ -120,19 +130,19 @@ class Draws:
         if not self.plan.size:
             return
         self._lower_horizon(self._slack)
-        key, room = stream_key(self.plan.stream, self._chunk_key, frame.place.start), 0
+        key = stream_key(self.plan.stream, self._chunk_key, frame.place.start)
+        room = int(self.plan.margin * np.sum(mass * self._horizon, where=mass > 0) + self.plan.spare)
         while True:
-            room = room or int(1.1 * np.sum(mass * self._horizon, where=mass > 0)) + 128
             time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
             found = draws.arrivals(starts, order, running, mass, self._horizon, key, time, cell, rows)
             if found <= room:
                 break
             room = found
         time, cell, rows = time[:found], cell[:found], rows[:found]
-        if extremeness is not None and self.plan.whole:
-            extreme = self.pool.earliest(self.mass.size, -extremeness)
-            time, rows = np.append(time, -extremeness[extreme]), np.append(rows, extreme)
-            cell = np.append(cell, np.full(len(extreme), self.mass.size))
+        if priority is not None and self.plan.certain:
+            certain = self.pool.earliest(self.mass.size, -priority)
+            time, rows = np.append(time, -priority[certain]), np.append(rows, certain)
+            cell = np.append(cell, np.full(len(certain), self.mass.size))
         self.pool.add(frame, cell, time, rows, scores)
 
     def summary(self) -> Drawn:
@@ -179,12 +189,16 @@ class Draws:
         # A stored chunk that reaches this far need not be read again.
         enough = replace(self.plan, least_mass=np.zeros_like(self.plan.least_mass)).horizon(self.mass)
         with np.errstate(divide="ignore", invalid="ignore"):
-            enough = np.where(short, np.maximum(enough, (1.5 * counts + self.plan.spare) / self.mass), enough)
-        further = np.where(short, np.maximum(enough, 1.5 * self._horizon), np.minimum(enough, self._horizon))
+            enough = np.where(
+                short, np.maximum(enough, (_FURTHER * counts + self.plan.spare) / self.mass), enough
+            )
+        further = np.where(
+            short, np.maximum(enough, _FURTHER * self._horizon), np.minimum(enough, self._horizon)
+        )
         return np.where(self.mass > 0, further, 0.0)
 
     def sample(self, runner: Runner) -> Sample:
-        """Each cell's first arrivals, then the extreme rows. Pass two, if they were not prefetched."""
+        """Each cell's first arrivals, then the certainty units."""
         found, (mass, counts) = self.pool.held(), self.allot()
         if found is None:
             raise ValueError("No rows were drawn")
@@ -192,24 +206,31 @@ class Draws:
         order = wanted[np.lexsort((picks.time[wanted], picks.cell[wanted]))]
         cells = picks.cell[order]
         rank = np.arange(len(order)) - np.searchsorted(cells, cells)
-        chosen = picks.take(order[rank < np.append(counts, self.plan.whole)[cells]])
+        chosen = picks.take(order[rank < np.append(counts, self.plan.certain)[cells]])
         drawn = chosen.cell < counts.size
-        stratum = np.where(drawn, chosen.cell // counts.shape[1], WHOLE)
+        stratum = np.where(drawn, chosen.cell // counts.shape[1], CERTAINTY)
         probability = (chosen.scores * self.per_score).sum(axis=1)
         weight = np.ones(len(chosen))
         # Wang, Wang and Hu, (6).
         own = stratum[drawn]
         weight[drawn] = mass.sum(axis=1)[own] / (counts.sum(axis=1)[own] * probability[drawn])
-        table = chosen.table
-        if table is None:
-            table = fetch(runner, chosen.chunk, chosen.row, runner.screen.columns)
-        return Sample(table, chosen.chunk, chosen.row, weight, probability, stratum)
+        return Sample(chosen.rows(runner), chosen.chunk, chosen.row, weight, probability, stratum)
+
+
+def enough_draws(plan: DrawPlan, runner: Runner) -> Iterator[Draws]:
+    """Draws for the caller to fill with a pass. There is another only if the last one kept too few."""
+    required = None
+    while True:
+        yield (found := Draws(plan, required, _STORED_SLACK if runner.state.saved else 1.0))
+        if (required := found.shortfall()) is None:
+            return
+        runner.progress.note("Reading some data again to complete the sample.")
 
 
 def share_out(size: int, mass: ndarray) -> ndarray:
     """Whole numbers near size x mass that add up to size, with draws for every stratum that has mass.
 
-    Each gets two where there are plenty, so that its variance can be estimated.
+    Each gets two where that takes at most half of the draws, so that its variance can be estimated.
     """
     occupied = mass > 0
     counts = occupied * (2 if size >= 4 * np.count_nonzero(occupied) else 1)
@@ -223,8 +244,8 @@ def share_out(size: int, mass: ndarray) -> ndarray:
     return counts
 
 
-def count_whole_rows_once(sample: Sample) -> Sample:
-    """A row that is taken whole stands for itself exactly, so a draw that hits it stands for nothing."""
-    whole = sample.stratum == WHOLE
-    repeated = ~whole & np.isin(sample.identifiers, sample.identifiers[whole])
+def count_certainty_units_once(sample: Sample) -> Sample:
+    """A certainty unit stands for itself exactly, so a draw that hits it stands for nothing."""
+    certain = sample.stratum == CERTAINTY
+    repeated = ~certain & np.isin(sample.identifiers, sample.identifiers[certain])
     return replace(sample, weight=np.where(repeated, 0.0, sample.weight))

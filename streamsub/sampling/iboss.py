@@ -12,13 +12,46 @@ from numpy import ndarray
 
 from streamsub.design.model import Model, numeric_product
 from streamsub.design.screen import Frame
+from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Collector, Runner
-from streamsub.sampling.pilot import PilotFit
+from streamsub.objective.moments import MomentSums
+from streamsub.objective.variance import CERTAINTY
+from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.pool import Picks, Pool
-from streamsub.sampling.rows import WHOLE, Sample, fetch
+from streamsub.sampling.rows import Sample, identify
+from streamsub.sampling.sampler import Sampler, ScanInputs, Scanned
+from streamsub.sampling.sizes import Sizes
 from streamsub.sources.base import Chunk
 
 _NEAR_SHARE = 0.3  # of the rows, kept by the logistic form's first stage
+# Each end keeps enough for all the ends before it, so size x covariates rows are held. This bounds them.
+_MOST_PICKS = 2_000_000
+_FEWEST_AN_END = 2
+_BEYOND_ANY_BAND = 10  # c tanh(c / 2) is 2 at most, so c is under 2.4
+
+
+@dataclass(frozen=True)
+class IbossSampler(Sampler):
+    random = False
+
+    def size_range(self, model: Model, parameters: int) -> tuple[int, float]:
+        if model.layout.coded or not any(part.numeric for part in model.layout.parts):
+            raise UsageError(
+                "iboss takes the ends of numeric covariates and has no rule for categories. Choose mV."
+            )
+        return 2 * model.width, max(_MOST_PICKS // parameters, 2 * _FEWEST_AN_END * parameters)
+
+    def most_kept(self, model: Model, priors: ndarray, sizes: Sizes) -> int:
+        return min(sizes.rows, sizes.sample) * model.width
+
+    def scan(self, given: ScanInputs) -> Scanned:
+        (pilot,), size = given.pilots, given.sizes.sample
+        band = None if pilot.model.family.quadratic else logistic_band(pilot, size)
+        chooser = Ends(pilot.model, size, band, given.prefetch)
+        tally = given.read([chooser, sums := MomentSums(pilot.model, pilot.anchor, given.wanted)])
+        with given.runner.progress.stage("draw"):
+            sample = chooser.sample(given.runner)
+        return Scanned(sample.scaled(tally.used / len(sample)), tally, [[(sums.anchor, sums.total)]])
 
 
 @dataclass(frozen=True)
@@ -32,8 +65,8 @@ def logistic_band(pilot: PilotFit, size: int) -> Band:
     from scipy import optimize  # slow to import
 
     # The maximiser of c^2 Psi(c)^p, where Psi is the logistic density, solves c tanh(c / 2) = 2 / p.
-    best = optimize.brentq(lambda c: c * np.tanh(c / 2) - 2 / pilot.model.width, 0, 10)
-    distance = np.abs(np.abs(pilot.terms.eta[0]) - best)
+    best = optimize.brentq(lambda c: c * np.tanh(c / 2) - 2 / pilot.model.width, 0, _BEYOND_ANY_BAND)
+    distance = np.abs(np.abs(pilot.shares.eta[0]) - best)
     share = max(_NEAR_SHARE, 2 * size / pilot.weight.sum())
     reach = np.quantile(distance, share, weights=pilot.weight, method="inverted_cdf") if share < 1 else np.inf
     return Band(pilot.anchor.coefficients, best, float(reach))
@@ -45,7 +78,7 @@ def ends(model: Model, size: int) -> ndarray:
     return size // count + (np.arange(count) < size % count)
 
 
-class Iboss(Collector):
+class Ends(Collector):
     def __init__(self, model: Model, size: int, band: Band | None, prefetch: bool) -> None:
         self._model, self._size, self._band = model, size, band
         # An end must keep enough to replace every row that the ends before it take.
@@ -79,20 +112,17 @@ class Iboss(Collector):
     def merge(self, summary: Picks | None, index: int) -> None:
         self._pool.merge(summary, index)
 
-    def sample(self, runner: Runner) -> Sample | None:
+    def sample(self, runner: Runner) -> Sample:
         picks = self._pool.picks()
         if picks is None:
-            return None
-        identifiers = picks.chunk << 36 | picks.row
+            raise DataError("iboss found no row near the optimal design points. Choose the mV method.")
+        identifiers = identify(picks.chunk, picks.row)
         taken = np.zeros(0, np.intp)
         for cell, count in enumerate(ends(self._model, self._size)):
             free = np.flatnonzero((picks.cell == cell) & ~np.isin(identifiers, identifiers[taken]))
             taken = np.append(taken, free[np.argsort(picks.time[free], kind="stable")[:count]])
         chosen = picks.take(taken)
-        table = (
-            fetch(runner, chosen.chunk, chosen.row, runner.screen.columns)
-            if chosen.table is None
-            else chosen.table
-        )
         ones = np.ones(len(chosen))
-        return Sample(table, chosen.chunk, chosen.row, ones, ones, np.full(len(chosen), WHOLE))
+        return Sample(
+            chosen.rows(runner), chosen.chunk, chosen.row, ones, ones, np.full(len(chosen), CERTAINTY)
+        )

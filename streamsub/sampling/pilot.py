@@ -1,4 +1,4 @@
-"""The rows of the pilot, and what a fit on them tells the scan."""
+"""The rows of the pilot."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,12 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.matrix import NO_LIMITS
-from streamsub.design.model import Model, Rows
+from streamsub.design.model import Model
 from streamsub.design.screen import Frame
-from streamsub.execution.passes import Collector, Runner, Tally, Visit
-from streamsub.sampling.draw import Drawn, DrawPlan, Draws
-from streamsub.sampling.moments import Anchor, RowTerms
+from streamsub.execution.passes import Collector, Runner, Visit
+from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
 from streamsub.sampling.rows import Gather, Sample
 from streamsub.sources.base import Chunk, Source
 
@@ -19,48 +17,52 @@ from streamsub.sources.base import Chunk, Source
 # follow sorted or drifting data better, so there are as many as cost a few percent of a read.
 _FEWEST_SLICES, _MOST_SLICES = 16, 512
 _ROWS_A_SLICE = 2_000_000
-_LONGEST_SLICE = 32_768
-_WELL_CONDITIONED = 1000
-_ORDINARY = 50  # times the usual size
+_LONGEST_SLICE = 32_768  # about a page, beyond which another slice costs no more than a longer one
+# Where a slice costs its whole chunk: a tenth of the chunks, but enough to see some of the drift.
+_CHUNKS_A_COSTLY_SLICE, _FEWEST_COSTLY_SLICES = 10, 4
+# Slices will not do if the filter leaves under this share of their rows, or a class has so few.
+_FEWEST_USABLE_SHARE = 0.1
+_FEWEST_OF_A_CLASS, _ROWS_FOR_EACH_OF_A_CLASS = 10, 50
 
 
 @dataclass(frozen=True)
-class PilotFit:
-    model: Model
-    rows: Rows
-    weight: ndarray  # adds up to about the rows of the data
-    anchor: Anchor
-    terms: RowTerms  # of the pilot's rows at the anchor
-    inverse: ndarray  # of the Hessian, on the scale of the whole data
-    typical: ndarray  # the usual square of each padded internal column
+class PilotDesign:
+    sliced: bool  # it need not be random, and is only where slices will not do
+    balanced: bool  # a random one gives each class the same probability
+
+    def take(self, runner: Runner, model: Model, size: int, seed: int, prefetch: bool) -> Sample | None:
+        """None if no row is usable."""
+        if self.sliced:
+            sliced = _sliced_pilot(runner, size, seed)
+            if (lack := _lack(runner, model, sliced, size)) is None:
+                return sliced
+            runner.progress.note(
+                f"Reading once more for a random pilot: the first rows of the chunks have {lack}."
+            )
+        classes = model.family.predictors + 1 if self.balanced else 1
+        plan = DrawPlan((seed, "pilot"), size, np.full(classes, 1 / classes), 1, np.zeros(classes), prefetch)
+        for draws in enough_draws(plan, runner):
+            if not runner.run("pilot", [RandomPilot(draws, model if self.balanced else None)]).used:
+                return None
+        return draws.sample(runner)
 
 
-def single_precision_limits(pilot: PilotFit) -> ndarray:
-    """Limits on columns and curvatures, for a model whose Hessian can bear float32 products.
-
-    Each entry is then off by about 1e-7 of its size, and a step of 100 standard errors by at most 0.01 at
-    this condition number. Outliers and levels keep double precision: their sums must cancel against the
-    sample's where a fit moves far.
-    """
-    model, position = pilot.model, pilot.rows.matrix.position
-    if model.layout.coded or model.family.quadratic:
-        return NO_LIMITS
-    sizes = np.sqrt(np.append(pilot.typical[: model.width], 1.0)[position.clip(max=model.width)])
-    sizes = np.append(sizes, np.abs(pilot.terms.curvature[0]).mean())
-    errors = np.sqrt(pilot.inverse.diagonal())
-    if not (1e-6 < sizes.min() <= sizes.max() < 1e9 and np.isfinite(errors).all()):
-        return NO_LIMITS
-    extremes = np.linalg.eigvalsh(pilot.inverse / errors / errors[:, None])[[0, -1]]
-    return _ORDINARY * sizes if extremes[1] < _WELL_CONDITIONED * extremes[0] else NO_LIMITS
+def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str | None:
+    if pilot is None or len(pilot) < _FEWEST_USABLE_SHARE * min(size, runner.rows):
+        return "too few usable rows"
+    if model.family.has_classes:
+        counts = class_shares(model, runner.screen.frame(pilot.table)).sum(axis=1)
+        if counts.min() < min(_FEWEST_OF_A_CLASS, size / _ROWS_FOR_EACH_OF_A_CLASS):
+            return "too few rows of a class"
+    return None
 
 
 def slices(source: Source, rows: int, seed: int) -> list[Visit]:
     """The heads of chunks spread evenly over the data, with about so many rows in all."""
     sizes = np.array([chunk.rows for chunk in source.chunks])
     wanted = int(np.clip(sizes.sum() // _ROWS_A_SLICE, _FEWEST_SLICES, _MOST_SLICES))
-    if source.format == "zarr":
-        # Here a slice costs the decoding of its whole chunk.
-        wanted = min(wanted, max(4, len(sizes) // 10))
+    if not source.cheap_slices:
+        wanted = min(wanted, max(_FEWEST_COSTLY_SLICES, len(sizes) // _CHUNKS_A_COSTLY_SLICE))
     length = min(max(1, rows // wanted), _LONGEST_SLICE, int(sizes @ sizes / sizes.sum()))
     count = -(-rows // length)
     points = (np.arange(count) + np.random.default_rng(seed).random()) * (sizes.sum() / count)
@@ -70,12 +72,12 @@ def slices(source: Source, rows: int, seed: int) -> list[Visit]:
     ]
 
 
-def sliced_pilot(runner: Runner, size: int, seed: int) -> Sample | None:
+def _sliced_pilot(runner: Runner, size: int, seed: int) -> Sample | None:
     """A cheap pilot that is not a random sample. None if it found no usable row."""
     gather = Gather()
     tally = runner.run("pilot", [gather], slices(runner.source, size, seed))
     sample = gather.sample()
-    return sample and sample.scaled(sum(chunk.rows for chunk in runner.source.chunks) / tally.read)
+    return sample and sample.scaled(runner.rows / tally.read)
 
 
 class RandomPilot(Collector):
@@ -86,14 +88,7 @@ class RandomPilot(Collector):
 
     def identity(self) -> Any:
         plan = self.draws.plan
-        return (
-            "pilot",
-            plan.stream,
-            plan.size,
-            plan.prefetch,
-            self._balance and self._balance.classes,
-            len(plan.shares),
-        )
+        return "pilot", plan, self._balance and self._balance.classes
 
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self.draws.spawn(chunk), self._balance)
@@ -115,22 +110,4 @@ class RandomPilot(Collector):
 def class_shares(model: Model, frame: Frame) -> ndarray:
     """How much of each row belongs to each class, as (classes, rows)."""
     y = model.response(frame)
-    if model.family.width == 1:
-        return np.stack([1 - y, y])
-    return (y == np.arange(model.family.width + 1)[:, None]).astype(np.float64)
-
-
-def random_pilot(
-    runner: Runner, size: int, seed: int, balance: Model | None, prefetch: bool
-) -> tuple[Sample | None, Tally]:
-    """A true random sample, which costs a read. None if the data has no usable row."""
-    classes = 1 if balance is None else balance.family.width + 1
-    plan = DrawPlan((seed, "pilot"), size, np.full(classes, 1 / classes), 1, np.zeros(classes), prefetch)
-    required = None
-    while True:
-        pilot = RandomPilot(Draws(plan, required, 2.0 if runner.state.saved else 1.0), balance)
-        tally = runner.run("pilot", [pilot])
-        if not tally.used:
-            return None, tally
-        if (required := pilot.draws.shortfall()) is None:
-            return pilot.draws.sample(runner), tally
+    return model.family.observed(y) if model.family.multinomial else np.stack([1 - y, y])

@@ -9,11 +9,14 @@ from numpy import ndarray
 
 from streamsub.design.screen import Frame
 from streamsub.design.values import plain
+from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
+from streamsub.sampling.rows import fetch
 
 _SLACK = 1.4  # rows held over rows wanted, at which copying the wanted ones pays
-_FEW = 8192
-_MOST_PIECES = 256
+_GROWTH = 1.15  # of the rows held between two looks at them, so that looking costs a constant a row
+_FEW = 8192  # rows that are not worth a look
+_MOST_PIECES = 256  # each Arrow table has a fixed cost, however few its rows
 
 
 @storable
@@ -36,6 +39,12 @@ class Picks:
     def take(self, picks: ndarray) -> "Picks":
         cell, time, chunk, row, scores = (array[picks] for array in self._arrays)
         return Picks(cell, time, chunk, row, scores, None if self.table is None else self.table.take(picks))
+
+    def rows(self, runner: Runner) -> pa.Table:
+        """Without prefetch, this is a second pass."""
+        return (
+            fetch(runner, self.chunk, self.row, runner.screen.columns) if self.table is None else self.table
+        )
 
     @staticmethod
     def join(parts: Sequence["Picks"]) -> "Picks":
@@ -120,4 +129,4 @@ class Pool:
         held, wanted = self.held() or (picks, np.arange(len(picks)))
         if len(held) > _SLACK * len(wanted) or self._pieces >= _MOST_PIECES:
             self._parts, self._count, self._pieces = [held.take(wanted)], len(wanted), 1
-        self._next_look = int(1.15 * self._count) + _FEW
+        self._next_look = int(_GROWTH * self._count) + _FEW

@@ -12,10 +12,14 @@ from streamsub.design.screen import Frame, Screen
 from streamsub.design.values import plain
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
+from streamsub.objective.variance import CERTAINTY
 from streamsub.sources.base import Chunk, Column
 
-POOLED_PILOT = -1
-WHOLE = -2
+_ROW_BITS = 36  # an identifier holds the row in these, and its chunk above them
+
+
+def identify(chunk: ndarray, row: ndarray) -> ndarray:
+    return chunk << _ROW_BITS | row
 
 
 @storable
@@ -28,14 +32,18 @@ class Sample:
     row: ndarray  # within the chunk
     weight: ndarray
     probability: ndarray  # of being picked in one draw
-    stratum: ndarray  # from 0; or POOLED_PILOT; or WHOLE for a row that is there by rule, not by chance
+    stratum: ndarray  # from 0; or POOLED_PILOT; or CERTAINTY
 
     def __len__(self) -> int:
         return len(self.row)
 
     @property
     def identifiers(self) -> ndarray:
-        return self.chunk << 36 | self.row
+        return identify(self.chunk, self.row)
+
+    @property
+    def is_random(self) -> bool:
+        return bool((self.stratum >= 0).any())
 
     def take(self, rows: ndarray) -> "Sample":
         return Sample(self.table.take(rows), *(array[rows] for array in self._arrays))
@@ -94,15 +102,20 @@ class Gather(Collector):
         row = np.concatenate([rows for _, rows, _ in self._parts])
         table = pa.concat_tables(table for _, _, table in self._parts)
         return Sample(
-            table, chunk, row, np.ones(len(row)), np.full(len(row), 1 / len(row)), np.full(len(row), WHOLE)
+            table,
+            chunk,
+            row,
+            np.ones(len(row)),
+            np.full(len(row), 1 / len(row)),
+            np.full(len(row), CERTAINTY),
         )
 
 
 def fetch(runner: Runner, chunk: ndarray, row: ndarray, columns: Sequence[Column]) -> pa.Table:
     """These rows in this order. Only chunks that hold one are read, each up to its last."""
-    unique, order = np.unique(chunk << 36 | row, return_inverse=True)
-    indices, starts = np.unique(unique >> 36, return_index=True)
-    wanted = dict(zip(indices.tolist(), np.split(unique & (1 << 36) - 1, starts[1:]), strict=True))
+    unique, order = np.unique(identify(chunk, row), return_inverse=True)
+    indices, starts = np.unique(unique >> _ROW_BITS, return_index=True)
+    wanted = dict(zip(indices.tolist(), np.split(unique & (1 << _ROW_BITS) - 1, starts[1:]), strict=True))
     gather = Gather(wanted)
     visits = [Visit(index, int(rows[-1]) + 1) for index, rows in wanted.items()]
     runner.run("fetch", [gather], visits, Screen((), tuple(columns)))

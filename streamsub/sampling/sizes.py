@@ -5,18 +5,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from streamsub.design.model import Model
+from streamsub.design.values import FLOAT_SIZES
 from streamsub.execution.records import storable
 from streamsub.families.base import pairs
 from streamsub.sources.base import Column, Kind
 
-# For the sample, and again for the pilot.
+# The memory for the sample, and again for the pilot, that keeps a usual job under 500 MB.
 _BYTES, _BYTES_A_PARAMETER = 24 * 2**20, 100_000
-_USUAL_SAMPLE = 50_000
-_LARGEST_SAMPLE = 400_000
-_SMALLEST_PILOT = 20_000
-_LARGEST_PILOT = 150_000
-_ROWS_A_PARAMETER = 20
-_PILOT_SHARE = 1 / 12  # of the data, beyond which a better pilot is not worth its cost
+# Below each range, a Newton step on the rows costs less than its fixed overhead. Above, it shows beside a
+# read.
+_USUAL_SAMPLE, _LARGEST_SAMPLE = 50_000, 400_000
+_SMALLEST_PILOT, _LARGEST_PILOT = 20_000, 150_000
+_FEWEST_A_PARAMETER = 20  # twice the customary ten, so that a fit exists whatever memory says
+_SAMPLE_A_PARAMETER = 1000  # estimates each sampling variance to a few percent
+_PILOT_A_PARAMETER = 100  # times sqrt(rows / sample): by the formula below, an error near a hundredth
+# Shares of the data beyond which a larger sample, or a better pilot, costs more than it saves.
+_ROWS_A_DRAW, _PILOT_SHARE = 8, 1 / 12
+_DRAWS_A_CERTAINTY_UNIT = 5  # so that they add little to the cost of the fit
+# The measured constant of that formula, without and with categories, whose rare levels make it worse.
+_NUMERIC_SPREAD, _CATEGORICAL_SPREAD = 1.5, 6.0
+_PLANNED_ERROR = 0.5 * 0.1  # half the usual tolerance, so that most seeds meet it
+# Bytes in a row: text is guessed; each curvature has four working copies; weights, indices and the like.
+_TEXT_BYTES, _CURVATURE_BYTES, _BOOKKEEPING_BYTES = 20, 32, 64
 
 
 @storable
@@ -27,26 +37,26 @@ class Sizes:
     rows: int  # of the data, when they were chosen
 
     @property
-    def whole(self) -> int:
-        """How many of the most extreme rows are taken by rule."""
-        return max(1, self.sample // 5)
+    def certain(self) -> int:
+        """How many certainty units are taken besides."""
+        return max(1, self.sample // _DRAWS_A_CERTAINTY_UNIT)
 
 
 def raw_bytes(columns: Sequence[Column]) -> int:
-    """Memory for one row as read. Text is guessed."""
-    return sum(
-        20 if column.kind is Kind.CATEGORY else 4 if str(column.type) == "float" else 8 for column in columns
-    )
+    """Memory for one row as read."""
+    return sum(_TEXT_BYTES if c.kind is Kind.CATEGORY else FLOAT_SIZES.get(c.type, 8) for c in columns)
 
 
 def row_bytes(columns: Sequence[Column], models: Sequence[Model] = ()) -> int:
     """Memory for one row in a sample: as read, in the largest matrix, and its derivatives."""
     raw = raw_bytes(columns)
-    return (
-        raw
-        + max((model.row_bytes + 32 * len(pairs(model.family.width)) for model in models), default=raw)
-        + 64
-    )
+    derived = [model.row_bytes + _CURVATURE_BYTES * len(pairs(model.family.predictors)) for model in models]
+    return raw + max(derived, default=raw) + _BOOKKEEPING_BYTES
+
+
+def derived_values(models: Sequence[Model]) -> int:
+    """How many numbers a scan computes for each row: the curvatures' copies, and each model's score."""
+    return _CURVATURE_BYTES // 8 * len(pairs(models[0].family.predictors)) + len(models)
 
 
 def surely_fits(rows: int, columns: Sequence[Column]) -> bool:
@@ -55,21 +65,27 @@ def surely_fits(rows: int, columns: Sequence[Column]) -> bool:
 
 
 def choose_sizes(rows: int, columns: Sequence[Column], models: Sequence[Model]) -> Sizes:
-    """The sampling error, in standard errors, goes as parameters / pilot x sqrt(rows / sample)."""
+    """The anchored error, in standard errors, goes as parameters / pilot x sqrt(rows / sample).
+
+    A row's remainder has a gradient of the order of its squared change in linear predictor, which is about
+    parameters / pilot. Their estimated sum then errs by rows / sqrt(sample) times that, and one standard
+    error is a gradient of sqrt(rows).
+    """
     parameters, each = max(model.parameters for model in models), row_bytes(columns, models)
-    fewest, most = _ROWS_A_PARAMETER * parameters, max(_BYTES, _BYTES_A_PARAMETER * parameters) // each
-    sample = min(max(_USUAL_SAMPLE, 1000 * parameters), _LARGEST_SAMPLE, max(_USUAL_SAMPLE, rows // 8))
+    fewest, most = _FEWEST_A_PARAMETER * parameters, max(_BYTES, _BYTES_A_PARAMETER * parameters) // each
+    sample = max(_USUAL_SAMPLE, min(_SAMPLE_A_PARAMETER * parameters, _LARGEST_SAMPLE, rows // _ROWS_A_DRAW))
     sample = max(fewest, min(sample, most))
-    pilot = min(100 * parameters * math.sqrt(rows / sample), rows * _PILOT_SHARE, _LARGEST_PILOT)
+    pilot = min(
+        _PILOT_A_PARAMETER * parameters * math.sqrt(rows / sample), rows * _PILOT_SHARE, _LARGEST_PILOT
+    )
     return Sizes(max(fewest, min(max(int(pilot), _SMALLEST_PILOT), most)), sample, rows)
 
 
-def rows_for_a_good_anchor(model: Model, rows: int, sample: int, information: float, tolerance: float) -> int:
+def rows_for_a_good_anchor(model: Model, rows: int, sample: int, information: float) -> int:
     """How many rows the first estimate should rest on for one read to meet the tolerance.
 
-    `information` is the mean curvature of a row over the dispersion. The constants are measured: rare
-    levels make the worst coefficient of a categorical model about four times worse.
+    `information` is the mean curvature of a row over the dispersion.
     """
-    spread = 6.0 if model.layout.coded else 1.5
-    wanted = spread * model.parameters * math.sqrt(rows / (sample * information)) / (0.5 * tolerance)
+    spread = _CATEGORICAL_SPREAD if model.layout.coded else _NUMERIC_SPREAD
+    wanted = spread * model.parameters * math.sqrt(rows / (sample * information)) / _PLANNED_ERROR
     return int(min(wanted, rows * _PILOT_SHARE))

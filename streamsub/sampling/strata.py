@@ -1,5 +1,6 @@
 """Maximum-variance-reduction strata (Wang, Wang and Hu, Algorithm 1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,18 @@ from scipy import linalg
 
 from streamsub.families.base import outer
 from streamsub.kernels.scores import strata
-from streamsub.sampling.moments import RowTerms, assemble
-from streamsub.sampling.pilot import PilotFit
+from streamsub.objective.moments import Contributions, assemble
+from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.scores.optimal import influence
 
+# Strata that are joined from this many pieces each have equal mass to a few percent. The bounds keep a few
+# strata as even, and the table of masses small.
 _GRID_POINTS_A_STRATUM = 32
 _GRID_POINTS = (4096, 131_072)
+# Beyond the pilot, a quarter as many cuts again on each side, at these multiples of the pilot's range.
+_TAIL_REACH, _POINTS_A_TAIL_POINT = (1e-4, 1e3), 4
+_ROWS_FOR_ORDER_STATISTICS = 10  # in a stratum; with fewer, quantiles are interpolated
+_EQUAL_WEIGHTS = 1e-9  # a relative spread that is rounding
 
 
 @dataclass(frozen=True)
@@ -23,57 +30,71 @@ class Strata:
     direction: ndarray  # (classes, width)
     cuts: ndarray
 
-    def assign(self, along: ndarray, terms: RowTerms) -> ndarray:
+    def assign(self, along: ndarray, shares: Contributions) -> ndarray:
         """`along` is the rows times the direction."""
         numbers = np.zeros(along.shape[1], np.uint32)
-        strata(_variable(along, terms), self.cuts, numbers)
+        strata(_variable(along, shares), self.cuts, numbers)
         return numbers
 
 
-def _variable(along: ndarray, terms: RowTerms) -> ndarray:
-    return along[0] * terms.slope[0] if len(along) == 1 else np.einsum("ki,ki->i", along, terms.slope)
+# Gives the probability of each of some strata, which costs a read.
+Weigh = Callable[[Strata], ndarray]
 
 
-def equal_count(pilot: PilotFit, count: int) -> Strata:
+def _variable(along: ndarray, shares: Contributions) -> ndarray:
+    return along[0] * shares.gradient[0] if len(along) == 1 else np.einsum("ki,ki->i", along, shares.gradient)
+
+
+def equal_count(pilot: PilotFit, count: int, weigh: Weigh | None = None) -> Strata:
     """Strata with about the same number of rows. Ties can leave fewer than asked for."""
     uncut = Strata(_leading_direction(pilot), np.zeros(0))
-    values = _variable(pilot.rows.matrix.times(uncut.direction), pilot.terms)
-    shares = np.arange(1, count) / count
-    if len(values) >= 10 * count and np.ptp(pilot.weight) <= 1e-9 * pilot.weight[0]:
-        ranks = np.ceil(shares * len(values)).astype(np.intp) - 1
+    values = _variable(pilot.rows.matrix.times(uncut.direction), pilot.shares)
+    below = np.arange(1, count) / count
+    if (
+        len(values) >= _ROWS_FOR_ORDER_STATISTICS * count
+        and np.ptp(pilot.weight) <= _EQUAL_WEIGHTS * pilot.weight[0]
+    ):
+        ranks = np.ceil(below * len(values)).astype(np.intp) - 1
         cuts = np.partition(values, ranks)[ranks]  # quickselect
     else:
         order = np.argsort(values)
         weight = pilot.weight[order]
-        cuts = np.interp(shares, (np.cumsum(weight) - 0.5 * weight) / weight.sum(), values[order])
+        cuts = np.interp(below, (np.cumsum(weight) - 0.5 * weight) / weight.sum(), values[order])
     return replace(uncut, cuts=np.unique(cuts))
 
 
-def fine_grid(pilot: PilotFit, count: int) -> Strata:
-    """Many small strata, which `equal_mass` joins once their masses are known."""
-    points = int(np.clip(_GRID_POINTS_A_STRATUM * count, *_GRID_POINTS))
-    grid = equal_count(pilot, points)
-    if len(grid.cuts) < 2:
+def equal_mass(pilot: PilotFit, count: int, weigh: Weigh) -> Strata:
+    """Strata with about the same probability, joined from many small ones."""
+    grid = _fine_grid(pilot, count)
+    if not len(grid.cuts):
         return grid
-    # The tails beyond the pilot hold few rows but, under optimal scores, much of the mass.
-    reach = np.ptp(grid.cuts) * np.geomspace(1e-4, 1e3, points // 4)
-    return replace(
-        grid, cuts=np.unique(np.concatenate([grid.cuts[0] - reach, grid.cuts, grid.cuts[-1] + reach]))
-    )
-
-
-def equal_mass(grid: Strata, mass: ndarray, count: int) -> Strata:
-    """Join a fine grid's strata into `count` with about the same probability."""
+    mass = weigh(grid)
     below = np.cumsum(mass)[:-1] / mass.sum()
     nearest = np.searchsorted(below - 0.5 * mass[:-1] / mass.sum(), np.arange(1, count) / count) - 1
     return replace(grid, cuts=np.unique(grid.cuts[nearest.clip(0)]))
 
 
+def _fine_grid(pilot: PilotFit, count: int) -> Strata:
+    points = int(np.clip(_GRID_POINTS_A_STRATUM * count, *_GRID_POINTS))
+    grid = equal_count(pilot, points)
+    if len(grid.cuts) < 2:
+        return grid
+    # The tails beyond the pilot hold few rows but, under optimal scores, much of the mass.
+    reach = np.ptp(grid.cuts) * np.geomspace(*_TAIL_REACH, points // _POINTS_A_TAIL_POINT)
+    return replace(
+        grid, cuts=np.unique(np.concatenate([grid.cuts[0] - reach, grid.cuts, grid.cuts[-1] + reach]))
+    )
+
+
 def _leading_direction(pilot: PilotFit) -> ndarray:
-    classes, change = pilot.model.family.width, influence(pilot)
+    classes, change = pilot.model.family.predictors, influence(pilot)
     change /= np.abs(change).max()
-    meat = assemble(pilot.rows.matrix.grams(outer(pilot.terms.slope) * pilot.weight), classes)
+    meat = assemble(pilot.rows.matrix.grams(outer(pilot.shares.gradient) * pilot.weight), classes)
     last = len(meat) - 1
     vector = linalg.eigh(change @ meat @ change.T, subset_by_index=(last, last))[1][:, 0]
     vector *= np.sign(vector[np.abs(vector).argmax()])
     return (vector @ change).reshape(classes, -1)
+
+
+Stratifier = Callable[[PilotFit, int, Weigh], Strata]
+STRATIFIERS: dict[str, Stratifier] = {"count": equal_count, "mass": equal_mass}

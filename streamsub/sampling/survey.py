@@ -17,6 +17,7 @@ from streamsub.sources.base import Chunk
 
 # Below this, opening a chunk costs about as much as reading all of its codes.
 _ROWS_WORTH_A_GLANCE = 50_000
+_GLANCE_ROWS = 64  # any few rows bring the whole dictionary with them
 
 
 class Survey(Collector):
@@ -66,8 +67,7 @@ def levels_in(frame: Frame, variables: Sequence[Variable]) -> dict[str, list[Lev
 
 def survey(runner: Runner) -> dict[str, list[Level]]:
     """Read just the categorical columns, and those of the filter."""
-    full = runner.screen
-    variables = [variable for variable in full.variables if variable.categorical]
+    full, variables = runner.screen, runner.screen.factors
     found = Survey(variables)
     if variables:
         runner.run("survey", [found], screen=Screen.over(variables, runner.source.columns, where=full.where))
@@ -80,15 +80,15 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     The caller must check the guess: a dictionary may list unused levels, and may lack used ones.
     """
     source, full = runner.source, runner.screen
-    variables = [variable for variable in full.variables if variable.categorical]
+    variables = full.factors
     listed = all(
         isinstance(variable.node, Lookup) and variable.node.type is Type.TEXT for variable in variables
     )
-    large = sum(chunk.rows for chunk in source.chunks) >= _ROWS_WORTH_A_GLANCE * len(source.chunks)
-    if not (variables and listed and large and source.format == "parquet" and full.where is None):
+    large = runner.rows >= _ROWS_WORTH_A_GLANCE * len(source.chunks)
+    if not (variables and listed and large and source.lists_levels and full.where is None):
         return None
     found = Survey(variables, glance=True)
-    visits = [Visit(index, 64) for index in range(len(source.chunks))]
+    visits = [Visit(index, _GLANCE_ROWS) for index in range(len(source.chunks))]
     try:
         runner.run("survey", [found], visits, Screen.over(variables, source.columns))
     except DataError:

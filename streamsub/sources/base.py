@@ -138,3 +138,7 @@ class Source:
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # 2-D X: "X[0]", "X[1]", ...
     warnings: tuple[str, ...] = ()
     roots: tuple[str, ...] = ()  # the files and directories that were named, resolved
+    # What it can do.
+    cheap_slices: bool = True  # a chunk's first rows cost much less than all of them
+    lists_levels: bool = False  # a chunk's first batch has a dictionary of all its text values
+    cheap_versions: bool = True  # a chunk's version needs no read

@@ -74,7 +74,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     if prune:
         prune(columns)
     chunks = [MemoryChunk(arrays, members, a, a, b - a) for a, b in spans(rows, CHUNK_ROWS)]
-    return Source(LABEL, "memory", columns, chunks, 0, rows, groups)
+    return Source(LABEL, "memory", columns, chunks, 0, rows, groups, cheap_versions=False)
 
 
 def _items(data: Any) -> list[tuple[str, Any]]:

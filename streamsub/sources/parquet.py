@@ -64,7 +64,18 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     if empty:
         warnings.append(f"Skipped for having zero bytes: {listing(empty, 5)}.")
     rows = sum(map(sum, group_rows))
-    return Source(label, "parquet", columns, chunks, len(parts), rows, {}, tuple(warnings), found.roots)
+    return Source(
+        label,
+        "parquet",
+        columns,
+        chunks,
+        len(parts),
+        rows,
+        {},
+        tuple(warnings),
+        found.roots,
+        lists_levels=True,
+    )
 
 
 def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -85,7 +85,9 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     root = (opened.archive or place).resolved
     roots = (root,) if opened.listable or opened.archive or place.url else ()
     warnings = (*opened.warnings, *found.warnings)
-    return Source(place.shown, "zarr", columns, chunks, 1, rows, groups_of_columns, warnings, roots)
+    return Source(
+        place.shown, "zarr", columns, chunks, 1, rows, groups_of_columns, warnings, roots, cheap_slices=False
+    )
 
 
 def _dimensions(array: Any) -> tuple[str, ...] | None:

@@ -57,7 +57,7 @@ class Predictor:
             weights = np.random.default_rng(0).uniform(1, 2, int(separated.sum()))
             probe = (model.to_internal[:, separated] @ weights)[None]
         if request.interval is not None or probe is not None:
-            count = model.family.width
+            count = model.family.predictors
             blocks = restored.covariance.reshape(count, model.width, count, model.width)
             forms = model.forms(np.stack([blocks[j, :, k] for j, k in pairs(count)]))
         quantile = None if request.interval is None else -float(special.ndtri((1 - request.interval) / 2))
@@ -101,7 +101,7 @@ class Predictor:
     @property
     def values_per_row(self) -> int:
         """About how many numbers are held for each row of a batch."""
-        width = self.model.family.width
+        width = self.model.family.predictors
         return self.model.row_bytes // 8 + 4 * width + (0 if self.forms is None else 2 * (width + 1) ** 2)
 
     def columns(self, frame: Frame, counts: Counter[str]) -> list[pa.Array]:
@@ -182,7 +182,7 @@ class Predictor:
         """Of each row's linear predictors, as (width, width, rows); empty where it is not needed."""
         if self.forms is None:
             return np.zeros(0)
-        width = self.model.family.width
+        width = self.model.family.predictors
         covariance = np.empty((width, width, matrix.rows))
         for (first, second), entry in zip(pairs(width), matrix.per_row(forms=self.forms)[2], strict=True):
             covariance[first, second] = covariance[second, first] = entry
@@ -198,7 +198,7 @@ class Predictor:
         low, high = eta - reach, eta + reach
         if self.kind == "linear":
             return low, high
-        if family.link_name != "inverse":
+        if family.link.name != "inverse":
             return family.mean(low), family.mean(high)
         # The link falls, and the mean is unbounded where the predictor's interval reaches zero.
         return (

@@ -113,7 +113,7 @@ def _model(record: Record, variables: list[Variable]) -> tuple[Model, ndarray, n
     coefficients = _finite("coefficients", internal["coefficients"], model.parameters)
     covariance = symmetric(internal["covariance"])
     shown = len(record["coefficients"])
-    if len(covariance) != model.parameters or shown > model.parameters or shown % model.family.width:
+    if len(covariance) != model.parameters or shown > model.parameters or shown % model.family.predictors:
         raise ValueError("the coefficients or their covariance do not match the design")
     return replace(model, basis=basis), coefficients.reshape(-1, model.width), covariance
 

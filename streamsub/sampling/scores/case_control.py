@@ -8,12 +8,17 @@ from numpy import ndarray
 
 from streamsub.design.matrix import NO_FORMS, Forms
 from streamsub.design.model import Model, Rows
-from streamsub.sampling.moments import RowTerms
+from streamsub.objective.moments import Contributions
 
 
 @dataclass(frozen=True)
 class CaseControl:
     forms: ClassVar[Forms] = NO_FORMS
 
-    def __call__(self, model: Model, rows: Rows, terms: RowTerms, forms: ndarray) -> ndarray:
-        return np.abs(rows.y - model.family.mean(terms.eta[0]))
+    def __call__(self, model: Model, rows: Rows, shares: Contributions, forms: ndarray) -> ndarray:
+        return np.abs(rows.y - model.family.mean(shares.eta[0]))
+
+
+def shifted_odds(rows: Rows, pilot: ndarray) -> Rows:
+    """Among the drawn rows, the log odds are the model's less the pilot's."""
+    return rows._replace(offset=-rows.matrix.times(pilot[None])[0])

@@ -8,9 +8,10 @@ from scipy import linalg
 
 from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
-from streamsub.sampling.moments import RowTerms
-from streamsub.sampling.pilot import PilotFit
-from streamsub.sampling.scores.base import Ingredients
+from streamsub.objective.linear_algebra import COLLINEAR
+from streamsub.objective.moments import Contributions
+from streamsub.sampling.pilot_fit import PilotFit
+from streamsub.sampling.scores.base import ScoreInputs
 
 
 @dataclass(frozen=True)
@@ -18,23 +19,23 @@ class Leverage:
     forms: Forms
     adjusted: bool
 
-    def __call__(self, model: Model, rows: Rows, terms: RowTerms, forms: ndarray) -> ndarray:
+    def __call__(self, model: Model, rows: Rows, shares: Contributions, forms: ndarray) -> ndarray:
         scores = np.abs(forms[0])
         if self.adjusted:
-            scores *= model.family.information(terms.eta, terms.plain)[0]
+            scores *= model.family.information(shares.eta, shares.unweighted)[0]
         return scores
 
 
-def plain(given: Ingredients) -> Leverage:
+def plain(given: ScoreInputs) -> Leverage:
     return _leverage(given.pilot, given.exact_gram(False), False)
 
 
-def adjusted(given: Ingredients) -> Leverage:
+def adjusted(given: ScoreInputs) -> Leverage:
     return _leverage(given.pilot, given.exact_gram(True), True)
 
 
 def _leverage(pilot: PilotFit, gram: ndarray, adjusted: bool) -> Leverage:
     scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     both = np.outer(scale, scale)
-    inverse = linalg.pinvh(gram / both, rtol=1e-12) / both
+    inverse = linalg.pinvh(gram / both, rtol=COLLINEAR) / both
     return Leverage(pilot.model.forms(inverse[None]), adjusted)

@@ -8,15 +8,15 @@ from numpy import ndarray
 
 from streamsub.design.matrix import NO_FORMS, Forms
 from streamsub.design.model import Model, Rows
-from streamsub.sampling.moments import RowTerms
+from streamsub.objective.moments import Contributions
 
 
 @dataclass(frozen=True)
 class Likelihood:
     forms: ClassVar[Forms] = NO_FORMS
 
-    def __call__(self, model: Model, rows: Rows, terms: RowTerms, forms: ndarray) -> ndarray:
-        scores = np.abs(model.family.natural(terms.eta, rows.y, terms.plain))
-        if terms.wild is not None:
-            scores[terms.wild] = 0.0
+    def __call__(self, model: Model, rows: Rows, shares: Contributions, forms: ndarray) -> ndarray:
+        scores = np.abs(model.family.exponent(shares.eta, rows.y, shares.unweighted))
+        if shares.excluded is not None:
+            scores[shares.excluded] = 0.0
         return scores

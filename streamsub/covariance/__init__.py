@@ -1,0 +1,7 @@
+"""Covariances of the full-data fit, a file for each."""
+
+from streamsub.covariance.base import Covariance
+from streamsub.covariance.model_based import ModelBased, Quasi
+from streamsub.covariance.robust import Robust
+
+COVARIANCES: dict[str, type[Covariance]] = {each.name: each for each in (ModelBased, Robust, Quasi)}

@@ -1,0 +1,44 @@
+"""Huber and White's sandwich H⁻¹ M H⁻¹, with no correction for small samples (HC0)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from numpy import ndarray
+
+from streamsub.covariance.base import Covariance, FitSums
+from streamsub.design.model import Rows
+from streamsub.families.base import Family, Losses, outer
+from streamsub.objective.moments import HESSIAN, Gram
+
+
+@dataclass(frozen=True)
+class Meat:
+    """M, the sum of the outer products of the observations' gradients."""
+
+    frequency: bool
+
+    name: ClassVar[str] = "meat"
+
+    def weights(self, family: Family, rows: Rows, eta: ndarray, losses: Losses) -> ndarray:
+        # A variance weight scales one observation's gradient; a frequency counts so many observations.
+        squares = outer(losses.gradient)
+        return squares if rows.weight is None else squares * rows.weight ** (1 if self.frequency else 2)
+
+
+@dataclass(frozen=True)
+class Robust(Covariance):
+    name = "robust"
+    sandwich = True
+
+    @property
+    def grams(self) -> tuple[Gram, ...]:
+        return (Meat(self.frequency),)
+
+    def matrix(self, fit: FitSums) -> ndarray:
+        return fit.inverse @ fit.gram(Meat.name) @ fit.inverse
+
+    def differential(self, fit: FitSums) -> tuple[ndarray, Mapping[str, ndarray]]:
+        """dV = H⁻¹ dM H⁻¹ - H⁻¹ dH V - V dH H⁻¹, and the last two have the same diagonal."""
+        matrix = self.matrix(fit)
+        return matrix, {HESSIAN: -2 * matrix, Meat.name: fit.inverse}

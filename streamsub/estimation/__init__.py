@@ -1,1 +1,0 @@
-"""In-memory mathematics: Newton, the estimators, covariances, AIC and averaging."""

@@ -1,0 +1,85 @@
+"""Summaries of the sample that help to judge a fit. They are sums over many rows, never rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg
+
+from streamsub.estimators.outcome import Outcome
+from streamsub.objective.linear_algebra import TINY, Cholesky
+from streamsub.objective.moments import assemble
+
+_BINS = 20  # as many points as a plot shows well
+_ROWS_FOR_EDGES = 20_000  # gives each bin its share to a few percent
+_FEWEST_IN_A_BIN = 25  # for a mean to be near normal, and to give no single row away
+_WIDTH_FOR_LANCZOS = 200  # below it, all eigenvalues are quicker than importing the iteration
+_LANCZOS_PRECISION = 1e-4  # a condition number is read to two digits
+
+
+def diagnose(outcome: Outcome) -> dict[str, Any]:
+    design, space = outcome.inputs.design, outcome.space
+    family, rows = design.model.family, design.rows
+    eta = rows.predictor(outcome.coefficients)
+    mean = family.mean(eta)
+    observed = family.observed(rows.y)
+    gram = design.for_each_predictor(rows.matrix.grams(design.weight[None])[0])
+    curvature = family.information(eta, family.losses(eta, rows.y)) * design.total_weight
+    return {
+        "condition_number": float(np.sqrt(_condition(outcome, gram))),
+        "information_condition_number": _condition(
+            outcome, assemble(rows.matrix.grams(curvature), family.predictors)
+        ),
+        "residual_norm": float(np.sqrt(((observed - mean) ** 2).sum(axis=0) @ design.weight)),
+        "parameters": space.size,
+        "calibration": _calibration(mean.ravel(), observed.ravel(), np.tile(design.total_weight, len(mean))),
+    }
+
+
+def _condition(outcome: Outcome, matrix: ndarray) -> float:
+    """Of a Gram matrix in the user's columns. Its smallest eigenvalue is taken from its inverse, since
+    it may be far below the rounding error of the largest."""
+    space, model = outcome.space, outcome.space.model
+    if not np.isfinite(matrix).all():
+        return np.inf
+    inverse = space.covariance_to_user(space.embed(Cholesky(space.restrict(matrix)).inverse))
+    columns = np.kron(np.eye(model.family.predictors), model.to_internal[:, space.kept])
+    return _largest(columns.T @ matrix @ columns) * _largest(inverse)
+
+
+def _largest(matrix: ndarray) -> float:
+    if not np.isfinite(matrix).all():
+        return np.inf
+    if len(matrix) < _WIDTH_FOR_LANCZOS or not matrix.any():
+        return float(linalg.eigvalsh(matrix)[-1])
+    from scipy.sparse.linalg import eigsh  # slow to import
+
+    return float(
+        eigsh(
+            matrix, 1, v0=np.linspace(1, 2, len(matrix)), tol=_LANCZOS_PRECISION, return_eigenvectors=False
+        )[0]
+    )
+
+
+def _calibration(predicted: ndarray, observed: ndarray, weight: ndarray) -> list[dict[str, float]]:
+    """Mean prediction and mean response in bins of about equal weight, ordered by prediction."""
+    bins = min(_BINS, len(predicted) // _FEWEST_IN_A_BIN)
+    if not bins or not np.isfinite(predicted).all():
+        return []
+    some = slice(None, None, 1 + len(predicted) // _ROWS_FOR_EDGES)
+    edges = np.quantile(
+        predicted[some], np.arange(1, bins) / bins, weights=weight[some] + TINY, method="inverted_cdf"
+    )
+    number = np.searchsorted(np.unique(edges), predicted)
+    mass, count = np.bincount(number, weight), np.bincount(number)
+    means = [np.bincount(number, weight * values) / mass for values in (predicted, observed)]
+    spread = np.bincount(number, (weight * (observed - predicted - (means[1] - means[0])[number])) ** 2)
+    return [
+        {
+            "predicted": means[0][k],
+            "observed": means[1][k],
+            "error": np.sqrt(spread[k]) / mass[k],
+            "weight": mass[k],
+        }
+        for k in np.flatnonzero((count >= _FEWEST_IN_A_BIN // 2) & (mass > 0))
+    ]

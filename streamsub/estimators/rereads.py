@@ -1,0 +1,36 @@
+"""Fits that ask for further reads, run side by side so that they share them."""
+
+from collections.abc import Generator, Mapping
+from typing import NamedTuple, TypeVar
+
+from streamsub.errors import FitError
+from streamsub.execution.passes import Collector, Runner
+
+_Key = TypeVar("_Key")
+_Result = TypeVar("_Result")
+
+
+class Reread(NamedTuple):
+    collector: Collector  # filled by the time that the fit resumes
+    purpose: str
+
+
+Fitting = Generator[Reread, None, _Result]
+
+
+def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[_Key, _Result | FitError]:
+    results: dict[_Key, _Result | FitError] = {}
+    while len(results) < len(fits):
+        asked = []
+        for key in (key for key in fits if key not in results):
+            try:
+                asked.append(next(fits[key]))
+            except StopIteration as stop:
+                results[key] = stop.value
+            except FitError as error:
+                results[key] = error
+        if asked:
+            runner.progress.note(f"Reading again to {asked[0].purpose}.")
+            with runner.progress.stage("check"):
+                runner.run("check", [each.collector for each in asked])
+    return results

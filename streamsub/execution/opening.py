@@ -1,0 +1,41 @@
+"""What every job does first: start its executor, and plan the data from metadata alone."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsub.design.expression import parse_condition
+from streamsub.design.matrix import helpers
+from streamsub.design.nodes import Node
+from streamsub.execution import open_executor
+from streamsub.execution.executor import Executor, Threads
+from streamsub.execution.resources import one_blas_thread
+from streamsub.options import Options
+from streamsub.sources import Column, MayMatch, Source, open_source
+
+
+class OpenData(NamedTuple):
+    source: Source  # without the chunks that the filter rules out
+    where: Node | None
+    executor: Executor
+
+
+@contextlib.contextmanager
+def open_data(data: Any, options: Options, client: Any = None) -> Iterator[OpenData]:
+    def prune(columns: Mapping[str, Column]) -> tuple[Sequence[str], MayMatch]:
+        condition = parse_condition(str(options.where), columns)
+        return condition.columns, lambda bounds: True in condition.outcomes(bounds)
+
+    with (
+        np.errstate(all="ignore"),
+        one_blas_thread(),
+        contextlib.closing(open_executor(options, client)) as executor,
+        contextlib.closing(Threads(executor.threads)) as threads,
+        contextlib.ExitStack() as stack,
+    ):
+        stack.callback(helpers.reset, helpers.set(threads.map))
+        source = open_source(data, mapper=executor.map, prune=None if options.where is None else prune)
+        where = None if options.where is None else parse_condition(options.where, source.columns)
+        yield OpenData(source, where, executor)

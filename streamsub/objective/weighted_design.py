@@ -1,0 +1,153 @@
+"""A model's rows in memory with their sampling weights, and the scales that a fit takes from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.model import Model, Rows
+from streamsub.errors import FitError
+from streamsub.families.base import Losses
+from streamsub.kernels.products import TILE
+from streamsub.objective.linear_algebra import Cholesky
+from streamsub.objective.moments import Anchor
+from streamsub.objective.subspace import Subspace
+
+# A scale need only be right to a few percent, which a few thousand rows give.
+_TILES_FOR_SCALES, _ROWS_FOR_A_QUANTILE = 16, 4096
+# Squares and losses are winsorised at these quantiles, so that a few outliers do not set their scales.
+_SQUARE_QUANTILE, _LOSS_QUANTILE = 0.99, 0.999
+# The mean square given to a column of zeros, and a bound on it summed over a term's levels.
+_ZERO_COLUMN, _ZERO_TERM = 1e-30, 1e3 * 1e-30
+# Ridges on a unit diagonal. They decide only the directions that these rows leave free.
+_PROJECTION_RIDGE, _CONSTANT_RIDGE = 1e-9, 1e-10
+# A loss this many times the mean would leave the other rows under seven digits in the exact sums.
+_EXCLUDED_LOSS = 1e9
+# Floors for a fit that is all but perfect, as shares of the null loss: of the mean loss that sets the cap,
+# and of the dispersion, which is then that of residuals of 1e-9.
+_LEAST_MEAN_LOSS, _LEAST_DISPERSION = 1e-6, 1e-18
+_LEAST_SCALE = 1e-280  # tolerances are small multiples of a scale, and must not underflow
+
+
+@dataclass(frozen=True)
+class WeightedDesign:
+    model: Model
+    rows: Rows
+    weight: ndarray  # how many rows of the data each stands for
+
+    @cached_property
+    def total_weight(self) -> ndarray:
+        """With the case weights."""
+        return self.rows.weighted(self.weight)
+
+    @cached_property
+    def mean_squares(self) -> ndarray:
+        """Of each padded column, winsorised."""
+        matrix, count = self.rows.matrix, self.rows.matrix.rows
+        share = self.weight / self.weight.sum()
+        means = np.full(matrix.padded, _ZERO_COLUMN)
+        tiles = np.unique(np.linspace(0, len(matrix.dense) - 1, _TILES_FOR_SCALES).astype(np.intp))
+        real = (tiles[:, None] * TILE + np.arange(TILE)).ravel() < count
+        squares = (
+            matrix.dense[tiles].transpose(1, 0, 2).reshape(len(matrix.position), len(real))[:, real] ** 2
+        )
+        rank = int(_SQUARE_QUANTILE * (squares.shape[1] - 1))
+        usual = np.minimum(squares, np.partition(squares, rank)[:, rank, None]).mean(axis=1)
+        for column in np.flatnonzero(usual == 0):
+            usual[column] = matrix.by_row(matrix.dense, int(column)) ** 2 @ share
+        means[matrix.position] = usual
+        for slot, block in enumerate(self.model.layout.coded):
+            index, own = matrix.by_row(matrix.index, slot), block.table
+            entries = share * matrix.by_row(matrix.value, slot) ** 2 if block.numeric else share
+            # A level that was not seen counts as half a row.
+            means[own] = np.bincount(index, entries, matrix.padded)[own] + 0.5 * entries.sum() / count
+        return np.maximum(means, _ZERO_COLUMN)
+
+    @cached_property
+    def scale(self) -> ndarray:
+        """The size of each column's entries where they are not zero."""
+        squares = self.mean_squares.copy()
+        for block in self.model.layout.coded:
+            squares[block.table] = squares[np.unique(block.table)].sum()
+        return np.sqrt(np.where(squares > _ZERO_TERM, squares, 1.0))[: self.model.width]
+
+    @cached_property
+    def outlier_weight(self) -> ndarray:
+        """Cauchy's weight function: about a half for a usual row, and 1 / distance² for a far one."""
+        matrix = self.rows.matrix
+        precision = np.append(1 / self.scale**2, np.zeros(matrix.padded - matrix.width))
+        return 1 / (1 + matrix.squares(precision) / matrix.width)
+
+    @cached_property
+    def robust_gram(self) -> ndarray:
+        """The mean of x x', in which every row counts about the same, however far out it lies."""
+        return self.rows.matrix.grams((self.outlier_weight / len(self.weight))[None])[0]
+
+    def subspace(self, kept: ndarray | None = None) -> Subspace:
+        return Subspace(self.model, np.ones(self.model.width, bool) if kept is None else kept, self.scale)
+
+    def for_each_predictor(self, gram: ndarray) -> ndarray:
+        return np.kron(np.eye(self.model.family.predictors), gram)
+
+    def project(self, coefficients: ndarray, space: Subspace) -> ndarray:
+        """The coefficients in a subspace whose linear predictors are nearest to these."""
+        if space.kept.all():
+            return coefficients
+        metric = self.for_each_predictor(self.robust_gram + np.diag(_PROJECTION_RIDGE * self.scale**2))
+        return space.embed(Cholesky(space.restrict(metric)).solve(space.restrict(metric @ coefficients)))
+
+    @cached_property
+    def null(self) -> ndarray:
+        """Coefficients that give every row about the mean response."""
+        model, rows, weight = self.model, self.rows, self.total_weight
+        eta = model.family.null_predictor(rows.y, weight)
+        if rows.offset is not None and model.family.link.multiplicative:
+            top = rows.offset.max()
+            eta = eta - (top + np.log(np.average(np.exp(rows.offset - top), weights=weight)))
+        elif rows.offset is not None:
+            eta = eta - np.average(rows.offset, weights=weight)
+        if () in model.formula.terms:
+            constant = model.to_internal[:, 0]
+        else:
+            ones = np.ones((1, rows.matrix.rows))
+            totals, grams = rows.matrix.sums(ones, ones)
+            constant = Cholesky(grams[0], _CONSTANT_RIDGE).solve(totals[0])
+        start = self.best_of(np.outer(eta, constant).ravel(), np.zeros(model.parameters))
+        if not np.isfinite(self.loss(start)):
+            raise FitError(
+                f"No starting point gives every row a valid mean with the {model.family.link.name} link. "
+                "Add an intercept, check the offset, or use the family's usual link."
+            )
+        return start
+
+    def losses(self, coefficients: ndarray) -> Losses:
+        return self.model.family.losses(self.rows.predictor(coefficients), self.rows.y)
+
+    def loss(self, coefficients: ndarray) -> float:
+        return float(self.losses(coefficients).loss @ self.total_weight)
+
+    def best_of(self, *starts: ndarray) -> ndarray:
+        return starts[int(np.argmin(np.nan_to_num(list(map(self.loss, starts)), nan=np.inf)))]
+
+    def loss_scale(self, loss: float) -> float:
+        """Twice the rise in the loss one standard error from its minimum: the dispersion, if there is one."""
+        count = self.weight.sum()
+        if not self.model.family.has_dispersion:
+            return min(1.0, float(self.total_weight.sum() / count))
+        return max(2 * abs(loss), _LEAST_DISPERSION * self._null_loss, _LEAST_SCALE) / float(count)
+
+    @cached_property
+    def _null_loss(self) -> float:
+        return self.loss(self.null)
+
+    def anchor(self, coefficients: ndarray) -> Anchor:
+        family = self.model.family
+        if family.quadratic:
+            return Anchor(coefficients)
+        loss = self.losses(coefficients).loss
+        top = np.nanquantile(loss[:_ROWS_FOR_A_QUANTILE], _LOSS_QUANTILE)
+        mean = float(np.mean(np.minimum(np.nan_to_num(loss, nan=np.inf), top)))
+        least = self._null_loss / self.total_weight.sum() * _LEAST_MEAN_LOSS if family.has_dispersion else 1.0
+        usual = max(mean if np.isfinite(mean) else 0.0, least, _LEAST_SCALE)
+        return Anchor(coefficients, _EXCLUDED_LOSS * usual)

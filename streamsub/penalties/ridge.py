@@ -1,0 +1,25 @@
+"""The ridge penalty: strength / 2 times the sum of the user's squared coefficients, the intercept's aside."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamsub.design.model import Model
+from streamsub.objective.loss import Quadratic
+from streamsub.options import Options
+from streamsub.penalties.base import Penalty
+
+
+@dataclass(frozen=True)
+class Ridge(Penalty):
+    strength: float  # beside the mean loss
+
+    @classmethod
+    def of(cls, options: Options) -> Self | None:
+        return cls(options.ridge) if options.ridge else None
+
+    def on(self, model: Model, total_weight: float) -> Quadratic:
+        effects = model.to_user[[bool(model.formula.terms[term]) for term in model.layout.terms]]
+        hessian = np.kron(np.eye(model.family.predictors), self.strength * total_weight * effects.T @ effects)
+        return Quadratic.with_minimum_at(np.zeros(model.parameters), hessian)

@@ -1,0 +1,115 @@
+"""Step 1, plan: everything that a job needs, from metadata alone."""
+
+import contextlib
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsub.design.formula import Formula, parse_formula
+from streamsub.design.nodes import Node, Type
+from streamsub.design.screen import Screen
+from streamsub.design.variables import Variable, column_variable
+from streamsub.errors import DataError, UsageError
+from streamsub.execution.opening import open_data
+from streamsub.execution.passes import Runner
+from streamsub.execution.progress import Progress
+from streamsub.execution.records import digest
+from streamsub.execution.state import SavedState, State
+from streamsub.options.request import Request
+from streamsub.pipeline.decisions import Journal
+from streamsub.pipeline.specification import Specification
+from streamsub.results.output import check_writable
+from streamsub.sources import Source
+
+_SEED_BITS = 32  # short enough to copy by hand
+
+
+@dataclass(frozen=True)
+class Plan:
+    specification: Specification
+    formulas: Sequence[Formula]
+    candidates: Sequence[Formula]  # those that were listed; the one formula has the terms of them all
+    priors: np.ndarray
+    warnings: Sequence[str]
+    runner: Runner  # reads the data, and keeps count of what it has read
+    journal: Journal
+
+
+@contextlib.contextmanager
+def open_plan(
+    request: Request, specification: Specification, candidates: Sequence[str] = ()
+) -> Iterator[Plan]:
+    options, progress = request.options, Progress(request.options.quiet)
+    with contextlib.ExitStack() as stack:
+        with progress.stage("plan"):
+            source, where, executor = stack.enter_context(open_data(request.data, options, request.client))
+            parsed = [
+                parse_formula(text, specification.family, source.columns, source.groups, options.weights)
+                for text in (*request.formulas, *candidates)
+            ]
+            _check_together(parsed, bool(candidates))
+            formulas = [_with_every_term(parsed)] if candidates else parsed
+            screen = _screen(formulas, source, where, specification)
+            if not source.chunks:
+                reason = "No row can match the filter" if source.rows else "There are no rows"
+                raise DataError(f"{reason} in {source.label}.")
+            for location in filter(None, (request.out, request.report)):
+                check_writable(location, [*source.roots, *{chunk.file for chunk in source.chunks}])
+            state = State()
+            if options.state is not None:
+                chosen = (specification.sampler.method.name, specification.estimator.name)
+                types = [(column.name, str(column.type)) for column in screen.columns]
+                state = SavedState(
+                    options.state, digest(options.defining(), chosen, formulas, request.priors, types)
+                )
+            stack.callback(state.close)
+            runner = Runner(source, screen, executor, state, progress)
+            journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)
+        priors = np.array(request.priors or [1.0] * len(formulas))
+        warnings = [*source.warnings, *screen.caveats, *dict.fromkeys(w for f in parsed for w in f.warnings)]
+        listed = parsed[len(request.formulas) :]
+        yield Plan(specification, formulas, listed, priors / priors.sum(), warnings, runner, journal)
+        state.tidy()
+
+
+def _check_together(formulas: Sequence[Formula], candidates: bool) -> None:
+    first, *others = formulas
+    for other in others:
+        if other.response != first.response:
+            raise UsageError(
+                f"All formulas need the same response, but {other.text!r} differs from {first.text!r}."
+            )
+        if candidates and set(other.offsets) != set(first.offsets):
+            raise UsageError(f"Candidates need the offsets of the full formula, but {other.text!r} differs.")
+
+
+def _with_every_term(formulas: Sequence[Formula]) -> Formula:
+    terms: dict[frozenset[Variable], tuple[Variable, ...]] = {}
+    for term in (term for formula in formulas for term in formula.terms):
+        terms.setdefault(frozenset(term), term)
+    return formulas[0] if len(terms) == len(formulas[0].terms) else formulas[0].with_terms(terms.values())
+
+
+def _screen(
+    formulas: Sequence[Formula], source: Source, where: Node | None, specification: Specification
+) -> Screen:
+    options = specification.options
+    return Screen.over(
+        [variable for formula in formulas for variable in formula.variables],
+        source.columns,
+        where=where,
+        weights=None if options.weights is None else _weights(options.weights, source),
+        extra=tuple(column_variable(name, source.columns) for name in specification.covariance.columns),
+        response=formulas[0].response,
+        family=specification.family,
+        drop_missing=options.missing == "drop",
+    )
+
+
+def _weights(name: str, source: Source) -> Variable:
+    variable = column_variable(name, source.columns)
+    if variable.node.type in (Type.TEXT, Type.TIME):
+        raise UsageError(f"The weights column {name!r} must hold numbers.")
+    return replace(variable, categorical=False)

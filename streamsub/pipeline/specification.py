@@ -1,0 +1,89 @@
+"""Options become objects here, once. Each refuses what it cannot be combined with, before any read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self, TypeVar
+
+from streamsub.covariance import COVARIANCES, Covariance
+from streamsub.errors import UsageError
+from streamsub.estimators import ESTIMATORS, Anchored, Estimator, Unweighted
+from streamsub.families import make_family
+from streamsub.families.base import Family
+from streamsub.options import Options
+from streamsub.penalties import PENALTIES
+from streamsub.penalties.base import Penalties
+from streamsub.sampling.methods import MV, find_method
+from streamsub.sampling.pilot import PilotDesign
+from streamsub.sampling.sampler import Method, Sampler
+from streamsub.sampling.strata import STRATIFIERS
+
+_T = TypeVar("_T")
+_EXACT_TOLERANCE = 1e-6  # about where Newton stops
+# A Hessian in float32 moves a fit by under 0.01 standard errors, a fifth of this tolerance.
+_SINGLE_PRECISION_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Specification:
+    options: Options
+    family: Family
+    penalty: Penalties
+    covariance: Covariance
+    sampler: Sampler
+    estimator: Estimator
+
+    @classmethod
+    def of(
+        cls, options: Options, methods: Sequence[Method] = (MV,), usual: type[Estimator] = Anchored
+    ) -> Self:
+        """The defaults are the first of the methods that suits the family, and the usual estimator."""
+        family = make_family(options.family, options.link, alpha=options.alpha, power=options.power)
+        covariance = _named("cov", options.cov, COVARIANCES).of(family, options)
+        penalty = Penalties(tuple(filter(None, (each.of(options) for each in PENALTIES))))
+        method = find_method(options.method or next(m.name for m in methods if m.suits(family)), family)
+        kind = usual if options.estimator is None else _named("estimator", options.estimator, ESTIMATORS)
+        if not method.sampler.random:
+            if options.exact or (options.estimator is not None and kind is Anchored):
+                raise UsageError(
+                    f"{method.name} picks rows without chance, so it has the unweighted estimator only. For "
+                    "the anchored estimator or exact, choose a random method such as mV, mVc or uniform."
+                )
+            kind = Unweighted
+        tolerance = min(options.tolerance, _EXACT_TOLERANCE) if options.exact else options.tolerance
+        precise = tolerance < _SINGLE_PRECISION_TOLERANCE or covariance.sandwich
+        estimator = kind(_sampler(options, family, method, kind, precise), tolerance)
+        estimator.check(family, options)
+        return cls(options, family, penalty, covariance, estimator.sampler, estimator)
+
+
+def _sampler(
+    options: Options, family: Family, method: Method, kind: type[Estimator], precise: bool
+) -> Sampler:
+    if options.pilot == "balanced" and not family.has_classes:
+        raise UsageError(
+            f"A balanced pilot needs classes, which the {family.name} family lacks. Choose auto or uniform."
+        )
+    shrinkage = kind.usual_shrinkage if options.shrinkage is None else options.shrinkage
+    return method.sampler(
+        method=method,
+        pilot=PilotDesign(
+            sliced=options.pilot == "auto" and (kind.corrects_any_sample or not method.sampler.random),
+            balanced=family.has_classes and options.pilot != "uniform",
+        ),
+        size=options.size,
+        pilot_size=options.pilot_size,
+        strata=options.strata or min(kind.usual_strata, options.size or kind.usual_strata),
+        stratify=STRATIFIERS[options.strata_by],
+        shrinkage=shrinkage,
+        pools_pilot=kind.can_pool_pilot and options.pool_pilot,
+        priority=partial(kind.priority, shrinkage),
+        single_precision_scores=kind.corrects_any_sample,
+        single_precision_hessian=kind.corrects_any_sample and not precise,
+    )
+
+
+def _named(option: str, name: str, table: Mapping[str, _T]) -> _T:
+    if name not in table:
+        raise UsageError(f"{option} cannot be {name!r}. The choices are {', '.join(table)}.")
+    return table[name]

@@ -1,0 +1,70 @@
+"""Step 2, survey: the levels of the factors, and the checks on a guess at them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from streamsub.design.formula import Formula
+from streamsub.design.layout import Levels
+from streamsub.design.model import Model, UnseenLevelError
+from streamsub.design.screen import Frame
+from streamsub.errors import DataError, UsageError
+from streamsub.execution.passes import Runner, Tally
+from streamsub.families.base import Family
+from streamsub.pipeline.decisions import Journal
+from streamsub.sampling.rows import Gather
+from streamsub.sampling.survey import glance, levels_in, survey
+
+
+class LevelsDifferError(Exception):
+    """The levels that the models were built on are not those of the rows used."""
+
+    def __init__(self, levels: Levels, scanned: bool) -> None:
+        self.levels, self.scanned = levels, scanned
+
+
+def build_models(
+    runner: Runner, journal: Journal, formulas: Sequence[Formula], family: Family
+) -> list[Model]:
+    def build(levels: Levels) -> list[Model]:
+        return [Model.build(formula, family, levels) for formula in formulas]
+
+    if (levels := journal.decisions.levels) is None:
+        guess = glance(runner)
+        try:
+            build(guess) if guess else None
+        except (DataError, UsageError):
+            guess = None  # unused levels may be to blame
+        levels = guess or survey(runner)
+        journal.record(replace(journal.decisions, levels=levels, guessed=guess is not None))
+    if not all(levels.values()):
+        raise no_rows(runner, runner.run("survey", [Gather()]))
+    return build(levels)
+
+
+def check_guess(runner: Runner, journal: Journal, pilot: Frame) -> None:
+    """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan."""
+    decisions = journal.decisions
+    if decisions.guessed and levels_in(pilot, runner.screen.factors) != decisions.levels:
+        with runner.progress.stage("survey"):
+            if (surveyed := survey(runner)) != decisions.levels:
+                raise LevelsDifferError(surveyed, scanned=False)
+        journal.record(replace(decisions, guessed=False))
+
+
+def correct_levels(runner: Runner, journal: Journal, surprise: UnseenLevelError | LevelsDifferError) -> None:
+    with runner.progress.stage("survey"):
+        levels = surprise.levels if isinstance(surprise, LevelsDifferError) else survey(runner)
+    if levels == journal.decisions.levels:
+        raise DataError(f"The data changed while it was read. {surprise}") from None
+    if isinstance(surprise, UnseenLevelError):
+        runner.progress.note(f"Reading all data for a new level: {surprise}")
+    elif surprise.scanned:
+        runner.progress.note("Reading all data again to leave out a level that has no usable row.")
+    journal.start_over(levels=levels)
+
+
+def no_rows(runner: Runner, tally: Tally) -> DataError:
+    source, causes = runner.source, [f"{count:,} lack {name!r}" for name, count in tally.missing.items()]
+    if excluded := source.rows - tally.dropped:
+        causes.append(f"{excluded:,} fail the filter or have zero weight")
+    return DataError(f"No rows are left of the {source.rows:,} in {source.label}: {'; '.join(causes)}.")

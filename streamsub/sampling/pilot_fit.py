@@ -1,0 +1,95 @@
+"""A first estimate from the pilot's rows, and what it tells the scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.matrix import NO_LIMITS
+from streamsub.design.model import Model, Rows
+from streamsub.objective.linear_algebra import Cholesky
+from streamsub.objective.loss import Objective, Quadratic, Smooth
+from streamsub.objective.moments import Anchor, Contributions, WantedSums, contributions
+from streamsub.objective.weighted_design import WeightedDesign
+from streamsub.solvers.newton import minimise
+
+# Precisions of the prior on the linear predictor: standard deviations of 10, and of 2 for a level.
+_NUMERIC_PRECISION, _LEVEL_PRECISION = 0.01, 0.25
+_PRECISION_WITH_UNITS = 0.04  # where the link has no natural scale, the prior is five times as wide again
+_LARGEST_DISPERSION = 1e4  # an outlier's Pearson residual must not turn the prior into the fit
+# Products in float32 are off by about 1e-7, and a step of 100 standard errors by 0.01 at this condition
+# number.
+_WELL_CONDITIONED = 1000
+_SINGLE_PRECISION_RANGE = (1e-6, 1e9)  # of sizes whose products, three at a time, are normal in float32
+_ORDINARY = 50  # times the usual size, which a normal or exponential column never reaches
+
+
+@dataclass(frozen=True)
+class PilotFit:
+    model: Model
+    rows: Rows
+    weight: ndarray  # adds up to about the rows of the data
+    anchor: Anchor
+    shares: Contributions  # of the pilot's rows at the anchor
+    inverse: ndarray  # of the Hessian, on the scale of the whole data
+    mean_squares: ndarray  # of each padded internal column
+
+    @classmethod
+    def at(cls, coefficients: ndarray, pilot: WeightedDesign, penalties: Sequence[Smooth]) -> Self:
+        prior = weak_prior(pilot)
+        objective = Objective(pilot.model, pilot.rows, pilot.total_weight, [prior], penalties)
+        point = objective(coefficients) or objective(pilot.null) or prior(pilot.null)
+        anchor = pilot.anchor(coefficients)
+        shares = contributions(pilot.model, pilot.rows, anchor, WantedSums())
+        inverse = Cholesky(point.hessian).inverse
+        return cls(pilot.model, pilot.rows, pilot.weight, anchor, shares, inverse, pilot.mean_squares)
+
+    def single_precision_limits(self) -> ndarray:
+        """Limits on columns and curvatures, for a model whose Hessian can bear float32 products.
+
+        Outliers and levels keep double precision: their sums must cancel against the sample's where a fit
+        moves far.
+        """
+        model, position = self.model, self.rows.matrix.position
+        if model.layout.coded or model.family.quadratic:
+            return NO_LIMITS
+        sizes = np.sqrt(np.append(self.mean_squares[: model.width], 1.0)[position.clip(max=model.width)])
+        sizes = np.append(sizes, np.abs(self.shares.curvature[0]).mean())
+        errors, (least, most) = np.sqrt(self.inverse.diagonal()), _SINGLE_PRECISION_RANGE
+        if not (least < sizes.min() <= sizes.max() < most and np.isfinite(errors).all()):
+            return NO_LIMITS
+        smallest, *_, largest = np.linalg.eigvalsh(self.inverse / errors / errors[:, None])[[0, -1]]
+        return _ORDINARY * sizes if largest < _WELL_CONDITIONED * smallest else NO_LIMITS
+
+
+def weak_prior(pilot: WeightedDesign) -> Quadratic:
+    """A light ridge around the model without effects, so that a first estimate always exists."""
+    model, weight = pilot.model, pilot.total_weight
+    family, losses = model.family, pilot.losses(pilot.null)
+    precision = np.full(model.width, _NUMERIC_PRECISION)
+    for block in model.layout.coded:
+        precision[block.columns.start : block.columns.stop] = _LEVEL_PRECISION
+    # The pilot's weighted loss counts each row about sum(w² g²) / sum(w g²) times, and so must the prior.
+    squares = (losses.gradient**2).sum(axis=0) * weight
+    inflation = float(squares @ weight / squares.sum()) if squares.sum() > 0 else float(weight.mean())
+    curvature = np.abs(family.information(pilot.rows.predictor(pilot.null), losses)[0]) @ weight
+    if not family.link.unitless:
+        inflation *= _PRECISION_WITH_UNITS * curvature / weight.sum()
+    elif family.has_dispersion:
+        inflation *= (
+            min(squares.sum(), _LARGEST_DISPERSION * curvature) / curvature or curvature / weight.sum()
+        )
+    diagonal = np.tile(precision * pilot.scale**2 * (inflation or 1.0), family.predictors)
+    return Quadratic.with_minimum_at(pilot.null, np.diag(diagonal))
+
+
+def first_estimate(pilot: WeightedDesign, penalties: Sequence[Smooth]) -> ndarray:
+    objective = Objective(pilot.model, pilot.rows, pilot.total_weight, [weak_prior(pilot)], penalties)
+    # One standard error of the pilot moves the loss this much further than one of the full data.
+    inflation = float(pilot.weight.mean())
+    solution = minimise(
+        objective, pilot.null, pilot.subspace(), lambda loss: inflation * pilot.loss_scale(loss), loose=True
+    )
+    return pilot.null if solution is None else solution.coefficients

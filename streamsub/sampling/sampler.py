@@ -1,0 +1,108 @@
+"""What a sampler is: from the pilot's estimates to a sample and exact moments."""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.model import Model, Rows
+from streamsub.errors import UsageError
+from streamsub.execution.passes import Collector, Runner, Tally
+from streamsub.families.base import Family
+from streamsub.objective.moments import Anchor, Moments, WantedSums
+from streamsub.sampling.certainty import Priority
+from streamsub.sampling.pilot import PilotDesign
+from streamsub.sampling.pilot_fit import PilotFit
+from streamsub.sampling.rows import Sample
+from streamsub.sampling.scores.base import Score, ScoreInputs
+from streamsub.sampling.sizes import Sizes, choose_sizes
+from streamsub.sampling.strata import Stratifier
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to choose rows, as `--method` names it."""
+
+    name: str
+    sampler: type["Sampler"]
+    score: Callable[[ScoreInputs], Score] | None = None
+    aliases: tuple[str, ...] = ()
+    suits: Callable[[Family], bool] = lambda family: True
+    by_residual: bool = False  # a row that the pilot fits perfectly is all but never drawn
+    # Given its rows and the pilot's estimate, the rows that are consistent without weights, if there are
+    # such.
+    unweighted: Callable[[Rows, ndarray], Rows] | None = None
+
+
+class ScanInputs(NamedTuple):
+    runner: Runner
+    pilots: Sequence[PilotFit]
+    priors: ndarray  # of the models; they add up to 1
+    wanted: WantedSums
+    sizes: Sizes
+    seed: int
+    prefetch: bool
+    # Runs these collectors over all the data, beside those that the job adds.
+    read: Callable[[Sequence[Collector]], Tally]
+    # Gives the named total as an earlier run of the job found it, or else calls for it.
+    remember: Callable[[str, Callable[[], ndarray]], ndarray]
+
+
+@dataclass(frozen=True)
+class Scanned:
+    sample: Sample
+    tally: Tally
+    moments: Sequence[Sequence[tuple[Anchor, Moments]]]  # for each model, the pilot's estimate first
+    stratum_rows: Sequence[float] | ndarray = ()
+    stratum_mass: Sequence[float] | ndarray = ()
+
+
+@dataclass(frozen=True)
+class Sampler(abc.ABC):
+    method: Method
+    pilot: PilotDesign
+    size: int | None  # None to choose it from the data
+    pilot_size: int | None
+    strata: int
+    stratify: Stratifier
+    shrinkage: float
+    pools_pilot: bool
+    priority: Callable[[PilotFit, int], Priority | None]  # of certainty units, for a sample of this size
+    single_precision_scores: bool
+    single_precision_hessian: bool
+
+    random: ClassVar[bool] = True  # so its rows have probabilities, and weights that make sums unbiased
+
+    def __post_init__(self) -> None:
+        if self.size is not None and self.strata > self.size:
+            raise UsageError(
+                "There are more strata than draws. Every stratum needs one: lower strata or raise size."
+            )
+
+    @property
+    def chooses_sizes(self) -> bool:
+        return self.size is None and self.pilot_size is None
+
+    def sizes(self, runner: Runner, models: Sequence[Model]) -> Sizes:
+        chosen = choose_sizes(runner.rows, runner.screen.columns, models)
+        parameters = max(model.parameters for model in models)
+        least, most = self.size_range(models[0], parameters)
+        if self.size is not None and self.size < least:
+            raise UsageError(
+                f"A size of {self.size:,} is too small for {parameters:,} parameters. Use {least:,} or more."
+            )
+        return Sizes(self.pilot_size or chosen.pilot, self.size or int(min(chosen.sample, most)), runner.rows)
+
+    def size_range(self, model: Model, parameters: int) -> tuple[int, float]:
+        """The least size that can work, and the most to choose."""
+        return parameters + 1, np.inf
+
+    @abc.abstractmethod
+    def most_kept(self, model: Model, priors: ndarray, sizes: Sizes) -> int:
+        """Rows that the scan holds at once."""
+
+    @abc.abstractmethod
+    def scan(self, given: ScanInputs) -> Scanned: ...

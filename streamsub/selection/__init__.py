@@ -1,0 +1,1 @@
+"""Choosing among sub-models: candidates, their AICs, and their average."""

@@ -22,17 +22,18 @@ from urllib.parse import parse_qs
 
 import numpy as np
 import pyarrow.parquet as pq
-from streamsub.pipeline.settings import settle
 
 import streamsub
 from bench.workloads import WORKLOADS, Workload
+from streamsub.execution import opening
 from streamsub.execution.batching import Reply, map_in_batches
 from streamsub.execution.passes import read_chunk
 from streamsub.execution.resources import resident_memory
 from streamsub.execution.worker import pack_reply
 from streamsub.options.request import make_request
-from streamsub.pipeline import job as jobs
+from streamsub.pipeline.plan import open_plan
 from streamsub.pipeline.reporting import job_record
+from streamsub.pipeline.specification import Specification
 from streamsub.pipeline.steps import take_sample
 from streamsub.sampling.draw import Drawn
 from streamsub.sampling.pool import Picks
@@ -192,8 +193,8 @@ class Rehearsal:
         draws, rows = task.collectors[0].draws, task.chunk.rows
         draws.mass += drawn.mass
         draws._lower_horizon(draws._slack)
-        # A row's extremeness is 1 / u, for a uniform u.
-        share = min(draws.plan.whole / rows, 1 / max(-draws.pool.horizon[-1], 1))
+        # A row's priority is 1 / u, for a uniform u.
+        share = min(draws.plan.certain / rows, 1 / max(-draws.pool.horizon[-1], 1))
         horizon = np.append(draws._horizon, share)
         cell = np.repeat(np.arange(len(horizon)), self.random.poisson(horizon * np.append(drawn.mass, rows)))
         picks = None
@@ -219,7 +220,7 @@ def rehearse(workload: Workload, chunks: int, slots: int, state: bool) -> None:
             os.link(original, data / f"part-{number:06d}.parquet")
         given = {"data": data, "formula": workload.formula, "family": workload.family, "seed": 1}
         request = make_request("fit", given | {"quiet": True, "state": scratch / "state" if state else None})
-        stack.enter_context(mock.patch.object(jobs, "open_executor", return_value=executor))
+        stack.enter_context(mock.patch.object(opening, "open_executor", return_value=executor))
 
         since = time.process_time()
 
@@ -230,14 +231,14 @@ def rehearse(workload: Workload, chunks: int, slots: int, state: bool) -> None:
             since = now
 
         mark("start")
-        with jobs.open_job(data, request.formulas, settle(request.options, "fit")) as (job, _):
+        with open_plan(request, Specification.of(request.options)) as job:
             mark("plan")
             sampled = take_sample(job)
             job_record(job, sampled)
             mark("pilot, scan and draw")
             source, counts = job.runner.source, executor.counts
             print(f"{source.rows:,} rows, {source.files:,} files, {len(source.chunks):,} chunks")
-            print(f"{len(sampled.scanned.sample):,} rows in the sample; notes: {job.notes}")
+            print(f"{len(sampled.scanned.sample):,} rows in the sample; notes: {job.runner.progress.notes}")
             print(f"mass table: {executor.scanned[1][0][0].mass.nbytes} bytes")
         print(f"peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6:.0f} MB")
         print(f"one chunk: {executor.chunk_seconds:.3f} s of worker CPU")

@@ -13,7 +13,7 @@ import pytest
 import zarr
 
 import streamsub
-from streamsub.sources import direct
+from streamsub.sources.parquet import direct
 
 ROWS = 120_000
 FORMULA = "y ~ x + g"

@@ -18,7 +18,7 @@ from streamsub.cli.running import (
 from streamsub.cli.streams import check_outputs, emit
 from streamsub.errors import UsageError
 from streamsub.options.request import make_request, merge_config
-from streamsub.results.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
+from streamsub.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
 
 app = typer.Typer(
     rich_markup_mode=None,

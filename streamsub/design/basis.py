@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
-from streamsub.design.layout import Cell, Layout, Levels, Part
+from streamsub.design.layout import Block, Cell, Layout, Levels
 from streamsub.design.variables import Variable
 
 # Shares of a column's norm that the earlier columns leave unexplained.
@@ -21,21 +21,21 @@ _COLLINEAR = 1e-7  # R's tolerance
 
 @dataclass(frozen=True)
 class Basis:
-    shifts: ndarray  # for each part, taken off the product of its numeric factors
+    shifts: ndarray  # for each block, taken off the product of its numeric factors
     whitening: ndarray | None = None  # lower triangular, applied to the shifted dense columns
 
 
-def choose_basis(layout: Layout, levels: Levels, product: Callable[[Part], ndarray]) -> Basis:
+def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndarray]) -> Basis:
     """A basis that suits some typical rows, whose numeric products are given."""
     indicators = _Indicators(layout, levels)
-    shifts = np.zeros(len(layout.parts))
+    shifts = np.zeros(len(layout.blocks))
     dense = []
-    for number, part in enumerate(layout.parts):
-        values = product(part).astype(np.float64)
-        if part.numeric and all(indicators.of(cell) is not None for cell in part.cells):
+    for number, block in enumerate(layout.blocks):
+        values = product(block).astype(np.float64)
+        if block.numeric and all(indicators.of(cell) is not None for cell in block.cells):
             # A value that occurs, so that a constant column becomes exactly zero.
             shifts[number] = np.partition(values, len(values) // 2)[len(values) // 2]
-        if not part.categorical:
+        if not block.categorical:
             dense.append(values - shifts[number])
     return Basis(shifts, _whitening(np.array(dense)) if len(dense) > 1 else None)
 
@@ -45,13 +45,13 @@ def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[ndarray, n
     width = len(layout.names)
     indicators = _Indicators(layout, levels)
     to_user, to_internal = np.eye(width), np.eye(width)
-    for part, shift in zip(layout.parts, basis.shifts, strict=True):
-        for column, cell in zip(part.columns, part.cells, strict=True) if shift else ():
+    for block, shift in zip(layout.blocks, basis.shifts, strict=True):
+        for column, cell in zip(block.columns, block.cells, strict=True) if shift else ():
             for parent, sign in (indicators.of(cell) or {}).items():
                 to_user[parent, column] = -shift * sign
                 to_internal[parent, column] = shift * sign
     if basis.whitening is not None:
-        dense = [part.columns[0] for part in layout.dense]
+        dense = [block.columns[0] for block in layout.dense]
         to_user[:, dense] = to_user[:, dense] @ basis.whitening.T
         to_internal[dense] = linalg.solve_triangular(basis.whitening.T, to_internal[dense])
     return to_user, to_internal
@@ -62,15 +62,15 @@ class _Indicators:
 
     def __init__(self, layout: Layout, levels: Levels) -> None:
         self._levels = levels
-        self._pure = [part for part in layout.parts if not part.numeric]
+        self._pure = [block for block in layout.blocks if not block.numeric]
         self._known: dict[Cell, dict[int, float] | None] = {
             cell: {column: 1.0}
-            for part in self._pure
-            for column, cell in zip(part.columns, part.cells, strict=True)
+            for block in self._pure
+            for column, cell in zip(block.columns, block.cells, strict=True)
         }
-        for part in self._pure:
-            if len(part.columns) == len(part.table):
-                self._known.setdefault(frozenset(), dict.fromkeys(part.columns, 1.0))
+        for block in self._pure:
+            if len(block.columns) == len(block.table):
+                self._known.setdefault(frozenset(), dict.fromkeys(block.columns, 1.0))
 
     def of(self, cell: Cell) -> dict[int, float] | None:
         if cell not in self._known:

@@ -22,7 +22,7 @@ Cell = frozenset[tuple[Variable, int]]
 
 
 @dataclass(frozen=True)
-class Part:
+class Block:
     """Columns of one term, of which a row sets at most one."""
 
     numeric: tuple[Variable, ...]  # multiplied together
@@ -38,21 +38,23 @@ class Part:
 class Layout:
     names: tuple[str, ...]
     terms: tuple[int, ...]  # each column's term, by its position in the formula
-    parts: tuple[Part, ...]
+    blocks: tuple[Block, ...]
 
     @property
-    def dense(self) -> list[Part]:
-        return [part for part in self.parts if not part.categorical]
+    def dense(self) -> list[Block]:
+        return [block for block in self.blocks if not block.categorical]
 
     @property
-    def coded(self) -> list[Part]:
+    def coded(self) -> list[Block]:
         """Those with numeric factors come first, as the kernels expect."""
-        return sorted((part for part in self.parts if part.categorical), key=lambda part: not part.numeric)
+        return sorted(
+            (block for block in self.blocks if block.categorical), key=lambda block: not block.numeric
+        )
 
     @property
     def padded(self) -> int:
         """The model's columns, the hidden ones, and one spare."""
-        return len(self.names) + sum(bool(part.categorical) for part in self.parts) + 1
+        return len(self.names) + sum(bool(block.categorical) for block in self.blocks) + 1
 
 
 def lay_out(formula: Formula, levels: Levels) -> Layout:
@@ -69,14 +71,14 @@ def lay_out(formula: Formula, levels: Levels) -> Layout:
         raise DataError(f"The model {formula.text!r} has no columns.")
     names: list[str] = []
     terms: list[int] = []
-    parts: list[Part] = []
+    blocks: list[Block] = []
     for number, coding in codings:
-        hidden = width + sum(bool(part.categorical) for part in parts)
-        part, labels = _part(coding, levels, len(names), hidden)
-        parts.append(part)
+        hidden = width + sum(bool(block.categorical) for block in blocks)
+        block, labels = _block(coding, levels, len(names), hidden)
+        blocks.append(block)
         names += labels
         terms += [number] * len(labels)
-    return Layout(tuple(names), tuple(terms), tuple(parts))
+    return Layout(tuple(names), tuple(terms), tuple(blocks))
 
 
 def reference_code(variable: Variable, levels: Levels) -> int:
@@ -93,7 +95,7 @@ def _size(coding: _Coding, levels: Levels) -> int:
     return prod(len(levels[variable.key]) - reduced for variable, reduced in coding if variable.categorical)
 
 
-def _part(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[Part, list[str]]:
+def _block(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[Block, list[str]]:
     categorical = tuple(variable for variable, _ in coding if variable.categorical)
     sizes = [len(levels[variable.key]) for variable in categorical]
     choices = []
@@ -116,7 +118,7 @@ def _part(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[Par
         names.append(":".join(label for _, _, label in reversed(backwards)) or "Intercept")
         cells.append(frozenset((variable, code) for variable, code, _ in backwards if code >= 0))
     numeric = tuple(variable for variable, _ in coding if not variable.categorical)
-    return Part(numeric, categorical, range(first, first + len(names)), tuple(cells), table.ravel()), names
+    return Block(numeric, categorical, range(first, first + len(names)), tuple(cells), table.ravel()), names
 
 
 def _codings(terms: Sequence[Term]) -> Iterator[tuple[int, _Coding]]:

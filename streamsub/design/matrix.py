@@ -38,8 +38,9 @@ class Forms:
         return len(self.mixed)
 
     @classmethod
-    def of(cls, matrices: ndarray, position: ndarray, counted: ndarray, rough: bool) -> "Forms":
-        """From (count, width, width). `rough` forms run in float32, and should be near 1 for usual rows."""
+    def of(cls, matrices: ndarray, position: ndarray, counted: ndarray, single_precision: bool) -> "Forms":
+        """From (count, width, width). `single_precision` forms run in float32, and should be near 1 for
+        usual rows."""
         (count, width), padded = matrices.shape[:2], len(counted)
         whole = np.zeros((count, padded, padded))
         whole[:, :width, :width] = 0.5 * (matrices + matrices.transpose(0, 2, 1))
@@ -55,9 +56,13 @@ class Forms:
         mixed[:, :, -1] = (counted * whole.diagonal(axis1=1, axis2=2))[:, : padded * coded]
         scale = np.sqrt(np.abs(block.diagonal(axis1=1, axis2=2)).max(axis=0))
         scale[scale == 0] = 1.0
-        single = np.ascontiguousarray((upper / scale / scale[:, None])[: count * rough], np.float32)
+        single = np.ascontiguousarray(
+            (upper / scale / scale[:, None])[: count * single_precision], np.float32
+        )
         rest = whole if coded else np.zeros((count, 0, 0))
-        return cls(upper[: count * (not rough)], single, scale, stops.astype(np.int64), mixed, rest)
+        return cls(
+            upper[: count * (not single_precision)], single, scale, stops.astype(np.int64), mixed, rest
+        )
 
 
 _EMPTY = np.zeros((0, 0, 0))
@@ -138,29 +143,29 @@ class Matrix:
         return self.per_row(squares=weights[None])[1][0]
 
     def add_sums(
-        self, slopes: ndarray, weights: ndarray, halves: ndarray, limits: ndarray = NO_LIMITS
+        self, vectors: ndarray, weights: ndarray, halves: ndarray, limits: ndarray = NO_LIMITS
     ) -> ndarray:
-        """Return X' @ s for each slope, as (count, width), and add X' diag(w) X for each weight to the
+        """Return X' @ s for each vector, as (count, width), and add X' diag(w) X for each weight to the
         (count, padded, padded) halves, which `mirror` completes. Tiles within `limits` use float32."""
-        width, gradients = len(self.position), np.zeros((len(slopes), self.padded))
+        width, gradients = len(self.position), np.zeros((len(vectors), self.padded))
         numeric = np.zeros((len(weights), width * width))
         entries, by_row, narrow = self._scratch()
         mixed = aligned((len(weights), self.padded * bool(len(entries)), by_row.shape[1]))
         mixed[:] = 0.0
         scratch = (entries, by_row, narrow, aligned((GROUP + 1, TILE)), numeric, mixed, self.counted, limits)
-        inputs = (np.ascontiguousarray(slopes), np.ascontiguousarray(weights))
+        inputs = (np.ascontiguousarray(vectors), np.ascontiguousarray(weights))
         products.over_rows(*self._arrays, *scratch, *inputs, gradients, halves)
         return gradients[:, : self.width]
 
-    def sums(self, slopes: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, ndarray]:
+    def sums(self, vectors: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, ndarray]:
         """The gradients, and the Gram matrices as (count, width, width)."""
 
         def of_part(part: tuple[slice, Matrix]) -> tuple[ndarray, ndarray]:
             rows, matrix = part
             halves = np.zeros((len(weights), self.padded, self.padded))
-            return matrix.add_sums(slopes[:, rows], weights[:, rows], halves), halves
+            return matrix.add_sums(vectors[:, rows], weights[:, rows], halves), halves
 
-        _check_length(slopes, self.rows)
+        _check_length(vectors, self.rows)
         _check_length(weights, self.rows)
         parts = self._parts()
         gradients, halves = zip(*(helpers.get() if len(parts) > 1 else map)(of_part, parts), strict=True)

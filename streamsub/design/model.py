@@ -11,9 +11,9 @@ from numpy import ndarray
 from streamsub import limits
 from streamsub.design.basis import Basis, choose_basis, transforms
 from streamsub.design.formula import Formula
-from streamsub.design.layout import Layout, Levels, Part, lay_out, reference_code
+from streamsub.design.layout import Block, Layout, Levels, lay_out, reference_code
 from streamsub.design.matrix import Forms, Matrix, aligned
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
@@ -71,12 +71,12 @@ class Model:
                 "parameters; "
                 f"the limit is {limits.PARAMETERS:,}. Merge classes or drop terms."
             )
-        return cls(formula, family, own, layout, Basis(np.zeros(len(layout.parts))))
+        return cls(formula, family, own, layout, Basis(np.zeros(len(layout.blocks))))
 
-    def suited_to(self, frame: Frame) -> "Model":
+    def suited_to(self, frame: ModelFrame) -> "Model":
         step = max(1, len(frame) // max(_BASIS_ROWS, 4 * len(self.layout.dense)))
         rows = slice(None, None, step)
-        basis = choose_basis(self.layout, self.levels, lambda part: numeric_product(part, frame, rows))
+        basis = choose_basis(self.layout, self.levels, lambda block: numeric_product(block, frame, rows))
         return replace(self, basis=basis)
 
     @property
@@ -91,7 +91,7 @@ class Model:
     def row_bytes(self) -> int:
         """Memory for one row of the matrix."""
         return 8 * (len(self.layout.dense) + GROUP) + sum(
-            12 if part.numeric else 4 for part in self.layout.coded
+            12 if block.numeric else 4 for block in self.layout.coded
         )
 
     @property
@@ -123,30 +123,31 @@ class Model:
     def _plan(self) -> "_Plan":
         dense = self.layout.dense
         position = np.full(-(-len(dense) // GROUP) * GROUP, self.layout.padded - 1, np.uint32)
-        position[: len(dense)] = [part.columns[0] for part in dense]
+        position[: len(dense)] = [block.columns[0] for block in dense]
         shifts = {
-            part.columns[0]: shift for part, shift in zip(self.layout.parts, self.basis.shifts, strict=True)
+            block.columns[0]: shift
+            for block, shift in zip(self.layout.blocks, self.basis.shifts, strict=True)
         }
         codes = {key: {level: code for code, level in enumerate(known)} for key, known in self.levels.items()}
         coded, counted = self.layout.coded, np.zeros(self.layout.padded)
-        for part in coded:
-            counted[part.table] = not part.numeric
-        valued = [part for part in coded if part.numeric]
+        for block in coded:
+            counted[block.table] = not block.numeric
+        valued = [block for block in coded if block.numeric]
         return _Plan(dense, coded, valued, position, shifts, codes, self.layout.padded, counted)
 
-    def forms(self, matrices: ndarray, rough: bool = False) -> Forms:
+    def forms(self, matrices: ndarray, single_precision: bool = False) -> Forms:
         """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
-        return Forms.of(matrices, self._plan.position, self._plan.counted, rough)
+        return Forms.of(matrices, self._plan.position, self._plan.counted, single_precision)
 
-    def encode(self, frame: Frame, *, keep: bool = False) -> Rows:
+    def encode(self, frame: ModelFrame, *, keep: bool = False) -> Rows:
         """The frame's rows. Only those to `keep` are copied out of it."""
         if not keep and frame.encoded is not None and frame.encoded[0] is self:
             return frame.encoded[1]
         plan, count = self._plan, len(frame)
         tiles = -(-count // TILE)
         index = np.empty((tiles, len(plan.coded), TILE), np.uint32)
-        for slot, part in enumerate(plan.coded):
-            packing.translate(*self._cells(part, frame), plan.padded - 1, slot, index)
+        for slot, block in enumerate(plan.coded):
+            packing.translate(*self._cells(block, frame), plan.padded - 1, slot, index)
         value = np.empty((tiles, len(plan.valued), TILE))
         if plan.valued:
             columns, shifts, owners = self._numeric(plan.valued, frame)
@@ -176,18 +177,18 @@ class Model:
             frame.encoded = (self, rows)
         return rows
 
-    def _numeric(self, parts: Sequence[Part], frame: Frame) -> tuple[ndarray, ndarray, list[Any]]:
-        """Where each part's numeric product lies, its shift, and what owns that memory."""
+    def _numeric(self, blocks: Sequence[Block], frame: ModelFrame) -> tuple[ndarray, ndarray, list[Any]]:
+        """Where each block's numeric product lies, its shift, and what owns that memory."""
         columns, owners, in_place = [], [frame.batch], frame.values.in_place
-        for part in parts:
-            if not part.numeric:
+        for block in blocks:
+            if not block.numeric:
                 columns.append((0, 0))
-            elif len(part.numeric) == 1 and part.numeric[0].key in in_place:
-                columns.append(in_place[part.numeric[0].key][:2])
+            elif len(block.numeric) == 1 and block.numeric[0].key in in_place:
+                columns.append(in_place[block.numeric[0].key][:2])
             else:
-                owners.append(np.ascontiguousarray(numeric_product(part, frame)))
+                owners.append(np.ascontiguousarray(numeric_product(block, frame)))
                 columns.append(address(owners[-1]))
-        shifts = np.array([self._plan.shifts[part.columns.start] for part in parts], np.float64)
+        shifts = np.array([self._plan.shifts[block.columns.start] for block in blocks], np.float64)
         return np.array(columns, np.int64).reshape(-1, 2), shifts, owners
 
     def level_codes(self, variable: Variable, found: Coded) -> ndarray:
@@ -195,7 +196,7 @@ class Model:
         known = self._plan.codes[variable.key]
         return np.array([known.get(label, UNSEEN) for label in found.labels], np.uint32)
 
-    def _known_codes(self, variable: Variable, frame: Frame) -> tuple[ndarray, ndarray]:
+    def _known_codes(self, variable: Variable, frame: ModelFrame) -> tuple[ndarray, ndarray]:
         """The batch's own codes, and the model's code for each."""
         found = frame.values[variable.key]
         table = self.level_codes(variable, found)
@@ -209,19 +210,19 @@ class Model:
         table[unseen] = 0
         return found.codes, table
 
-    def _cells(self, part: Part, frame: Frame) -> tuple[ndarray, ndarray]:
+    def _cells(self, block: Block, frame: ModelFrame) -> tuple[ndarray, ndarray]:
         """A code for each row, and the column of each code."""
-        if len(part.categorical) == 1:
-            codes, table = self._known_codes(part.categorical[0], frame)
-            return codes, part.table[table]
+        if len(block.categorical) == 1:
+            codes, table = self._known_codes(block.categorical[0], frame)
+            return codes, block.table[table]
         cell = np.zeros(len(frame), np.uint32)
-        for variable in reversed(part.categorical):
+        for variable in reversed(block.categorical):
             codes, table = self._known_codes(variable, frame)
             cell *= np.uint32(len(self.levels[variable.key]))
             cell += table.take(codes)
-        return cell.view(np.int32), part.table
+        return cell.view(np.int32), block.table
 
-    def response(self, frame: Frame) -> ndarray:
+    def response(self, frame: ModelFrame) -> ndarray:
         response = self.formula.response
         if response is None:
             return np.zeros(0)
@@ -234,18 +235,18 @@ class Model:
 
 
 class _Plan(NamedTuple):
-    dense: list[Part]
-    coded: list[Part]
-    valued: list[Part]
+    dense: list[Block]
+    coded: list[Block]
+    valued: list[Block]
     position: ndarray
-    shifts: dict[int, float]  # by the part's first column
+    shifts: dict[int, float]  # by the block's first column
     codes: dict[str, dict[Level, int]]
     padded: int
     counted: ndarray
 
 
-def numeric_product(part: Part, frame: Frame, rows: slice = slice(None)) -> ndarray:
-    factors = [frame.values[variable.key][rows] for variable in part.numeric]
+def numeric_product(block: Block, frame: ModelFrame, rows: slice = slice(None)) -> ndarray:
+    factors = [frame.values[variable.key][rows] for variable in block.numeric]
     if not factors:
         return np.ones(len(range(len(frame))[rows]), np.float32)
     return reduce(lambda left, right: np.multiply(left, right, dtype=np.float64), factors)

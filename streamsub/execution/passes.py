@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamsub.design.screen import Frame, Place, Screen
+from streamsub.design.row_filter import BatchOrigin, ModelFrame, RowFilter
 from streamsub.errors import OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.progress import Progress
@@ -35,7 +35,7 @@ class Collector(abc.ABC):
         """An empty, picklable collector for one chunk."""
 
     @abc.abstractmethod
-    def add(self, frame: Frame) -> None: ...
+    def add(self, frame: ModelFrame) -> None: ...
 
     @abc.abstractmethod
     def summary(self) -> Any:
@@ -78,7 +78,7 @@ class Visit(NamedTuple):
 class Task:
     chunk: Chunk
     limit: int | None
-    screen: Screen
+    row_filter: RowFilter
     collectors: Sequence[Collector]
 
     @property
@@ -86,16 +86,16 @@ class Task:
         return min(self.chunk.rows, self.limit or self.chunk.rows)
 
 
-def batch_rows(screen: Screen) -> int:
+def batch_rows(row_filter: RowFilter) -> int:
     """Enough that the interpreter's share is small. It depends on the model alone, as the draws do on it."""
-    fitting = _BATCH_VALUES // max(1, len(screen.columns), screen.derived)
+    fitting = _BATCH_VALUES // max(1, len(row_filter.columns), row_filter.derived)
     return max(_FEWEST_BATCH_ROWS, min(_MOST_BATCH_ROWS, fitting))
 
 
-def frames(chunk: Chunk, screen: Screen, limit: int | None = None) -> Iterator[Frame]:
+def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Iterator[ModelFrame]:
     start = 0
-    for batch in chunk.batches(screen.columns, batch_rows(screen), limit):
-        yield screen.apply(batch, Place(chunk.file, chunk.first_row + start, start))
+    for batch in chunk.batches(row_filter.columns, batch_rows(row_filter), limit):
+        yield row_filter.apply(batch, BatchOrigin(chunk.file, chunk.first_row + start, start))
         start += len(batch)
         checkpoint(len(batch))
 
@@ -105,7 +105,7 @@ def read_chunk(task: Task) -> tuple[Tally, list[Any]]:
     # Freeing a block this large makes glibc keep a batch's temporaries, not fault them in anew each time.
     np.empty(_WARM_HEAP_BYTES, np.uint8)
     with np.errstate(all="ignore"):
-        for frame in frames(task.chunk, task.screen, task.limit):
+        for frame in frames(task.chunk, task.row_filter, task.limit):
             tally.add(Tally(len(frame.batch), len(frame), frame.dropped, dict(frame.missing)))
             if len(frame):
                 for collector in task.collectors:
@@ -116,7 +116,7 @@ def read_chunk(task: Task) -> tuple[Tally, list[Any]]:
 @dataclass
 class Runner:
     source: Source
-    screen: Screen
+    row_filter: RowFilter
     executor: Executor
     state: State
     progress: Progress
@@ -130,20 +130,22 @@ class Runner:
 
     def size_batches(self, derived: int) -> None:
         """For readers that compute so many values for each row."""
-        self.screen = replace(self.screen, derived=derived)
+        self.row_filter = replace(self.row_filter, derived=derived)
 
     def run(
         self,
         name: str,
         collectors: Sequence[Collector],
         visits: Sequence[Visit] | None = None,
-        screen: Screen | None = None,
+        row_filter: RowFilter | None = None,
     ) -> Tally:
         """Merge every visited chunk into the collectors, reading only those that the state lacks."""
-        counts_as_read = screen is None or set(self.screen.columns) <= set(screen.columns)
-        screen = screen or self.screen
+        counts_as_read = row_filter is None or set(self.row_filter.columns) <= set(row_filter.columns)
+        row_filter = row_filter or self.row_filter
         visits = [Visit(index) for index in range(len(self.source.chunks))] if visits is None else visits
-        keys = [digest(each.identity(), screen.columns) if self.state.saved else "" for each in collectors]
+        keys = [
+            digest(each.identity(), row_filter.columns) if self.state.saved else "" for each in collectors
+        ]
         chunks, total = self.source.chunks, Tally()
 
         def stored(number: int, visit: Visit) -> Any:
@@ -153,7 +155,7 @@ class Runner:
         def task(visit: Visit, numbers: Sequence[int]) -> Task:
             chunk = chunks[visit.chunk]
             return Task(
-                chunk, visit.limit, screen, [collectors[n].spawn(visit.chunk, chunk) for n in numbers]
+                chunk, visit.limit, row_filter, [collectors[n].spawn(visit.chunk, chunk) for n in numbers]
             )
 
         # Stored summaries are loaded again at their turn, so that they do not pile up in memory.

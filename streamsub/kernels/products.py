@@ -419,12 +419,12 @@ def over_rows(
     mixed: ndarray,
     counted: ndarray,
     limits: ndarray,
-    slopes: ndarray,
+    row_vectors: ndarray,
     weights: ndarray,
     gradients: ndarray,
     grams: ndarray,
 ) -> None:
-    """Add X' @ slopes[k] to gradients[k], and X' diag(weights[k]) X to grams[k].
+    """Add X' @ row_vectors[k] to gradients[k], and X' diag(weights[k]) X to grams[k].
 
     Each pair of columns is added on one side of the diagonal only. `numeric` and `mixed` come as zeros, and
     gather the dense block and the dense columns of each coded row. `counted` is 1 for the columns of coded
@@ -435,13 +435,13 @@ def over_rows(
     _check_packing(columns, shifts, rows, dense)
     _check_matrix(rows, len(columns) > 0, dense, position, index, value, padded)
     _check_scratch(width, slots, entries, by_row, narrow)
-    if (len(slopes) and slopes.shape[1] != rows) or (len(weights) and weights.shape[1] != rows):
-        raise ValueError("over_rows: the slopes or weights do not match the rows")
+    if (len(row_vectors) and row_vectors.shape[1] != rows) or (len(weights) and weights.shape[1] != rows):
+        raise ValueError("over_rows: the row_vectors or weights do not match the rows")
     if (
         scaled.shape != (GROUP + 1, TILE)
         or numeric.shape != (len(weights), width * width)
         or mixed.shape != (len(weights), padded if slots else 0, by_row.shape[1])
-        or gradients.shape != (len(slopes), padded)
+        or gradients.shape != (len(row_vectors), padded)
         or grams.shape != (len(weights), padded, padded)
         or (len(limits) and len(limits) != width + 1)
     ):
@@ -456,8 +456,8 @@ def over_rows(
             _coded_tile(x, value[t], len(weights) > 0, entries, by_row)
         for a in range(width if ordinary else 0):
             ordinary &= _narrowed(x[a], limits[a], narrow[a])
-        for k in range(len(slopes)):
-            _weights_tile(slopes[k], t * TILE, w)
+        for k in range(len(row_vectors)):
+            _weights_tile(row_vectors[k], t * TILE, w)
             for a in range(width):
                 sums = zeros_like(load_wide(w, 0))
                 for i in range(0, TILE, WIDE // 8):

@@ -1,4 +1,4 @@
-"""Per-row scores, stratum numbers and extremeness."""
+"""Per-row scores, stratum numbers and priorities."""
 
 import numpy as np
 from numba import float64, uint32

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from streamsub.design.matrix import NO_LIMITS, mirror
 from streamsub.design.model import Model, Rows
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
 from streamsub.execution.records import storable
 from streamsub.families.base import Family, Losses, pairs
@@ -164,7 +164,7 @@ class MomentSums(Collector):
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self.model, self.anchor, self._wanted, self._limits)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         self.add_rows(self.model.encode(frame))
 
     def add_rows(self, rows: Rows, eta: ndarray | None = None) -> Contributions:

@@ -26,7 +26,7 @@ def sample_columns(runner: Runner, keep: Sequence[str] | None, out: str | None) 
         _refuse_inside(out, source.roots)
     for name in set(keep or ()) - known.keys():
         raise UsageError(f"There is no column {name!r} to keep. {suggest(name, known)}")
-    wanted = {column.name for column in runner.screen.columns} | set(keep or ())
+    wanted = {column.name for column in runner.row_filter.columns} | set(keep or ())
     columns = [each for each in known.values() if each.name in wanted or (keep is None and not each.problem)]
     check_readable(columns)
     for name in {column.name for column in columns} & set(_ADDED):

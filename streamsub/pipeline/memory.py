@@ -22,11 +22,11 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
 
     `kept` is the most rows that a pass holds.
     """
-    budget, columns = Budget(options.memory_limit), runner.screen.columns
+    budget, columns = Budget(options.memory_limit), runner.row_filter.columns
     raw, full = raw_bytes(columns), row_bytes(columns, models)
     squares = sum(8 * model.layout.padded**2 * len(pairs(model.family.predictors)) for model in models)
     # Two batches as read, and one more for what is derived from a batch or copied when rows are dropped.
-    batches = batch_rows(runner.screen) * (raw + full)
+    batches = batch_rows(runner.row_filter) * (raw + full)
     each_thread = reader_bytes(runner.source, columns) + batches + _READING_MATRICES * squares
     matrices = [model.row_bytes for model in models]
     each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES * len(models)

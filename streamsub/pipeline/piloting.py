@@ -34,7 +34,7 @@ def fit_pilots(
     pilot: Sample,
     sizes: Sizes,
 ) -> list[PilotFit]:
-    frame = runner.screen.frame(pilot.table)
+    frame = runner.row_filter.frame(pilot.table)
     check_guess(runner, journal, frame)
     suited = [model.suited_to(frame) for model in models]
     designs = [WeightedDesign(model, model.encode(frame, keep=True), pilot.weight) for model in suited]

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsub.design.formula import Formula, parse_formula
 from streamsub.design.nodes import Node, Type
-from streamsub.design.screen import Screen
+from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Variable, column_variable
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.opening import open_data
@@ -51,7 +51,7 @@ def open_plan(
             ]
             _check_together(parsed, bool(candidates))
             formulas = [_with_every_term(parsed)] if candidates else parsed
-            screen = _screen(formulas, source, where, specification)
+            row_filter = _row_filter(formulas, source, where, specification)
             if not source.chunks:
                 reason = "No row can match the filter" if source.rows else "There are no rows"
                 raise DataError(f"{reason} in {source.label}.")
@@ -60,15 +60,19 @@ def open_plan(
             state = State()
             if options.state is not None:
                 chosen = (specification.sampler.method.name, specification.estimator.name)
-                types = [(column.name, str(column.type)) for column in screen.columns]
+                types = [(column.name, str(column.type)) for column in row_filter.columns]
                 state = SavedState(
                     options.state, digest(options.defining(), chosen, formulas, request.priors, types)
                 )
             stack.callback(state.close)
-            runner = Runner(source, screen, executor, state, progress)
+            runner = Runner(source, row_filter, executor, state, progress)
             journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)
         priors = np.array(request.priors or [1.0] * len(formulas))
-        warnings = [*source.warnings, *screen.caveats, *dict.fromkeys(w for f in parsed for w in f.warnings)]
+        warnings = [
+            *source.warnings,
+            *row_filter.caveats,
+            *dict.fromkeys(w for f in parsed for w in f.warnings),
+        ]
         listed = parsed[len(request.formulas) :]
         yield Plan(specification, formulas, listed, priors / priors.sum(), warnings, runner, journal)
         state.tidy()
@@ -92,11 +96,11 @@ def _with_every_term(formulas: Sequence[Formula]) -> Formula:
     return formulas[0] if len(terms) == len(formulas[0].terms) else formulas[0].with_terms(terms.values())
 
 
-def _screen(
+def _row_filter(
     formulas: Sequence[Formula], source: Source, where: Node | None, specification: Specification
-) -> Screen:
+) -> RowFilter:
     options = specification.options
-    return Screen.over(
+    return RowFilter.over(
         [variable for formula in formulas for variable in formula.variables],
         source.columns,
         where=where,

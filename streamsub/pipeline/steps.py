@@ -37,7 +37,7 @@ class Sampled:
 def take_sample(plan: Plan) -> Sampled:
     """The steps run again if the levels turn out other than was thought, which is rare."""
     runner = plan.runner
-    if plan.specification.sampler.chooses_sizes and surely_fits(runner.rows, runner.screen.columns):
+    if plan.specification.sampler.chooses_sizes and surely_fits(runner.rows, runner.row_filter.columns):
         return _all_rows(plan)
     while True:
         try:
@@ -94,7 +94,7 @@ def _scan(plan: Plan, pilots: Sequence[PilotFit], sizes: Sizes, prefetch: bool) 
 
     def read(collectors: Sequence[Collector]) -> Tally:
         carried[:] = [(n, MomentSums(pilots[n].model, anchor, wanted)) for n, anchor in decisions.carried]
-        levels = [Survey(runner.screen.factors)] if runner.screen.factors else []
+        levels = [Survey(runner.row_filter.factors)] if runner.row_filter.factors else []
         with runner.progress.stage("scan"):
             tally = runner.run("scan", [*collectors, *(sums for _, sums in carried), *levels])
         if not tally.used:
@@ -128,8 +128,8 @@ def _all_rows(plan: Plan) -> Sampled:
         tally = runner.run("scan", [gather := Gather()])
         if (sample := gather.sample()) is None:
             raise no_rows(runner, tally)
-        frame = runner.screen.frame(sample.table)
-        levels = levels_in(frame, runner.screen.factors)
+        frame = runner.row_filter.frame(sample.table)
+        levels = levels_in(frame, runner.row_filter.factors)
         models = [
             Model.build(formula, specification.family, levels).suited_to(frame) for formula in plan.formulas
         ]
@@ -145,7 +145,7 @@ def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
         sampled.scanned.sample,
         sampled.scanned.tally.used,
     )
-    frame, found = plan.runner.screen.frame(sample.table), []
+    frame, found = plan.runner.row_filter.frame(sample.table), []
     for model, anchors in zip(sampled.models, sampled.scanned.moments, strict=True):
         design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
         origin = Anchor(np.zeros(model.parameters))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from streamsub.design.formula import Formula
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model, UnseenLevelError
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Runner, Tally
 from streamsub.families.base import Family
@@ -41,10 +41,10 @@ def build_models(
     return build(levels)
 
 
-def check_guess(runner: Runner, journal: Journal, pilot: Frame) -> None:
+def check_guess(runner: Runner, journal: Journal, pilot: ModelFrame) -> None:
     """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan."""
     decisions = journal.decisions
-    if decisions.guessed and levels_in(pilot, runner.screen.factors) != decisions.levels:
+    if decisions.guessed and levels_in(pilot, runner.row_filter.factors) != decisions.levels:
         with runner.progress.stage("survey"):
             if (surveyed := survey(runner)) != decisions.levels:
                 raise LevelsDifferError(surveyed, scanned=False)

@@ -7,10 +7,10 @@ from typing import Any
 
 from streamsub.errors import UsageError
 from streamsub.paths import Location
+from streamsub.report.charts import Charts
+from streamsub.report.page import INSTALL_HINT, render
 from streamsub.results.model_file import Record, to_json
 from streamsub.results.output import write_files
-from streamsub.results.report.charts import Charts
-from streamsub.results.report.page import INSTALL_HINT, render
 from streamsub.results.summary import Summary
 from streamsub.results.tables import Page
 
@@ -129,4 +129,4 @@ def _figures() -> Any:
         importlib.import_module("matplotlib.figure")
     except ImportError:
         return None
-    return importlib.import_module("streamsub.results.report.figures")
+    return importlib.import_module("streamsub.report.figures")

@@ -11,10 +11,10 @@ from scipy import special
 
 from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.paths import Location, check_inputs
+from streamsub.prediction.request import make_request
+from streamsub.report.charts import Charts, Effect
 from streamsub.results.base import Result
 from streamsub.results.model_file import Record, symmetric
-from streamsub.results.prediction.request import make_request
-from streamsub.results.report.charts import Charts, Effect
 from streamsub.results.summary import accuracy, fit_facts
 from streamsub.results.tables import Page, Table, number
 
@@ -170,7 +170,7 @@ class Fit(Result):
         """
         # Showing a saved model should not wait for the kernels to be imported.
         from streamsub.execution.resources import returning_memory
-        from streamsub.results.prediction.run import predict
+        from streamsub.prediction.run import predict
 
         request = make_request(out, kind, interval, keep, unseen, options)
         check_inputs(data)

@@ -4,9 +4,9 @@ import os
 
 from streamsub.errors import DataError
 from streamsub.paths import Location, check_inputs
+from streamsub.report.page import render
 from streamsub.results.fit import Fit
 from streamsub.results.model_file import Record, damage, from_json
-from streamsub.results.report.page import render
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sources import locations
 

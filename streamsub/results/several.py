@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from streamsub.errors import UsageError
+from streamsub.report.charts import Charts, Weights
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
 from streamsub.results.model_file import Record
-from streamsub.results.report.charts import Charts, Weights
 from streamsub.results.summary import accuracy, fit_facts, job_facts
 from streamsub.results.tables import Page, Table, number, total
 

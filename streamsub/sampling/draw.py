@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.kernels import draws
@@ -118,7 +118,9 @@ class Draws:
         part.pool.horizon[-1] = min(self.pool.horizon[-1] / self._slack, -self.plan.least_priority)
         return part
 
-    def add(self, frame: Frame, scores: ndarray, stratum: ndarray, priority: ndarray | None = None) -> None:
+    def add(
+        self, frame: ModelFrame, scores: ndarray, stratum: ndarray, priority: ndarray | None = None
+    ) -> None:
         starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
         running, mass = np.empty_like(scores), np.empty_like(self.mass)
         draws.cumulate(scores, stratum, starts, order, running, mass)
@@ -130,7 +132,7 @@ class Draws:
         if not self.plan.size:
             return
         self._lower_horizon(self._slack)
-        key = stream_key(self.plan.stream, self._chunk_key, frame.place.start)
+        key = stream_key(self.plan.stream, self._chunk_key, frame.origin.start)
         room = int(self.plan.margin * np.sum(mass * self._horizon, where=mass > 0) + self.plan.spare)
         while True:
             time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)

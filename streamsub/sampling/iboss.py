@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.model import Model, numeric_product
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Collector, Runner
 from streamsub.objective.moments import MomentSums
@@ -35,7 +35,7 @@ class IbossSampler(Sampler):
     random = False
 
     def size_range(self, model: Model, parameters: int) -> tuple[int, float]:
-        if model.layout.coded or not any(part.numeric for part in model.layout.parts):
+        if model.layout.coded or not any(block.numeric for block in model.layout.blocks):
             raise UsageError(
                 "iboss takes the ends of numeric covariates and has no rule for categories. Choose mV."
             )
@@ -74,7 +74,7 @@ def logistic_band(pilot: PilotFit, size: int) -> Band:
 
 def ends(model: Model, size: int) -> ndarray:
     """How many rows the low end and the high end of each covariate give."""
-    count = 2 * sum(bool(part.numeric) for part in model.layout.parts)
+    count = 2 * sum(bool(block.numeric) for block in model.layout.blocks)
     return size // count + (np.arange(count) < size % count)
 
 
@@ -91,12 +91,12 @@ class Ends(Collector):
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self._model, self._size, self._band, self._pool.prefetch)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         penalty = np.zeros(len(frame))
         if self._band is not None:
             eta = self._model.encode(frame).predictor(self._band.coefficients)[0]
             penalty[np.abs(np.abs(eta) - self._band.best) > self._band.reach] = np.inf
-        covariates = [numeric_product(part, frame) for part in self._model.layout.parts if part.numeric]
+        covariates = [numeric_product(block, frame) for block in self._model.layout.blocks if block.numeric]
         cells, times, rows = [], [], []
         for cell in range(2 * len(covariates)):
             time = penalty - covariates[cell // 2] if cell % 2 else penalty + covariates[cell // 2]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.model import Model
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
 from streamsub.sampling.rows import Gather, Sample
@@ -51,7 +51,7 @@ def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str 
     if pilot is None or len(pilot) < _FEWEST_USABLE_SHARE * min(size, runner.rows):
         return "too few usable rows"
     if model.family.has_classes:
-        counts = class_shares(model, runner.screen.frame(pilot.table)).sum(axis=1)
+        counts = class_shares(model, runner.row_filter.frame(pilot.table)).sum(axis=1)
         if counts.min() < min(_FEWEST_OF_A_CLASS, size / _ROWS_FOR_EACH_OF_A_CLASS):
             return "too few rows of a class"
     return None
@@ -93,7 +93,7 @@ class RandomPilot(Collector):
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self.draws.spawn(chunk), self._balance)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         scores = np.ones((1, len(frame))) if self._balance is None else class_shares(self._balance, frame)
         self.draws.add(frame, scores, np.zeros(len(frame), np.uint32))
 
@@ -107,7 +107,7 @@ class RandomPilot(Collector):
         self.draws.merge(summary, index)
 
 
-def class_shares(model: Model, frame: Frame) -> ndarray:
+def class_shares(model: Model, frame: ModelFrame) -> ndarray:
     """How much of each row belongs to each class, as (classes, rows)."""
     y = model.response(frame)
     return model.family.observed(y) if model.family.multinomial else np.stack([1 - y, y])

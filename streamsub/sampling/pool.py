@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import plain
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
@@ -43,7 +43,9 @@ class Picks:
     def rows(self, runner: Runner) -> pa.Table:
         """Without prefetch, this is a second pass."""
         return (
-            fetch(runner, self.chunk, self.row, runner.screen.columns) if self.table is None else self.table
+            fetch(runner, self.chunk, self.row, runner.row_filter.columns)
+            if self.table is None
+            else self.table
         )
 
     @staticmethod
@@ -85,9 +87,9 @@ class Pool:
             rows = rows[keep]
         return rows
 
-    def add(self, frame: Frame, cell: ndarray, time: ndarray, rows: ndarray, scores: ndarray) -> None:
+    def add(self, frame: ModelFrame, cell: ndarray, time: ndarray, rows: ndarray, scores: ndarray) -> None:
         if len(rows):
-            row = frame.positions(rows).astype(np.int64) + frame.place.start
+            row = frame.positions(rows).astype(np.int64) + frame.origin.start
             table = frame.take(rows) if self.prefetch else None
             self._append(Picks(cell, time, np.zeros_like(row), row, scores[:, rows].T, table))
 

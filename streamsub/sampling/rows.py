@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
-from streamsub.design.screen import Frame, Screen
+from streamsub.design.row_filter import ModelFrame, RowFilter
 from streamsub.design.values import plain
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
@@ -77,15 +77,15 @@ class Gather(Collector):
         part._own = None if self._wanted is None else self._wanted[index]
         return part
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         if self._own is None:
             rows = np.arange(len(frame))
         else:
-            first, last = np.searchsorted(self._own, [frame.place.start, frame.place.start + len(frame)])
-            rows = self._own[first:last] - frame.place.start
+            first, last = np.searchsorted(self._own, [frame.origin.start, frame.origin.start + len(frame)])
+            rows = self._own[first:last] - frame.origin.start
         if len(rows):
             self._parts.append(
-                (0, frame.positions(rows).astype(np.int64) + frame.place.start, plain(frame.take(rows)))
+                (0, frame.positions(rows).astype(np.int64) + frame.origin.start, plain(frame.take(rows)))
             )
 
     def summary(self) -> list[Any]:
@@ -118,7 +118,7 @@ def fetch(runner: Runner, chunk: ndarray, row: ndarray, columns: Sequence[Column
     wanted = dict(zip(indices.tolist(), np.split(unique & (1 << _ROW_BITS) - 1, starts[1:]), strict=True))
     gather = Gather(wanted)
     visits = [Visit(index, int(rows[-1]) + 1) for index, rows in wanted.items()]
-    runner.run("fetch", [gather], visits, Screen((), tuple(columns)))
+    runner.run("fetch", [gather], visits, RowFilter((), tuple(columns)))
     found = gather.sample()
     if found is None:
         raise ValueError("No rows were asked for")

@@ -87,7 +87,7 @@ class Sampler(abc.ABC):
         return self.size is None and self.pilot_size is None
 
     def sizes(self, runner: Runner, models: Sequence[Model]) -> Sizes:
-        chosen = choose_sizes(runner.rows, runner.screen.columns, models)
+        chosen = choose_sizes(runner.rows, runner.row_filter.columns, models)
         parameters = max(model.parameters for model in models)
         least, most = self.size_range(models[0], parameters)
         if self.size is not None and self.size < least:

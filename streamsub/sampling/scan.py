@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from streamsub.design.matrix import NO_FORMS
 from streamsub.design.model import Rows
-from streamsub.design.screen import Frame
+from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
 from streamsub.objective.moments import Contributions, MomentSums
 from streamsub.sampling.certainty import Priority
@@ -67,7 +67,7 @@ class Scan(Collector):
         moments = [sums.spawn(index, chunk) for sums in self.moments]
         return type(self)(self._scorers, moments, self.draws.spawn(chunk))
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         found = [
             scorer.score(sums, sums.model.encode(frame), sums.add_rows)
             for scorer, sums in zip(self._scorers, self.moments, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsub import limits
 from streamsub.design.nodes import Lookup, Type
-from streamsub.design.screen import Frame, Screen
+from streamsub.design.row_filter import ModelFrame, RowFilter
 from streamsub.design.values import Coded, Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
@@ -34,7 +34,7 @@ class Survey(Collector):
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self._variables, self._glance)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: ModelFrame) -> None:
         for variable in self._variables:
             found: Coded = frame.values[variable.key]
             used = np.full(len(found.labels), self._glance)
@@ -59,7 +59,7 @@ class Survey(Collector):
             )
 
 
-def levels_in(frame: Frame, variables: Sequence[Variable]) -> dict[str, list[Level]]:
+def levels_in(frame: ModelFrame, variables: Sequence[Variable]) -> dict[str, list[Level]]:
     found = Survey(variables)
     found.add(frame)
     return found.summary()
@@ -67,10 +67,12 @@ def levels_in(frame: Frame, variables: Sequence[Variable]) -> dict[str, list[Lev
 
 def survey(runner: Runner) -> dict[str, list[Level]]:
     """Read just the categorical columns, and those of the filter."""
-    full, variables = runner.screen, runner.screen.factors
+    full, variables = runner.row_filter, runner.row_filter.factors
     found = Survey(variables)
     if variables:
-        runner.run("survey", [found], screen=Screen.over(variables, runner.source.columns, where=full.where))
+        runner.run(
+            "survey", [found], row_filter=RowFilter.over(variables, runner.source.columns, where=full.where)
+        )
     return found.summary()
 
 
@@ -79,7 +81,7 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
 
     The caller must check the guess: a dictionary may list unused levels, and may lack used ones.
     """
-    source, full = runner.source, runner.screen
+    source, full = runner.source, runner.row_filter
     variables = full.factors
     listed = all(
         isinstance(variable.node, Lookup) and variable.node.type is Type.TEXT for variable in variables
@@ -90,7 +92,7 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     found = Survey(variables, glance=True)
     visits = [Visit(index, _GLANCE_ROWS) for index in range(len(source.chunks))]
     try:
-        runner.run("survey", [found], visits, Screen.over(variables, source.columns))
+        runner.run("survey", [found], visits, RowFilter.over(variables, source.columns))
     except DataError:
         return None
     return found.summary() if all(found.summary().values()) else None

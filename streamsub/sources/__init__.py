@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-from streamsub.sources import memory, parquet, unsupported, zarr_group
+from streamsub.sources import memory, unsupported
 from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
+from streamsub.sources.parquet import planning as parquet
+from streamsub.sources.zarr import group as zarr_group
 
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
 
 # The first format that accepts the data plans it.
-FORMATS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]], ...] = (
+FORMATS: list[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]]] = [
     (zarr_group.accepts, zarr_group.plan),
     (memory.accepts, memory.plan),
     (parquet.accepts, parquet.plan),
-)
+]
 
 
 def open_source(data: Any, *, mapper: Mapper = map, prune: Prune | None = None) -> Source:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import pyarrow.parquet as pq
 
-from streamsub.sources.dictionary_pages import HEADER_BYTES, first_page
 from streamsub.sources.files import OpenFile
+from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, first_page
 
 REQUESTS_IN_FLIGHT = 16
 
@@ -22,7 +22,7 @@ _PAGE_HEADER_BYTES = 16 * 1024  # how far pyarrow looks ahead for one
 
 
 @dataclass(frozen=True, slots=True)
-class Block:
+class ByteRange:
     """One request."""
 
     start: int
@@ -42,7 +42,7 @@ def held_bytes(columns: int) -> int:
 
 def plan_blocks(
     metadata: pq.FileMetaData, groups: Sequence[int], leaves: Sequence[int], rows: int
-) -> list[Block]:
+) -> list[ByteRange]:
     """Requests for the first `rows` rows of these row groups and columns, in order of position."""
     most = _block_bytes(len(leaves))
     pieces = []
@@ -59,12 +59,14 @@ def plan_blocks(
             count = -(-length // most)
             cuts = [length * index // count for index in range(count)] + [length]
             for low, high in itertools.pairwise(cuts):
-                pieces.append(Block(start + low, start + high, high - low, row + group.num_rows * low / size))
+                pieces.append(
+                    ByteRange(start + low, start + high, high - low, row + group.num_rows * low / size)
+                )
         row += group.num_rows
     return _joined(sorted(pieces, key=lambda piece: piece.start), most)
 
 
-def _joined(pieces: list[Block], most: int) -> list[Block]:
+def _joined(pieces: list[ByteRange], most: int) -> list[ByteRange]:
     """Neighbours as one request, across the smallest gaps that the allowance covers."""
     gaps = [after.start - before.stop for before, after in itertools.pairwise(pieces)]
     allowance = _GAP_SHARE * sum(piece.needed for piece in pieces)
@@ -78,7 +80,9 @@ def _joined(pieces: list[Block], most: int) -> list[Block]:
     for index, piece in enumerate(pieces[1:]):
         last = blocks[-1]
         if index in bridged and piece.stop - last.start <= most:
-            blocks[-1] = Block(last.start, piece.stop, last.needed + piece.needed, min(last.row, piece.row))
+            blocks[-1] = ByteRange(
+                last.start, piece.stop, last.needed + piece.needed, min(last.row, piece.row)
+            )
         else:
             blocks.append(piece)
     return blocks
@@ -87,7 +91,7 @@ def _joined(pieces: list[Block], most: int) -> list[Block]:
 class RangeReader(io.RawIOBase):
     """A file for pyarrow to decode from. It holds each planned block from just before use until used up."""
 
-    def __init__(self, file: OpenFile, blocks: Sequence[Block], headers: Sequence[int] = ()) -> None:
+    def __init__(self, file: OpenFile, blocks: Sequence[ByteRange], headers: Sequence[int] = ()) -> None:
         self._file = file
         self._headers = dict.fromkeys(headers, b"")  # kept as they pass, to save a request for each
         self._blocks = blocks

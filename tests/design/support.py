@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 import streamsub
 from streamsub.design.expression import parse_condition
-from streamsub.design.screen import Place, Screen
+from streamsub.design.row_filter import BatchOrigin, RowFilter
 from streamsub.design.variables import parse_variable
 from streamsub.sources import open_source
 
@@ -37,12 +37,14 @@ def _frames(data, text, where):
 
     source = open_source(data, prune=prune if where else None)
     variable = parse_variable(text, text, source.columns)
-    screen = Screen.over([variable], source.columns, where=where and parse_condition(where, source.columns))
+    row_filter = RowFilter.over(
+        [variable], source.columns, where=where and parse_condition(where, source.columns)
+    )
     with np.errstate(all="ignore"):
         return [
-            screen.apply(batch, Place()).values[variable.key]
+            row_filter.apply(batch, BatchOrigin()).values[variable.key]
             for chunk in source.chunks
-            for batch in chunk.batches(screen.columns, 5)
+            for batch in chunk.batches(row_filter.columns, 5)
         ]
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from streamsub import StreamsubError, UsageError
 from streamsub.design.formula import parse_formula
-from streamsub.design.screen import Place, Screen
+from streamsub.design.row_filter import BatchOrigin, RowFilter
 from streamsub.families import make_family
 from streamsub.sources import open_source
 from tests.design.support import fit, rows_where
@@ -137,6 +137,6 @@ def test_generated_and_damaged_text_gives_values_or_an_error(first, second, plac
     source, family = open_source(TABLE), make_family("gaussian", None)
     with contextlib.suppress(StreamsubError), np.errstate(all="ignore"):
         formula = parse_formula(damaged(f"y ~ C({first}):I({second})"), family, source.columns, {})
-        screen = Screen.over(formula.variables, source.columns)
-        frame = screen.apply(next(source.chunks[0].batches(screen.columns, 4)), Place())
+        row_filter = RowFilter.over(formula.variables, source.columns)
+        frame = row_filter.apply(next(source.chunks[0].batches(row_filter.columns, 4)), BatchOrigin())
         assert len(frame) + frame.dropped == 4

@@ -1,0 +1,348 @@
+"""Reading a run of a Parquet file's row groups, in bounded memory."""
+
+import contextlib
+import functools
+import itertools
+import re
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamsub.errors import DataError
+from streamsub.sources import ranges
+from streamsub.sources.base import CHUNK_ROWS, Column, Kind
+from streamsub.sources.columns import (
+    CATEGORY,
+    check_readable,
+    conform,
+    constant,
+    full_batches,
+    is_text,
+    make_batch,
+    schema_of,
+    spans,
+)
+from streamsub.sources.files import OpenFile, changed
+from streamsub.sources.locations import Place
+from streamsub.sources.parquet import direct
+from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
+from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, digest_of, parse
+from streamsub.sources.parquet.schemas import ColumnMap
+
+# Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
+_BUFFER_BYTES = 64 * 1024
+_PEEK_BUFFER_BYTES = 16 * 1024
+
+# A dictionary page and a data page of the usual 1 MiB, each as stored and as decoded.
+_COLUMN_READER_BYTES = 4 * 1024**2
+_PARSED_FOOTER_GROWTH = 10
+_CACHED_FOOTER_BYTES = 2 * 1024**2
+
+
+@dataclass(frozen=True, slots=True)
+class ParquetPart:
+    """One file as it was when the data set was planned."""
+
+    place: Place
+    key: str
+    stamp: str
+    digest: str
+    footer_length: int
+    layout: ColumnMap
+
+
+class _FooterCache:
+    """The footers last used, so that a file's chunks do not each parse it again."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._bytes = 0
+        self._footers: OrderedDict[tuple[object, ...], tuple[pq.FileMetaData, int]] = OrderedDict()
+
+    def get(self, part: ParquetPart, file: OpenFile) -> pq.FileMetaData:
+        key = (part.place.path, part.stamp, part.digest, file.touched)
+        with self._lock:
+            if key in self._footers:
+                self._footers.move_to_end(key)
+                return self._footers[key][0]
+        footer = file.read(file.size - part.footer_length, part.footer_length)
+        if digest_of(footer) != part.digest:
+            raise changed(part.place)
+        metadata = parse(footer)
+        _check_extent(metadata, part.layout, file.size - part.footer_length)
+        with self._lock:
+            self._bytes += 0 if key in self._footers else len(footer)
+            self._footers[key] = metadata, len(footer)
+            # Two always stay, since threads work on both sides of the boundary between files.
+            while len(self._footers) > 64 or (len(self._footers) > 2 and self._bytes > _CACHED_FOOTER_BYTES):
+                self._bytes -= self._footers.popitem(last=False)[1][1]
+        return metadata
+
+
+_FOOTERS = _FooterCache()
+
+
+def _check_extent(metadata: pq.FileMetaData, layout: ColumnMap, footer_start: int) -> None:
+    """In a file that has lost bytes from its middle, both decoders would take the footer for values."""
+    last = metadata.row_group(metadata.num_row_groups - 1)
+    flat = (last.column(field.leaves[0]) for field in layout.fields.values() if not field.type.num_fields)
+    if any(first_page(column) + column.total_compressed_size > footer_start for column in flat):
+        raise OSError("it is shorter than its footer says")
+
+
+def _decodes_to_codes(metadata: pq.FileMetaData, groups: Sequence[int], leaf: int) -> bool:
+    """pyarrow cannot read delta-encoded text straight into a dictionary."""
+    encodings = {name for group in groups for name in metadata.row_group(group).column(leaf).encodings}
+    return not encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+
+
+def _has_coded_text(stored: pa.DataType) -> bool:
+    if pa.types.is_dictionary(stored):
+        return is_text(stored.value_type)
+    return any(_has_coded_text(stored.field(index).type) for index in range(stored.num_fields))
+
+
+def _is_wide_delta(error: Exception, metadata: pq.FileMetaData) -> bool:
+    by_duckdb = (metadata.created_by or "").startswith("DuckDB")
+    return by_duckdb and re.search("Init(Header|Block) EOF|delta bit width", str(error)) is not None
+
+
+def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
+    if len(batches) == 1:
+        return batches[0]
+    arrays = {
+        name: array
+        for batch in batches
+        for name, array in zip(batch.schema.names, batch.columns, strict=True)
+    }
+    return pa.RecordBatch.from_arrays([arrays[column.name] for column in columns], schema=schema_of(columns))
+
+
+@dataclass(frozen=True, slots=True)
+class ParquetChunk:
+    part: ParquetPart
+    first_group: int
+    stop_group: int
+    first_row: int
+    rows: int
+
+    @property
+    def key(self) -> str:
+        return f"{self.part.key}#{self.first_row}"
+
+    @property
+    def version(self) -> str:
+        return f"{self.part.stamp}-{self.part.digest}-{self.rows}"
+
+    @property
+    def file(self) -> str:
+        return self.part.place.shown
+
+    def reader_bytes(self, columns: Sequence[Column]) -> int:
+        stored = sum(column.name in self.part.layout.fields for column in columns)
+        held = stored * min(_COLUMN_READER_BYTES, _BUFFER_BYTES + 32 * self.rows)
+        if not self.part.place.url and self.rows >= CHUNK_ROWS:
+            with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
+                numbers = self._own_leaves(
+                    file, [each for each in columns if each.name in self.part.layout.fields], self.rows
+                )
+            # Our own decoder holds pages as decoded only.
+            held -= len(numbers) * _COLUMN_READER_BYTES // 2
+        if self.part.place.url:
+            held += min(ranges.held_bytes(stored), 16 * stored * self.rows)
+        return held + _PARSED_FOOTER_GROWTH * self.part.footer_length
+
+    def batches(
+        self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        check_readable(columns)
+        rows = self.rows if limit is None else min(limit, self.rows)
+        if rows <= 0:
+            return
+        batch_rows = min(batch_rows, rows)
+        place, layout = self.part.place, self.part.layout
+        schema = schema_of(columns)
+        stored = {column.name: column for column in columns if column.name in layout.fields}
+
+        with place.reading(DAMAGED), OpenFile(place) as file:
+            if file.stamp != self.part.stamp:
+                raise changed(place)
+            constants = {
+                column.name: constant(layout.constants[column.name], column.type, batch_rows)
+                for column in columns
+                if column.name not in stored
+            }
+            remaining = rows
+            try:
+                for batch in self._stored_batches(file, list(stored.values()), batch_rows, rows):
+                    remaining -= batch.num_rows
+                    # Checked before the last batch, since a caller need not ask for more after it.
+                    if not remaining and file.current_stamp() != file.stamp:
+                        raise changed(place)
+                    if batch.schema != schema:
+                        arrays = [
+                            batch.column(column.name)
+                            if column.name in stored
+                            else constants[column.name].slice(0, batch.num_rows)
+                            for column in columns
+                        ]
+                        batch = make_batch(arrays, schema, batch.num_rows)
+                    yield batch
+                if remaining:
+                    raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
+            except (OSError, pa.ArrowException) as error:
+                if file.current_stamp() != file.stamp:
+                    raise changed(place) from None
+                if _is_wide_delta(error, _FOOTERS.get(self.part, file)):
+                    raise DataError(
+                        f"Cannot read {place.shown}: with PARQUET_VERSION v2, DuckDB can store 32-bit "
+                        "integers as differences of more than 32 bits, which pyarrow does not decode. Write "
+                        "it without that option, or with those columns as BIGINT."
+                    ) from error
+                raise
+
+    def _own_leaves(self, file: OpenFile, columns: Sequence[Column], rows: int) -> dict[Column, int]:
+        """The columns that our own decoder may take, each with its leaf."""
+        if self.part.place.url:
+            return {}
+        metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
+        leaves = {each: fields[each.name].leaves[0] for each in columns}
+        as_bytes = {
+            each: metadata.schema.column(leaf).physical_type == "BYTE_ARRAY" for each, leaf in leaves.items()
+        }
+        leaves = {
+            each: leaf
+            for each, leaf in leaves.items()
+            if (each.type == CATEGORY if as_bytes[each] else each.kind is Kind.NUMBER)
+        }
+        suited = direct.suits(metadata, self._groups(metadata, rows), list(leaves.values()))
+        return dict(itertools.compress(leaves.items(), suited))
+
+    def _stored_batches(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        """Our own decoder takes the columns that it can. If it gives up, pyarrow carries on from there."""
+
+        def by_pyarrow(some: Sequence[Column]) -> Iterator[pa.RecordBatch]:
+            in_file_order = sorted(some, key=lambda each: self.part.layout.fields[each.name].leaves[0])
+            return full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows)
+
+        given = 0
+        if file.native is not None and (own := self._own_leaves(file, columns, rows)):
+            metadata = _FOOTERS.get(self.part, file)
+            groups = self._groups(metadata, rows)
+            pieces = direct.read_directly(file.descriptor(), metadata, groups, own, batch_rows, rows)
+            others = [each for each in columns if each not in own]
+            streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
+            with contextlib.suppress(direct.GaveUpError):
+                for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007
+                    yield _side_by_side(batches, columns)
+                return
+        yield from itertools.islice(by_pyarrow(columns), given, None)
+
+    def _decode(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        """The first rows of stored columns, in their final types but in pieces of any length."""
+        metadata = _FOOTERS.get(self.part, file)
+        schema = schema_of(columns)
+        if not columns:
+            yield from (make_batch([], schema, stop - start) for start, stop in spans(rows, batch_rows))
+            return
+        fields = [self.part.layout.fields[column.name] for column in columns]
+        leaves = [leaf for field in fields for leaf in field.leaves]
+        categories = [f.leaves[0] for f, c in zip(fields, columns, strict=True) if c.type == CATEGORY]
+        groups = self._groups(metadata, rows)
+        coded = [leaf for leaf in categories if _decodes_to_codes(metadata, groups, leaf)]
+        for piece in self._pieces(file, groups, leaves, coded, batch_rows, rows):
+            if piece.num_rows > rows:
+                piece = piece.slice(0, rows)
+            rows -= piece.num_rows
+            for array in piece.columns if categories else ():
+                check_codes(array)
+            if categories or piece.schema != schema:
+                arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
+                piece = make_batch(arrays, schema, piece.num_rows)
+            yield piece
+            if not rows:
+                return
+
+    def _pieces(
+        self,
+        file: OpenFile,
+        groups: list[int],
+        leaves: list[int],
+        coded: list[int],
+        batch_rows: int,
+        rows: int,
+    ) -> Iterator[pa.RecordBatch]:
+        """What pyarrow decodes. The `coded` leaves come as codes until a dictionary has lost entries."""
+        metadata = _FOOTERS.get(self.part, file)
+        described = [metadata.row_group(group) for group in groups]
+        starts = itertools.accumulate((group.num_rows for group in described), initial=0)
+        group_at = {row: index for index, row in zip(range(len(groups)), starts, strict=False)}
+        pages = [{leaf: first_page(group.column(leaf)) for leaf in coded} for group in described]
+        with contextlib.ExitStack() as stack:
+            source: Any = file.native
+            if self.part.place.url:
+                blocks = ranges.plan_blocks(metadata, groups, leaves, rows)
+                headers = [start for group in pages for start in group.values()]
+                source = stack.enter_context(ranges.RangeReader(file, blocks, headers))
+            reader = pq.ParquetFile(
+                source,
+                metadata=self._reader_metadata(file, set(leaves) - set(coded), len(groups)),
+                read_dictionary=coded,
+                pre_buffer=False,
+                buffer_size=_PEEK_BUFFER_BYTES if rows < self.rows else _BUFFER_BYTES,
+                coerce_int96_timestamp_unit=INT96_UNIT,
+                page_checksum_verification=True,
+            )
+            header_at = (
+                source.header_at if self.part.place.url else functools.partial(source.read_at, HEADER_BYTES)
+            )
+            row = 0
+            # By position, because pyarrow takes a dot in a name for a path into a nested column.
+            for piece in reader.reader.iter_batches(
+                batch_rows, groups, column_indices=leaves, use_threads=False
+            ):
+                if coded and row in group_at:  # a new dictionary always starts a piece
+                    shortened = {
+                        leaf
+                        for leaf, start in pages[group_at[row]].items()
+                        if lost_entries(piece[metadata.schema.column(leaf).name], header_at(start))
+                    }
+                    if shortened:
+                        break
+                row += piece.num_rows
+                yield piece
+            else:
+                return
+        coded = [leaf for leaf in coded if leaf not in shortened]
+        yield from self._pieces(file, groups[group_at[row] :], leaves, coded, batch_rows, rows - row)
+
+    def _reader_metadata(self, file: OpenFile, uncoded: set[int], groups: int) -> pq.FileMetaData:
+        """The footer, with the writer's Arrow schema hidden if it asks for codes that pyarrow cannot give.
+
+        That is so for text that must be decoded plain, and within lists and structs across row groups.
+        """
+        types = (field.type for field in self.part.layout.fields.values() if field.leaves[0] in uncoded)
+        if any(_has_coded_text(each) and (groups > 1 or not each.num_fields) for each in types):
+            footer = file.read(file.size - self.part.footer_length, self.part.footer_length)
+            return parse(footer.replace(b"ARROW:schema", b"arrow:hidden"))
+        return _FOOTERS.get(self.part, file)
+
+    def _groups(self, metadata: pq.FileMetaData, rows: int) -> list[int]:
+        """The row groups that hold the chunk's first rows."""
+        groups = []
+        for index in range(self.first_group, self.stop_group):
+            if size := metadata.row_group(index).num_rows:
+                groups.append(index)
+                rows -= size
+            if rows <= 0:
+                break
+        return groups

@@ -1,0 +1,158 @@
+"""Parquet files and directories, planned as runs of row groups."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from streamsub.errors import UsageError, listing
+from streamsub.sources.access import check_access
+from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source
+from streamsub.sources.discovery import Entry, discover
+from streamsub.sources.locations import redact
+from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
+from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
+from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
+from streamsub.sources.parquet.schemas import FileSchema, unify
+from streamsub.sources.partitions import partition_texts
+from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
+
+_FILES_PER_TASK = 64
+
+
+def accepts(data: Any) -> bool:
+    items = data if isinstance(data, list | tuple) else [data]
+    return all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
+    locations = [os.fspath(item) for item in (data if isinstance(data, list | tuple) else [data])]
+    if not locations or not all(locations):
+        raise UsageError("No data was named. Give a path, glob or URL.")
+    label = listing(map(redact, locations), 3)
+    found = discover(locations)
+    ends = dict.fromkeys(entry.place for entry in found.entries[:1] + found.entries[-1:])
+    check_access(list(ends), mapper)
+    parts, empty, skipped = _read_footers(found.entries, mapper)
+    unread = unread_data(skipped, [entry.place for entry, _ in parts])
+    if not parts:
+        raise nothing_to_read(label, found, unread, empty)
+    warnings = [*found.warnings, *passed_over_warnings(found, unread)]
+
+    # Writers often give a file with no rows a schema that is stale, or has no types.
+    filled = [(entry, footer) for entry, footer in parts if any(footer.group_rows)] or parts[:1]
+    texts = functools.cache(partition_texts)
+    columns, layouts = unify(
+        [
+            FileSchema(
+                entry.place.shown, footer, texts(os.path.dirname(entry.place.resolved[len(found.top) :]))
+            )
+            for entry, footer in filled
+        ]
+    )
+    files = [
+        ParquetPart(entry.place, entry.key, footer.stamp, footer.digest, footer.length, layout)
+        for (entry, footer), layout in zip(filled, layouts, strict=True)
+    ]
+    group_rows = [footer.group_rows for _, footer in filled]
+    kept = _kept_groups(files, columns, mapper, prune) if prune else {}
+    chunks = [
+        chunk
+        for index, file in enumerate(files)
+        for chunk in _chunks(file, group_rows[index], kept.get(index, True))
+    ]
+    if empty:
+        warnings.append(f"Skipped for having zero bytes: {listing(empty, 5)}.")
+    rows = sum(map(sum, group_rows))
+    return Source(
+        label,
+        "parquet",
+        columns,
+        chunks,
+        len(parts),
+        rows,
+        {},
+        tuple(warnings),
+        found.roots,
+        lists_levels=True,
+    )
+
+
+def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    if not items[0].place.url:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(REQUESTS_IN_FLIGHT) as pool:  # the wait is latency, not work
+        return list(pool.map(function, items))
+
+
+def _map_files(mapper: Mapper, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """A task takes several files, since one footer is too little work to send to a worker."""
+    remote = any(item.place.url for item in items)
+    step = min(max(len(items) // 16, REQUESTS_IN_FLIGHT if remote else 1), _FILES_PER_TASK)
+    tasks = [items[start : start + step] for start in range(0, len(items), step)]
+    for results in mapper(functools.partial(_run_task, function), tasks):
+        yield from results
+
+
+def _read_footers(
+    entries: Sequence[Entry], mapper: Mapper
+) -> tuple[list[tuple[Entry, Footer]], list[str], list[Entry]]:
+    """The Parquet files with their summaries, the names of parts of zero bytes, and the other files."""
+    parts, empty, skipped = [], [], []
+    schemas: dict[Any, Any] = {}
+    fields = None
+    for entry, footer in zip(entries, _map_files(mapper, summarise, entries), strict=True):
+        if not isinstance(footer, Skipped):
+            if footer.fields != fields:  # comparing Arrow types is far cheaper than hashing them
+                fields = schemas.setdefault(footer.fields, footer.fields)
+            parts.append((entry, dataclasses.replace(footer, fields=fields or ())))
+        elif footer.empty:
+            empty.append(entry.place.shown)
+        else:
+            skipped.append(entry)
+    return parts, empty, skipped
+
+
+def _kept_groups(
+    files: Sequence[ParquetPart], columns: Mapping[str, Column], mapper: Mapper, prune: Prune
+) -> dict[int, bool | list[bool]]:
+    """By file, whether its rows may pass the filter: as a whole, or for each row group.
+
+    The filter's columns are known only once all schemas are, so their statistics take a second look
+    at the footers. Keeping every column's from the first would not fit in memory.
+    """
+    names, may_match = prune(columns)
+    usable = [c for c in map(columns.get, names) if c and not c.problem and c.kind is not Kind.OTHER]
+    kept: dict[int, bool | list[bool]] = {}
+    pending, requests = [], []
+    for index, file in enumerate(files if usable else ()):
+        values = {column.name: file.layout.constants.get(column.name) for column in usable}
+        known = {name: Bounds(value, value) for name, value in values.items() if value is not None}
+        wanted = {
+            c.name: (file.layout.fields[c.name], c.type) for c in usable if c.name in file.layout.fields
+        }
+        if known and not may_match(known):
+            kept[index] = False
+        elif wanted:
+            pending.append((index, known))
+            requests.append(BoundsRequest(file.place, file.footer_length, file.digest, wanted))
+    for (index, known), groups in zip(pending, _map_files(mapper, read_bounds, requests), strict=True):
+        kept[index] = [may_match(known | bounds) for bounds in groups]
+    return kept
+
+
+def _chunks(file: ParquetPart, group_rows: Sequence[int], kept: bool | list[bool]) -> Iterator[ParquetChunk]:
+    start = first_row = rows = 0
+    for index, size in enumerate(group_rows):
+        keep = kept if isinstance(kept, bool) else kept[index]
+        if rows and (not keep or rows + size > CHUNK_ROWS):
+            yield ParquetChunk(file, start, index, first_row, rows)
+            start, first_row, rows = index, first_row + rows, 0
+        if keep:
+            rows += size
+        else:
+            start, first_row = index + 1, first_row + size
+    if rows:
+        yield ParquetChunk(file, start, len(group_rows), first_row, rows)

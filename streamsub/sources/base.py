@@ -50,7 +50,7 @@ class Column:
     problem: str | None = None  # why it cannot be read, naming the file; an error only if it is used
     drift: str | None = None  # how files differ, where they could be unified
     # Warnings for any job that uses the column. They do not bear on its values.
-    caveats: tuple[str, ...] = field(default=(), compare=False)
+    caveats: Sequence[str] = field(default=(), compare=False)
     storage: Storage = field(default=Storage(), compare=False)
     role: Role = field(default=Role.DATA, compare=False)
     # Gives the first of a categorical's levels in their declared order: none if that order is the sorted

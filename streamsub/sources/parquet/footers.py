@@ -18,7 +18,9 @@ from streamsub.sources.columns import CATEGORY, is_text
 from streamsub.sources.declarations import PANDAS_ROW_LABELS, Declared, declarations, unsorted_head
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile, changed
+from streamsub.sources.foreign import PARQUET_SUFFIX
 from streamsub.sources.locations import Place
+from streamsub.sources.parquet.footer_check import check_column_chunks
 from streamsub.sources.times import find_zone
 
 MAGIC = b"PAR1"
@@ -28,7 +30,6 @@ UNKNOWN = -1
 # In nanoseconds, the far dates that Spark writes as INT96 wrap around silently.
 INT96_UNIT = "us"
 
-_SUFFIX = re.compile(r"\.(parquet|parq|pqt|pq)$", re.IGNORECASE)
 # Older writers compared a decimal's bytes as signed, and pyarrow passes on the bounds that they got.
 _SORTS_DECIMALS = re.compile(
     r"parquet-mr version (1\.[1-9]\d|[2-9])|parquet-cpp-arrow version ([4-9]|\d\d)|DuckDB|Polars"
@@ -76,7 +77,7 @@ def parse(footer: bytes) -> pq.FileMetaData:
 def summarise(entry: Entry) -> Footer | Skipped:
     """A file's summary, or Skipped if it is not Parquet."""
     place = entry.place
-    expected = _SUFFIX.search(place.name) is not None
+    expected = PARQUET_SUFFIX.search(place.name) is not None
     with place.reading(DAMAGED), OpenFile(place) as file:
         if file.size == 0:
             unmarked = "." not in place.name and not place.name.startswith("_")
@@ -94,7 +95,7 @@ def summarise(entry: Entry) -> Footer | Skipped:
             return Skipped(empty=False)
         footer = file.read(file.size - length, length)
         reader = pq.ParquetFile(pa.BufferReader(footer), coerce_int96_timestamp_unit=INT96_UNIT)
-        metadata = reader.metadata
+        check_column_chunks(metadata := reader.metadata)
         fields = _fields(reader)
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
         if groups and metadata.num_columns and groups[0].column(0).file_path:

@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -165,7 +165,7 @@ def _columns(
         known, gaps = _known_caveats(name, variable, found), Gaps(opened, variable)
         for position, one in enumerate(names):
             clash = f"Column {one!r} appears more than once in {place.shown}. Rename one."
-            caveats = cast(tuple[str, ...], DeferredCaveats(known, functools.partial(gaps.of, position)))
+            caveats = DeferredCaveats(known, functools.partial(gaps.of, position))
             columns[one] = Column(one, kind, held, problem=clash if one in columns else None, caveats=caveats)
             members[one] = indices[name], position
     return columns, members, groups

@@ -111,9 +111,14 @@ def test_a_damaged_part_is_named(tmp_path, name, damage):
 
 
 @pytest.mark.parametrize("bit", [1, 2, 16])
-def test_a_footer_with_a_flipped_bit_is_read_or_named(tmp_path, bit):
-    # DuckDB writes no level histograms, on which pyarrow aborts if they contradict the schema.
-    path = with_duckdb(pa.table({"x": [1.5, None], "s": ["a", "b"]}), tmp_path)
+@pytest.mark.parametrize("histograms", [False, True])
+def test_a_footer_with_a_flipped_bit_is_read_or_named(tmp_path, bit, histograms):
+    table = pa.table({"x": [1.5, None], "s": ["a", "b"]})
+    path = (
+        write(tmp_path / "a.parquet", table, store_schema=False)
+        if histograms
+        else with_duckdb(table, tmp_path)
+    )
     content = path.read_bytes()
     messages = []
     for position in range(len(content) - 8 - pq.read_metadata(path).serialized_size, len(content)):

@@ -115,7 +115,7 @@ def test_a_damaged_part_is_named(tmp_path, name, damage):
 def test_a_footer_with_a_flipped_bit_is_read_or_named(tmp_path, bit, histograms):
     table = pa.table({"x": [1.5, None], "s": ["a", "b"]})
     path = (
-        write(tmp_path / "a.parquet", table, store_schema=False)
+        write(tmp_path / "data.parquet", table, store_schema=False)
         if histograms
         else with_duckdb(table, tmp_path)
     )

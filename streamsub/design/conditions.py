@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
-from streamsub.design.exact import compare, compare_integers, integers
+from streamsub.design.exact import Comparison, compare, compare_integers, integers
 from streamsub.design.levels import narrowed
 from streamsub.design.nodes import Constant, Fault, Lookup, Node, Type
 from streamsub.design.values import missing, numbers
@@ -23,18 +23,13 @@ from streamsub.sources.base import Bounds
 from streamsub.sources.decimals import EXACT_BELOW
 from streamsub.sources.times import SECOND, Moment, clock_offsets, counts, find_zone, tick
 
-COMPARISONS = {
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-}
-_CONNECTIVES: dict[str, tuple[Callable[..., ndarray], Callable[..., bool]]] = {
-    "not": (lambda value: 1 - value, operator.not_),
-    "and": (lambda left, right: np.where((left == 0) | (right == 0), 0.0, left * right), operator.and_),
-    "or": (lambda left, right: np.where((left == 1) | (right == 1), 1.0, left + right), operator.or_),
+_IN_ARROW: dict[Comparison, str] = {
+    operator.eq: "equal",
+    operator.ne: "not_equal",
+    operator.lt: "less",
+    operator.le: "less_equal",
+    operator.gt: "greater",
+    operator.ge: "greater_equal",
 }
 
 
@@ -50,17 +45,30 @@ class Condition(Node):
         return {name for operand in self.operands for name in operand.exact_columns(True)}
 
 
-@dataclass(frozen=True)
-class Logic(Condition):
-    connective: str
-
+class Not(Condition):
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        values = (operand.evaluate(batch, faults) for operand in self.operands)
-        return np.asarray(_CONNECTIVES[self.connective][0](*values))
+        return np.asarray(1 - self.operands[0].evaluate(batch, faults))
 
     def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
-        possible = itertools.product(*(operand.outcomes(bounds) for operand in self.operands))
-        return set(itertools.starmap(_CONNECTIVES[self.connective][1], possible))
+        return {not outcome for outcome in self.operands[0].outcomes(bounds)}
+
+
+class And(Condition):
+    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+        left, right = (operand.evaluate(batch, faults) for operand in self.operands)
+        return np.where((left == 0) | (right == 0), 0.0, left * right)
+
+    def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
+        return set(map(all, itertools.product(*(operand.outcomes(bounds) for operand in self.operands))))
+
+
+class Or(Condition):
+    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+        left, right = (operand.evaluate(batch, faults) for operand in self.operands)
+        return np.where((left == 1) | (right == 1), 1.0, left + right)
+
+    def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
+        return set(map(any, itertools.product(*(operand.outcomes(bounds) for operand in self.operands))))
 
 
 @dataclass(frozen=True)
@@ -73,15 +81,17 @@ class IsNull(Condition):
 class Compare(Condition):
     """Two numbers."""
 
-    comparison: str
+    comparison: Comparison
 
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        return compare(COMPARISONS[self.comparison], *(side.exact(batch, faults) for side in self.operands))
+        return compare(self.comparison, *(side.exact(batch, faults) for side in self.operands))
 
 
 class CompareTexts(Compare):
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        return numbers(pc.call_function(self.comparison, [batch.column(side.name) for side in self.operands]))
+        return numbers(
+            pc.call_function(_IN_ARROW[self.comparison], [batch.column(side.name) for side in self.operands])
+        )
 
 
 class CompareTimes(Compare):
@@ -91,7 +101,7 @@ class CompareTimes(Compare):
         arrays = [_decoded(batch.column(side.name)) for side in self.operands]
         zones = [getattr(side.column.value_type, "tz", None) for side in self.operands]
         left, right = (integers(counts(array)) for array in arrays)
-        comparison = COMPARISONS[self.comparison]
+        comparison = self.comparison
         if tick(arrays[0].type) == tick(arrays[1].type) and all(zones) == any(zones):
             holds = comparison(left, right)
         else:
@@ -120,7 +130,7 @@ def _seconds(ticks: ndarray, size: int, zone: str | None) -> tuple[ndarray, Any]
 class Match(Condition):
     """A column compared with literals, true if it holds for any of them. Bounds can settle it."""
 
-    comparison: str
+    comparison: Comparison
     literals: tuple[Any, ...]
 
     @property
@@ -135,17 +145,17 @@ class Match(Condition):
         known = bounds.get(self.subject.name)
         if known is None or (ends := self._ends(known)) is None:
             return {True, False}
-        (low, high), comparison = ends, COMPARISONS[self.comparison]
+        (low, high), comparison = ends, self.comparison
         # The answer changes only at a literal, so the ends and the literals between them cover every case
         # but one: the values between two literals.
         points = [low, high, *(x for x in self.literals if low <= x <= high)]
         found = {any(comparison(point, literal) for literal in self.literals) for point in points}
-        if low != high and self.comparison in ("equal", "not_equal"):
-            found.add(self.comparison == "not_equal")
+        if low != high and self.comparison in (operator.eq, operator.ne):
+            found.add(self.comparison is operator.ne)
         return found
 
     def _on_integers(self, array: pa.Array, limits: Iterable[float | Fraction]) -> ndarray:
-        values, comparison = integers(array), COMPARISONS[self.comparison]
+        values, comparison = integers(array), self.comparison
         holds = functools.reduce(np.logical_or, (compare_integers(comparison, values, x) for x in limits))
         return np.where(missing(array), np.nan, holds) if array.null_count else holds.astype(np.float64)
 
@@ -155,7 +165,9 @@ class MatchText(Match):
         array = batch.column(self.subject.name)
         coded = pa.types.is_dictionary(array.type)
         texts = array.dictionary if coded else array
-        results = (pc.call_function(self.comparison, [texts, pa.scalar(text)]) for text in self.literals)
+        results = (
+            pc.call_function(_IN_ARROW[self.comparison], [texts, pa.scalar(text)]) for text in self.literals
+        )
         holds = functools.reduce(pc.or_, results)
         return numbers(holds.take(array.indices) if coded else holds)
 
@@ -184,7 +196,7 @@ class MatchNumber(Match):
         return [alias for bits in widths if (alias := narrowed(literal, bits)) != literal]
 
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        array, comparison = _decoded(batch.column(self.subject.name)), COMPARISONS[self.comparison]
+        array, comparison = _decoded(batch.column(self.subject.name)), self.comparison
         if pa.types.is_integer(array.type):
             return self._on_integers(array, self.literals)
         if (self.subject.whole and self._large) or any(x != float(x) for x in self.literals):

@@ -4,6 +4,7 @@ Python's parser reads the text, and only the forms listed here become nodes. Not
 """
 
 import ast
+import operator
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,31 +14,33 @@ from typing import Any
 import pyarrow as pa
 
 from streamsub import limits
-from streamsub.design.conditions import Compare, CompareTexts, CompareTimes, IsNull, Logic, Match
+from streamsub.design.conditions import (
+    And,
+    Compare,
+    CompareTexts,
+    CompareTimes,
+    Condition,
+    IsNull,
+    Match,
+    Not,
+    Or,
+)
 from streamsub.design.dialects import column_hint, function_hint, syntax_hint
 from streamsub.design.literals import match_literal
 from streamsub.design.nodes import Apply, Constant, Lookup, Node, Type
-from streamsub.design.operations import FUNCTIONS, OPERATIONS
+from streamsub.design.operations import FUNCTIONS, NEGATIVE, OPERATORS, POWER, Operation
 from streamsub.errors import DataError, UsageError, suggest
 from streamsub.sources.base import Column, Kind
 
-_ARITHMETIC = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.FloorDiv: "//",
-    ast.Mod: "%",
-    ast.Pow: "**",
-}
-_LOGIC = {ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or"}
+_LOGIC = {ast.And: And, ast.BitAnd: And, ast.Or: Or, ast.BitOr: Or}
+# Each as written, and with its sides swapped.
 _COMPARISONS = {
-    ast.Eq: ("equal", "equal"),
-    ast.NotEq: ("not_equal", "not_equal"),
-    ast.Lt: ("less", "greater"),
-    ast.LtE: ("less_equal", "greater_equal"),
-    ast.Gt: ("greater", "less"),
-    ast.GtE: ("greater_equal", "less_equal"),
+    ast.Eq: (operator.eq, operator.eq),
+    ast.NotEq: (operator.ne, operator.ne),
+    ast.Lt: (operator.lt, operator.gt),
+    ast.LtE: (operator.le, operator.ge),
+    ast.Gt: (operator.gt, operator.lt),
+    ast.GtE: (operator.ge, operator.le),
 }
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([^\W\d]\w*)""")
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
@@ -114,18 +117,18 @@ class Parsed:
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self.number(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return self._arithmetic("negative", syntax, operand)
+                return self._arithmetic(NEGATIVE, syntax, operand)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return _negate(self.condition(operand))
-            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _ARITHMETIC:
-                return self._arithmetic(_ARITHMETIC[type(operation)], syntax, left, right)
+            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in OPERATORS:
+                return self._arithmetic(OPERATORS[type(operation)], syntax, left, right)
             case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _LOGIC:
                 return _join(_LOGIC[type(operation)], [self.condition(left), self.condition(right)])
             case ast.BoolOp(op=connective, values=values):
                 return _join(_LOGIC[type(connective)], [self.condition(value) for value in values])
             case ast.Compare(left=left, ops=operations, comparators=rights):
                 sides = zip([left, *rights], operations, rights, strict=False)
-                return _join("and", [self._compare(*side) for side in sides])
+                return _join(And, [self._compare(*side) for side in sides])
             case ast.Call(func=function, args=arguments, keywords=keywords):
                 return self._call(syntax, self.name(function) or "", [] if keywords else arguments)
         raise UsageError(
@@ -153,11 +156,9 @@ class Parsed:
             )
         return node
 
-    def _arithmetic(self, operation: str, whole: ast.AST, *parts: ast.AST) -> Node:
+    def _arithmetic(self, operation: Operation, whole: ast.AST, *parts: ast.AST) -> Node:
         operands = tuple(self.number(part) for part in parts)
-        closed = OPERATIONS[operation].integer_levels and (
-            operation != "**" or isinstance(operands[1], Constant)
-        )
+        closed = operation.integer_levels and (operation is not POWER or isinstance(operands[1], Constant))
         integer = closed and all(operand.type is not Type.REAL for operand in operands)
         return Apply(Type.INTEGER if integer else Type.REAL, operation, operands, shorten(self.source(whole)))
 
@@ -173,7 +174,7 @@ class Parsed:
         expected = FUNCTIONS[name].arguments
         if len(arguments) != expected:
             raise UsageError(f"{name} takes {expected} argument(s) in {shorten(self.text)!r}.")
-        return self._arithmetic(name, whole, *arguments)
+        return self._arithmetic(FUNCTIONS[name], whole, *arguments)
 
     def _compare(self, left: ast.expr, operation: ast.cmpop, right: ast.expr) -> Node:
         name = self.name(left)
@@ -186,7 +187,7 @@ class Parsed:
         if isinstance(operation, ast.In | ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple | ast.Set) or not right.elts:
                 raise UsageError(f"'in' needs a list of values, as in x in [1, 2]: {shorten(self.text)!r}.")
-            node = _join("or", [self._compare(left, ast.Eq(), item) for item in right.elts])
+            node = _join(Or, [self._compare(left, ast.Eq(), item) for item in right.elts])
             return _negate(node) if isinstance(operation, ast.NotIn) else node
         forward, backward = _COMPARISONS[type(operation)]
         for column, comparison, other in ((name, forward, right), (self.name(right), backward, left)):
@@ -242,21 +243,21 @@ def shorten(text: str) -> str:
 
 
 def _negate(node: Node) -> Node:
-    return Logic(Type.BOOLEAN, (node,), "not")
+    return Not(Type.BOOLEAN, (node,))
 
 
-def _join(connective: str, nodes: list[Node]) -> Node:
+def _join(connective: type[Condition], nodes: list[Node]) -> Node:
     """The nodes joined as a balanced tree, so that a long list is not a deep one."""
     if len(nodes) == 1:
         return nodes[0]
     matches = [node for node in nodes if isinstance(node, Match)]
     kinds = {(match.subject.name, match.comparison) for match in matches}
     if (
-        connective == "or"
+        connective is Or
         and len(matches) == len(nodes)
         and len(kinds) == 1
-        and matches[0].comparison == "equal"
+        and matches[0].comparison is operator.eq
     ):
         return replace(matches[0], literals=tuple(x for match in matches for x in match.literals))
     halves = (_join(connective, nodes[: len(nodes) // 2]), _join(connective, nodes[len(nodes) // 2 :]))
-    return Logic(Type.BOOLEAN, halves, connective)
+    return connective(Type.BOOLEAN, halves)

@@ -1,12 +1,14 @@
 """A literal in a comparison, as a value of the column that it is compared with."""
 
 import math
+import operator
 from fractions import Fraction
 from typing import Any
 
 import pyarrow as pa
 
 from streamsub.design.conditions import Match, MatchNumber, MatchText, MatchTime
+from streamsub.design.exact import Comparison
 from streamsub.design.nodes import Lookup, Type
 from streamsub.errors import UsageError
 from streamsub.sources.partitions import as_number
@@ -15,7 +17,7 @@ from streamsub.sources.times import find_zone, instants_at, parse_moment, spell
 _DATE_CHARACTERS = len("2024-01-31")
 
 
-def match_literal(subject: Lookup, comparison: str, value: Any) -> Match:
+def match_literal(subject: Lookup, comparison: Comparison, value: Any) -> Match:
     name, kind = subject.name, subject.type
     if value is None:
         raise UsageError(f"To test {name!r} for missing values, write 'is None' or 'is not None'.")
@@ -26,7 +28,7 @@ def match_literal(subject: Lookup, comparison: str, value: Any) -> Match:
         return MatchText(Type.BOOLEAN, (subject,), comparison, (value,))
     if kind is Type.TIME:
         return MatchTime(Type.BOOLEAN, (subject,), comparison, (_instant(value, subject),))
-    if isinstance(value, str) and comparison in ("equal", "not_equal"):
+    if isinstance(value, str) and comparison in (operator.eq, operator.ne):
         value = _key_value(value, subject)
     if isinstance(value, str) or not abs(value) < 1e308:
         raise UsageError(f"Column {name!r} is not text. Compare it with a number, not with {value!r}.")

@@ -16,7 +16,7 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.exact import Exact, calculate, is_large
-from streamsub.design.operations import OPERATIONS
+from streamsub.design.operations import Operation
 from streamsub.design.values import all_finite, numbers
 from streamsub.errors import DataError
 from streamsub.sources.base import Bounds, Column
@@ -128,9 +128,7 @@ class Lookup(Node):
 
 @dataclass(frozen=True)
 class Apply(Node):
-    """One of `operations.OPERATIONS`."""
-
-    operation: str
+    operation: Operation
     operands: tuple[Node, ...]
     text: str
 
@@ -139,22 +137,22 @@ class Apply(Node):
         return self.operands
 
     def exact_columns(self, exact: bool) -> set[str]:
-        needed = self.whole and (exact or OPERATIONS[self.operation].cancels)
+        needed = self.whole and (exact or self.operation.cancels)
         return {name for operand in self.operands for name in operand.exact_columns(needed)}
 
     @cached_property
     def whole(self) -> bool:
         # The 2 in `2 * x` does not make a column of floats whole.
         deciding = [operand for operand in self.operands if operand.columns] or self.operands
-        return OPERATIONS[self.operation].on_integers is not None and any(each.whole for each in deciding)
+        return self.operation.on_integers is not None and any(each.whole for each in deciding)
 
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        if self.whole and OPERATIONS[self.operation].cancels:
+        if self.whole and self.operation.cancels:
             return self.exact(batch, faults).nearest
         return self._on_floats([operand.evaluate(batch, faults) for operand in self.operands], batch, faults)
 
     def exact(self, batch: pa.RecordBatch, faults: list[Fault]) -> Exact:
-        function = OPERATIONS[self.operation].on_integers
+        function = self.operation.on_integers
         if function is None or not self.whole:
             return Exact(self.evaluate(batch, faults))
         operands = [operand.exact(batch, faults) for operand in self.operands]
@@ -164,7 +162,7 @@ class Apply(Node):
         return Exact(rough)
 
     def _on_floats(self, operands: list[ndarray], batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
-        result = np.asarray(OPERATIONS[self.operation].on_floats(*operands))
+        result = np.asarray(self.operation.on_floats(*operands))
         if not all_finite(result.reshape(-1)):
             rows = ~np.isfinite(result)
             for operand in operands:

@@ -1,5 +1,6 @@
 """The functions and operators of the expression language."""
 
+import ast
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,13 +44,14 @@ FUNCTIONS = {
     "minimum": Operation(np.minimum, 2, np.minimum, True),
     "maximum": Operation(np.maximum, 2, np.maximum, True),
 }
-OPERATIONS = FUNCTIONS | {
-    "+": Operation(np.add, 2, operator.add, True, cancels=True),
-    "-": Operation(np.subtract, 2, operator.sub, True, cancels=True),
-    "*": Operation(np.multiply, 2, operator.mul, True),
-    "/": Operation(np.divide, 2),
-    "//": Operation(np.floor_divide, 2, operator.floordiv, True, cancels=True),
-    "%": Operation(np.remainder, 2, operator.mod, True, cancels=True),
-    "**": Operation(operator.pow, 2, operator.pow, True),
-    "negative": Operation(np.negative, 1, operator.neg, True),
+NEGATIVE = Operation(np.negative, 1, operator.neg, True)
+POWER = Operation(operator.pow, 2, operator.pow, True)
+OPERATORS = {
+    ast.Add: Operation(np.add, 2, operator.add, True, cancels=True),
+    ast.Sub: Operation(np.subtract, 2, operator.sub, True, cancels=True),
+    ast.Mult: Operation(np.multiply, 2, operator.mul, True),
+    ast.Div: Operation(np.divide, 2),
+    ast.FloorDiv: Operation(np.floor_divide, 2, operator.floordiv, True, cancels=True),
+    ast.Mod: Operation(np.remainder, 2, operator.mod, True, cancels=True),
+    ast.Pow: POWER,
 }

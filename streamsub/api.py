@@ -1,9 +1,12 @@
-"""The public functions. docs/reference.md lists the options that they share."""
+"""The public functions. A keyword that is None is not given, so a job file's value or the default applies."""
 
 import contextlib
 import functools
+import inspect
 import itertools
 import logging
+import os
+import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -14,91 +17,309 @@ from streamsub import limits
 from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.execution.progress import log
 from streamsub.execution.resources import returning_memory
-from streamsub.options.hints import refuse_swapped
-from streamsub.options.request import Request, make_request
+from streamsub.options import hints
+from streamsub.options.choices import (
+    CovarianceName,
+    EstimatorName,
+    FamilyName,
+    LinkName,
+    MethodName,
+    Missing,
+    PilotName,
+    StrataBy,
+    WeightType,
+)
+from streamsub.options.definitions import describe, option_fields
+from streamsub.options.request import ARGUMENT_HELP, Request, make_request
 from streamsub.pipeline import commands
 from streamsub.results.fit import Fit
 from streamsub.results.output import target_of
 from streamsub.results.several import AveragedFit, Fits
+from streamsub.selection.candidates import SEARCHES
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+_Path = str | os.PathLike[str]
 
 
-def _data_first(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Python itself would answer statsmodels' glm(formula, data=frame) with "multiple values"."""
+def _public(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Completes the docstring, and answers a wrong call with advice where Python would raise a TypeError."""
+    names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
-    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
-        if arguments and "data" in keywords:
-            refuse_swapped(arguments[0], keywords["data"])
+    def checked(*arguments: Any, **keywords: Any) -> _R:
+        if arguments and "data" in keywords:  # statsmodels' glm(formula, data=frame)
+            hints.refuse_swapped(arguments[0], keywords["data"])
+        if "formula" in keywords:  # fit_many takes it for `formulas`, as job files do
+            keywords[names[1]] = keywords.pop("formula")
+        hints.refuse_unknown(keywords, names)
+        if names[2] != "family" and keywords.get("family") is None and any(map(_is_family, arguments[2:3])):
+            keywords["family"], arguments = arguments[2], arguments[:2] + arguments[3:]
         return function(*arguments, **keywords)
 
+    checked.__doc__ = function.__doc__ and _with_parameters(inspect.cleandoc(function.__doc__), names)
     return checked
 
 
-@_data_first
-def fit(data: Any = None, formula: str | None = None, family: str | None = None, **options: Any) -> Fit:
+def _is_family(value: Any) -> bool:
+    """A word that is neither priors nor candidates, which also come third."""
+    return (
+        isinstance(value, str) and value[:1].isalpha() and "~" not in value and value.lower() not in SEARCHES
+    )
+
+
+def _with_parameters(docstring: str, names: Sequence[str]) -> str:
+    """Adds the help of the parameters that the docstring does not describe itself."""
+    texts = ARGUMENT_HELP | {name: describe(option) for name, option in option_fields().items()}
+    added = "".join(
+        f"\n{name}\n{textwrap.indent(textwrap.fill(texts[name], 75), '    ')}"
+        for name in names
+        if f"\n{name}\n" not in docstring
+    )
+    return docstring.replace("\n\nExamples\n", f"{added}\n\nExamples\n")
+
+
+@_public
+def fit(
+    data: Any = None,
+    formula: str | None = None,
+    family: FamilyName | None = None,
+    *,
+    link: LinkName | None = None,
+    alpha: float | None = None,
+    power: float | None = None,
+    weights: str | None = None,
+    weight_type: WeightType | None = None,
+    where: str | None = None,
+    missing: Missing | None = None,
+    ridge: float | None = None,
+    cov: CovarianceName | None = None,
+    tolerance: float | None = None,
+    exact: bool | None = None,
+    method: MethodName | None = None,
+    estimator: EstimatorName | None = None,
+    size: int | None = None,
+    pilot_size: int | None = None,
+    strata: int | None = None,
+    strata_by: StrataBy | None = None,
+    shrinkage: float | None = None,
+    pilot: PilotName | None = None,
+    pool_pilot: bool | None = None,
+    seed: int | None = None,
+    prefetch: bool | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    state: _Path | None = None,
+    scheduler: str | None = None,
+    quiet: bool | None = None,
+    verbose: bool | None = None,
+    config: _Path | None = None,
+    out: _Path | None = None,
+    report: _Path | None = None,
+    priors: Sequence[float] | None = None,
+    client: Any = None,
+) -> Fit:
     """Fit one model to data of any size.
 
-    `data` is a Parquet file, directory, glob, URL or list of them; a Zarr store; an Arrow table, a pandas
-    or Polars frame, or a dict of arrays. `formula` is as in statsmodels. Every flag of `streamsub fit` is a
-    keyword, with underscores: `link`, `weights`, `where`, `cov`, `exact`, `seed`, `out`, `config`, ...
+    Parameters
+    ----------
+    data
+        A Parquet file, directory, glob, URL or list of them; a Zarr store; an Arrow table, a pandas or Polars
+        frame, or a dict of arrays.
+    formula
+        As in statsmodels.
+
+    Examples
+    --------
+    >>> fit = streamsub.fit("claims/", "n_claims ~ age + region", "poisson", cov="robust")
+    >>> table = fit.summary()
     """
-    request = make_request("fit", {"data": data, "formula": formula, "family": family, **options})
-    with _running(request):
+    with _running("fit", locals()) as request:
         result = commands.fit(request)
     _warn(result.warnings)
     return result
 
 
-@_data_first
+@_public
 def fit_many(
     data: Any = None,
     formulas: Sequence[str] | None = None,
-    priors: Sequence[float] | None = None,
-    **options: Any,
+    priors: Sequence[float] | FamilyName | None = None,
+    family: FamilyName | None = None,
+    *,
+    link: LinkName | None = None,
+    alpha: float | None = None,
+    power: float | None = None,
+    weights: str | None = None,
+    weight_type: WeightType | None = None,
+    where: str | None = None,
+    missing: Missing | None = None,
+    ridge: float | None = None,
+    cov: CovarianceName | None = None,
+    tolerance: float | None = None,
+    exact: bool | None = None,
+    method: MethodName | None = None,
+    estimator: EstimatorName | None = None,
+    size: int | None = None,
+    pilot_size: int | None = None,
+    strata: int | None = None,
+    strata_by: StrataBy | None = None,
+    shrinkage: float | None = None,
+    pilot: PilotName | None = None,
+    pool_pilot: bool | None = None,
+    seed: int | None = None,
+    prefetch: bool | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    state: _Path | None = None,
+    scheduler: str | None = None,
+    quiet: bool | None = None,
+    verbose: bool | None = None,
+    config: _Path | None = None,
+    out: _Path | None = None,
+    report: _Path | None = None,
+    client: Any = None,
 ) -> Fits:
     """Fit several models on one sample, drawn with their probabilities averaged by the priors.
 
     The result is a list of fits that prints side by side. A model that fails is left out with a warning.
+
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    formulas
+        With one response. The family may follow them directly.
+
+    Examples
+    --------
+    >>> small, large = streamsub.fit_many("claims/", ["n_claims ~ age", "n_claims ~ age + region"], "poisson")
     """
-    request = make_request("fit", {"data": data, "formula": formulas, "priors": priors, **options})
-    with _running(request):
+    with _running("fit", dict(locals(), formula=formulas)) as request:
         result = commands.fit_many(request)
     _warn(result.warnings)
     return result
 
 
-@_data_first
+@_public
 def average(
     data: Any = None,
     formula: str | None = None,
     candidates: str | Sequence[str] | None = None,
     max_terms: int | None = None,
-    **options: Any,
+    family: FamilyName | None = None,
+    *,
+    link: LinkName | None = None,
+    alpha: float | None = None,
+    power: float | None = None,
+    weights: str | None = None,
+    weight_type: WeightType | None = None,
+    where: str | None = None,
+    missing: Missing | None = None,
+    ridge: float | None = None,
+    cov: CovarianceName | None = None,
+    tolerance: float | None = None,
+    exact: bool | None = None,
+    method: MethodName | None = None,
+    estimator: EstimatorName | None = None,
+    size: int | None = None,
+    pilot_size: int | None = None,
+    strata: int | None = None,
+    strata_by: StrataBy | None = None,
+    shrinkage: float | None = None,
+    pilot: PilotName | None = None,
+    pool_pilot: bool | None = None,
+    seed: int | None = None,
+    prefetch: bool | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    state: _Path | None = None,
+    scheduler: str | None = None,
+    quiet: bool | None = None,
+    verbose: bool | None = None,
+    config: _Path | None = None,
+    out: _Path | None = None,
+    report: _Path | None = None,
+    client: Any = None,
 ) -> AveragedFit:
     """Compare sub-models of a formula by AIC, and average them with smoothed-AIC weights.
 
-    `candidates` is "nested" (the default: the first 1, 2, ... terms), "forward", "all" or a list.
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    formula
+        The full model. The family may follow it directly.
+
+    Examples
+    --------
+    >>> averaged = streamsub.average("claims/", "n_claims ~ age + region", "poisson", candidates="all")
+    >>> best = averaged.best
     """
-    given = {"data": data, "formula": formula, "candidates": candidates, "max_terms": max_terms}
-    request = make_request("average", given | options)
-    with _running(request):
+    with _running("average", locals()) as request:
         result = commands.average(request)
     _warn(result.warnings)
     return result
 
 
-@_data_first
-def sample(data: Any = None, formula: str | Sequence[str] | None = None, **options: Any) -> pa.Table:
+@_public
+def sample(
+    data: Any = None,
+    formula: str | Sequence[str] | None = None,
+    family: FamilyName | None = None,
+    *,
+    link: LinkName | None = None,
+    alpha: float | None = None,
+    power: float | None = None,
+    weights: str | None = None,
+    weight_type: WeightType | None = None,
+    where: str | None = None,
+    missing: Missing | None = None,
+    ridge: float | None = None,
+    cov: CovarianceName | None = None,
+    tolerance: float | None = None,
+    exact: bool | None = None,
+    method: MethodName | None = None,
+    estimator: EstimatorName | None = None,
+    size: int | None = None,
+    pilot_size: int | None = None,
+    strata: int | None = None,
+    strata_by: StrataBy | None = None,
+    shrinkage: float | None = None,
+    pilot: PilotName | None = None,
+    pool_pilot: bool | None = None,
+    seed: int | None = None,
+    prefetch: bool | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    state: _Path | None = None,
+    scheduler: str | None = None,
+    quiet: bool | None = None,
+    verbose: bool | None = None,
+    config: _Path | None = None,
+    out: _Path | None = None,
+    priors: Sequence[float] | None = None,
+    keep: str | Sequence[str] | None = None,
+    client: Any = None,
+) -> pa.Table:
     """The rows that the weighted estimator would fit, to fit elsewhere.
 
-    The table has the data's columns (or the model's and those in `keep`), and `_weight`, `_probability`,
-    `_stratum`, `_file` and `_row`. Several formulas give the model-robust sample.
+    The table has the data's columns, and `_weight`, `_probability`, `_stratum`, `_file` and `_row`.
+
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    formula
+        Several give the model-robust sample.
+    out
+        Also write the rows to this Parquet file.
+
+    Examples
+    --------
+    >>> rows = streamsub.sample("claims/", "n_claims ~ age + region", "poisson", size=1000).to_pandas()
     """
-    request = make_request("sample", {"data": data, "formula": formula, **options})
-    with _running(request):
+    with _running("sample", locals()) as request:
         table, found = commands.sample(request)
     _warn(found)
     return table
@@ -117,11 +338,12 @@ def quadratic_formulas(response: str, covariates: Sequence[str]) -> list[str]:
 
 
 @contextlib.contextmanager
-def _running(request: Request) -> Iterator[None]:
+def _running(command: str, arguments: dict[str, Any]) -> Iterator[Request]:
+    request = make_request(command, arguments)
     if request.out and request.report and target_of(request.out) == target_of(request.report):
         raise UsageError("out and report name the same file.")
     with returning_memory(request.options.memory_limit), _logging(request):
-        yield
+        yield request
 
 
 @contextlib.contextmanager

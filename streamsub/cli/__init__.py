@@ -14,6 +14,6 @@ def main() -> None:
     # The libraries make many lasting objects, and collecting among them slows a small fit and its exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    from streamsub.cli.app import app
+    from streamsub.cli.app import run
 
-    app(prog_name="streamsub")
+    run()

@@ -15,9 +15,10 @@ from streamsub.cli.running import (
     split_names,
     with_options,
 )
-from streamsub.cli.streams import check_outputs, emit
+from streamsub.cli.streams import check_outputs, emit, give_up_output
 from streamsub.errors import UsageError
-from streamsub.options.request import make_request, merge_config
+from streamsub.options.definitions import MODEL, OUTPUT
+from streamsub.options.request import ARGUMENT_HELP, make_request, merge_config
 from streamsub.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
 
 app = typer.Typer(
@@ -28,8 +29,12 @@ app = typer.Typer(
 )
 
 
-def _option(*names: str, text: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+def _option(*names: str, text: str, metavar: str | None = None, group: str = OUTPUT) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False, rich_help_panel=group)
+
+
+def _keyword(name: str, metavar: str, group: str = OUTPUT) -> Any:
+    return _option("--" + name.replace("_", "-"), text=ARGUMENT_HELP[name], metavar=metavar, group=group)
 
 
 _DATA_HELP = "A Parquet file, directory, glob or URL, or a Zarr store."
@@ -39,17 +44,12 @@ Formulas = Annotated[
     typer.Argument(metavar="FORMULA...", help="As in statsmodels: 'y ~ x + C(year)'.", show_default=False),
 ]
 ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
-Out = Annotated[str | None, _option("--out", text="Write the model file here.", metavar="FILE")]
-Report = Annotated[str | None, _option("--report", text="Write an HTML report here.", metavar="FILE")]
-Config = Annotated[
-    str | None, _option("--config", text="A TOML job file. Flags win over it.", metavar="FILE")
-]
+Out = Annotated[str | None, _keyword("out", "FILE")]
+Report = Annotated[str | None, _keyword("report", "FILE")]
+Config = Annotated[str | None, _keyword("config", "FILE", "Options")]
 Json = Annotated[bool | None, _option("--json/--no-json", text="Print JSON instead of the table.")]
 LogFormat = Annotated[str | None, _option("--log-format", text="Of standard error.", metavar="text|json")]
-Priors = Annotated[
-    list[str] | None,
-    _option("--priors", text="A weight for each formula. Default: equal.", metavar="P,P,..."),
-]
+Priors = Annotated[list[str] | None, _keyword("priors", "P,P,...", MODEL)]
 
 
 def _version(wanted: bool) -> None:
@@ -124,13 +124,8 @@ def fit(
 def average(
     data: Data = None,
     formula: Formulas = None,
-    candidates: Annotated[
-        list[str] | None,
-        _option("--candidates", text="nested (the default), forward, all, or formulas.", metavar="C"),
-    ] = None,
-    max_terms: Annotated[
-        int | None, _option("--max-terms", text="The most terms in a candidate.", metavar="N")
-    ] = None,
+    candidates: Annotated[list[str] | None, _keyword("candidates", "C", MODEL)] = None,
+    max_terms: Annotated[int | None, _keyword("max_terms", "N", MODEL)] = None,
     out: Out = None,
     json: Json = None,
     report: Report = None,
@@ -169,10 +164,7 @@ def sample(
     out: Annotated[
         str | None, _option("--out", text="Required: the Parquet file to write.", metavar="FILE")
     ] = None,
-    keep: Annotated[
-        list[str] | None,
-        _option("--keep", text="Write only the model's columns and these. Default: all.", metavar="COLUMNS"),
-    ] = None,
+    keep: Annotated[list[str] | None, _keyword("keep", "COLUMNS")] = None,
     config: Config = None,
     priors: Priors = None,
     log_format: LogFormat = None,
@@ -227,12 +219,20 @@ def predict(
     unseen: Annotated[
         str,
         _option(
-            "--unseen", text="For a level that the fit never saw. Default: error.", metavar="|".join(UNSEEN)
+            "--unseen",
+            text="For a level that the fit never saw. Default: error.",
+            metavar="|".join(UNSEEN),
+            group=MODEL,
         ),
     ] = "error",
     model: Annotated[
         str | None,
-        _option("--model", text="One of several models, from 1; or an average's best.", metavar="N|best"),
+        _option(
+            "--model",
+            text="One of several models, from 1; or an average's best.",
+            metavar="N|best",
+            group=MODEL,
+        ),
     ] = None,
     log_format: LogFormat = None,
     **options: Any,
@@ -319,6 +319,19 @@ def demo(
         from streamsub.cli.demo import run_demo
 
         emit(run_demo(rows, keep))
+
+
+def run() -> None:
+    try:
+        app(prog_name="streamsub")
+    except OSError as error:  # from printing help: the commands report their own failures
+        if error.filename is not None:
+            raise
+        try:
+            with reporting_errors():
+                give_up_output(error)
+        except typer.Exit as failure:
+            raise SystemExit(failure.exit_code) from None
 
 
 def _formulas_and_priors(formulas: list[str] | None, priors: list[str] | None) -> tuple[Any, Any]:

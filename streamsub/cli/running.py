@@ -6,6 +6,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import Field
 from typing import Annotated, Any
 
 import typer
@@ -14,11 +15,12 @@ from typer.core import TyperCommand
 from streamsub import cleanup
 from streamsub.cli import logs
 from streamsub.errors import StreamsubError, StreamsubWarning
-from streamsub.options import hints, option_fields
+from streamsub.options import hints
+from streamsub.options.definitions import GROUPS, describe, option_fields
 
 
 class Advising(TyperCommand):
-    """Answers a flag that another tool has with what to write here."""
+    """Answers a flag that another tool has with what to write here, and groups its help."""
 
     advice: Mapping[str, str] = hints.FIT_OPTIONS | dict.fromkeys(
         ("data", "formula"), "Give the data and then the formula, without flags."
@@ -32,6 +34,18 @@ class Advising(TyperCommand):
             if advice := hints.option_advice(flag, self.advice):
                 ctx.fail(f"No such option: {flag}. {as_flags(advice)}")
             raise
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Typer has groups only in Rich's help, which is slow to import."""
+        sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *GROUPS)}
+        for parameter in self.get_params(ctx):
+            usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            if record := parameter.get_help_record(ctx):
+                sections[getattr(parameter, "rich_help_panel", None) or usual].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 class AdvisingOnPredictions(Advising):
@@ -57,7 +71,7 @@ def with_options(only: Sequence[str] | None = None, without: Sequence[str] = ())
         parameters = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
         for name, field in option_fields().items():
             if (only is None or name in only) and name not in without:
-                annotation = _flag(name, field.default, field.metadata)
+                annotation = _flag(name, field)
                 parameters.append(
                     inspect.Parameter(
                         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -70,24 +84,18 @@ def with_options(only: Sequence[str] | None = None, without: Sequence[str] = ())
     return decorate
 
 
-def _flag(name: str, default: Any, rules: Any) -> Any:
-    flag, kind, text = "--" + name.replace("_", "-"), rules["kind"], rules["help"]
-    if kind is bool:
-        return Annotated[
-            bool | None,
-            typer.Option(
-                f"{flag}/--no-{flag[2:]}", help=text + " Default: on." * default, show_default=False
-            ),
-        ]
-    choices = rules.get("choices", ())
-    option = typer.Option(
-        flag,
-        help=text if default is None else f"{text} Default: {default}.",
-        metavar=rules.get("metavar") or "|".join(choices) or {int: "N", float: "X"}[kind],
+def _flag(name: str, option: Field[Any]) -> Any:
+    flag, rules = name.replace("_", "-"), option.metadata
+    kind, choices = rules["kind"], rules["choices"] or rules["names"]
+    declared = typer.Option(
+        f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}",
+        help=describe(option),
+        metavar=rules.get("metavar") or "|".join(choices) or {int: "N", float: "X"}.get(kind),
         show_default=False,
         autocompletion=(lambda: list(choices)) if choices else None,
+        rich_help_panel=rules["group"],
     )
-    return Annotated[(str if kind is bytes else kind) | None, option]
+    return Annotated[(str if kind is bytes else kind) | None, declared]
 
 
 @contextlib.contextmanager

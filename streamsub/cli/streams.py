@@ -65,10 +65,14 @@ def emit(text: str) -> None:
         sys.stdout.write(text.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding) + "\n")
         sys.stdout.flush()
     except OSError as error:
-        # Otherwise the interpreter fails on the same buffer when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
-            raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
+        give_up_output(error)
+
+
+def give_up_output(error: OSError) -> None:
+    # Otherwise the interpreter fails on the same buffer when it exits.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if not isinstance(error, BrokenPipeError):
+        raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def _is_inherited(descriptor: int) -> bool:

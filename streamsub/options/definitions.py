@@ -6,131 +6,126 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
-from typing import Any
+from functools import partial
+from typing import Any, get_args
 
 from streamsub import limits, paths
 from streamsub.errors import UsageError
-from streamsub.options import hints
+from streamsub.options import choices, hints
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BINARY_UNITS = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
-def _option(default: Any, kind: type, text: str, **rules: Any) -> Any:
-    """Rules: `choices`, `least` and `most`, with any `advice` for a number beyond them; `metavar`; `path`
-    for a location; `running` for an option that changes how a job runs and never its result."""
-    return field(default=default, metadata={"kind": kind, "help": text, **rules})
+MODEL, SAMPLE, RUNNING, OUTPUT = GROUPS = ("Model", "Sample", "Running", "Output")
+
+
+def _option(group: str, default: Any, kind: type, text: str, **rules: Any) -> Any:
+    """Rules: `choices`, a Literal, which only informs where a `table` decides; `names`, a Literal for help
+    alone, where other spellings do too; `least` and `most`, with any `advice` for a number beyond them;
+    `metavar`; and `path` for a location."""
+    rules |= {key: get_args(rules.get(key)) for key in ("choices", "names")}
+    return field(default=default, metadata={"group": group, "kind": kind, "help": text, **rules})
+
+
+_model, _sample, _running, _output = (partial(_option, group) for group in GROUPS)
 
 
 @dataclass(frozen=True)
 class Options:
-    family: str | None = _option(
-        None,
-        str,
-        "Required: gaussian, binomial (or logistic), poisson, gamma, inverse-gaussian, negative-binomial, "
-        "tweedie, softmax or svm.",
-        metavar="NAME",
+    family: str | None = _model(None, str, "Required.", names=choices.FamilyName, metavar="NAME")
+    link: str | None = _model(
+        None, str, "Default: the family's usual one.", names=choices.LinkName, metavar="NAME"
     )
-    link: str | None = _option(
-        None,
-        str,
-        "identity, log, logit, probit, cloglog or inverse. Default: the family's usual one.",
-        metavar="NAME",
-    )
-    alpha: float | None = _option(
+    alpha: float | None = _model(
         None, float, "Negative binomial: variance = mean + alpha mean^2. Default: 1."
     )
-    power: float | None = _option(None, float, "Tweedie: the variance power. Default: 1.5.")
-    weights: str | None = _option(None, str, "A column of case weights.", metavar="COLUMN")
-    weight_type: str = _option(
+    power: float | None = _model(None, float, "Tweedie: the variance power. Default: 1.5.")
+    weights: str | None = _model(None, str, "A column of case weights.", metavar="COLUMN")
+    weight_type: str = _model(
         "variance",
         str,
         "Whether a weight is an inverse variance or a count of identical rows.",
-        choices=("variance", "frequency"),
+        choices=choices.WeightType,
     )
-    where: str | None = _option(None, str, "Use only the rows where this holds.", metavar="EXPR")
-    missing: str = _option(
-        "drop", str, "What to do with a row that has a missing value.", choices=("drop", "error")
+    where: str | None = _model(None, str, "Use only the rows where this holds.", metavar="EXPR")
+    missing: str = _model(
+        "drop", str, "What to do with a row that has a missing value.", choices=choices.Missing
     )
-    ridge: float = _option(
+    ridge: float = _model(
         0.0, float, "L2 penalty on the mean loss; the intercept is free.", least=0, most=1e100
     )
-    cov: str = _option(
+    cov: str = _model(
         "model",
         str,
         "Covariance: model-based, HC0, or Pearson dispersion.",
-        choices=("model", "robust", "quasi"),
+        choices=choices.CovarianceName,
+        table=True,
     )
-    tolerance: float = _option(
+    tolerance: float = _sample(
         0.1,
         float,
         "Read again until no sampling standard deviation is above this share of its standard error.",
         least=0,
         most=math.inf,
     )
-    exact: bool = _option(False, bool, "Read until the full-data fit is reached to numerical precision.")
-    method: str | None = _option(
+    exact: bool = _sample(False, bool, "Read until the full-data fit is reached to numerical precision.")
+    method: str | None = _sample(
         None,
         str,
-        "How rows are chosen: mV, mVc, uniform, leverage, leverage-adjusted, lcc, mass or iboss. "
-        "Default: mV, and mass for average.",
+        "It says how rows are chosen. Default: mV, and mass for average.",
+        names=choices.MethodName,
         metavar="NAME",
     )
-    estimator: str | None = _option(
+    estimator: str | None = _sample(
         None,
         str,
         "anchored (the default) aims at the full-data fit; weighted is the papers' estimator; unweighted is "
         "that of iboss and lcc.",
-        choices=("anchored", "weighted", "unweighted"),
+        choices=choices.EstimatorName,
+        table=True,
     )
-    size: int | None = _option(
+    size: int | None = _sample(
         None, int, "Rows to draw. Default: chosen from the data.", least=1, most=limits.SAMPLE_ROWS
     )
-    pilot_size: int | None = _option(
+    pilot_size: int | None = _sample(
         None, int, "Rows in the pilot. Default: chosen from the data.", least=1, most=limits.SAMPLE_ROWS
     )
-    strata: int | None = _option(
+    strata: int | None = _sample(
         None, int, "Strata; 1 turns them off. Default: 10.", least=1, most=limits.STRATA
     )
-    strata_by: str = _option(
-        "count", str, "Strata with equal rows, or with equal probability.", choices=("count", "mass")
+    strata_by: str = _sample(
+        "count", str, "Strata with equal rows, or with equal probability.", choices=choices.StrataBy
     )
-    shrinkage: float | None = _option(
+    shrinkage: float | None = _sample(
         None, float, "The share of uniform probability mixed in. Default: 0.2.", least=0, most=1
     )
-    pilot: str = _option("auto", str, "How the pilot is drawn.", choices=("auto", "uniform", "balanced"))
-    pool_pilot: bool = _option(True, bool, "Weighted estimator: the pilot's rows join the final fit.")
-    seed: int | None = _option(None, int, "Default: drawn and recorded.", least=0, most=2**64 - 1)
-    prefetch: bool = _option(True, bool, "Keep drawn rows during the scan, to save a read.", running=True)
-    threads: int | None = _option(
+    pilot: str = _sample("auto", str, "How the pilot is drawn.", choices=choices.PilotName)
+    pool_pilot: bool = _sample(True, bool, "Weighted estimator: the pilot's rows join the final fit.")
+    seed: int | None = _sample(None, int, "Default: drawn and recorded.", least=0, most=2**64 - 1)
+    prefetch: bool = _running(True, bool, "Keep drawn rows during the scan, to save a read.")
+    threads: int | None = _running(
         None,
         int,
         "Default: the cores that the process may use.",
         least=1,
         most=1024,
-        running=True,
         advice=" Leave it out to use all cores.",
     )
-    memory_limit: int | None = _option(
+    memory_limit: int | None = _running(
         None,
         bytes,
         "Peak memory of the whole process, such as 512MB. Default: what the container allows.",
         metavar="SIZE",
-        running=True,
     )
-    state: str | None = _option(
-        None,
-        str,
-        "Keep summaries here, to resume and to read only new files.",
-        metavar="DIR",
-        path=True,
-        running=True,
+    state: str | None = _running(
+        None, str, "Keep summaries here, to resume and to read only new files.", metavar="DIR", path=True
     )
-    scheduler: str | None = _option(
-        None, str, "Run on this Dask scheduler; 'local' starts one.", metavar="ADDRESS", running=True
+    scheduler: str | None = _running(
+        None, str, "Run on this Dask scheduler; 'local' starts one.", metavar="ADDRESS"
     )
-    quiet: bool = _option(False, bool, "Show no progress.", running=True)
-    verbose: bool = _option(False, bool, "Log the time that each stage takes.", running=True)
+    quiet: bool = _output(False, bool, "Show no progress.")
+    verbose: bool = _output(False, bool, "Log the time that each stage takes.")
 
     @property
     def frequency_weights(self) -> bool:
@@ -138,20 +133,30 @@ class Options:
 
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result."""
-        return {
-            each.name: getattr(self, each.name) for each in fields(self) if not each.metadata.get("running")
-        }
+        names = (each.name for each in fields(self) if each.metadata["group"] in (MODEL, SAMPLE))
+        return {name: getattr(self, name) for name in names}
 
 
 def option_fields() -> dict[str, Field[Any]]:
     return {each.name: each for each in fields(Options)}
 
 
+def describe(option: Field[Any]) -> str:
+    """For `--help` and docstrings."""
+    text, default = option.metadata["help"], option.default
+    if names := option.metadata["names"]:
+        text = f"One of {', '.join(names)}. {text}"
+    return (
+        text
+        if default is None or default is False
+        else f"{text} Default: {'on' if default is True else default}."
+    )
+
+
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check each value by itself. None stands for the default."""
     known = option_fields()
-    for name in given.keys() - known.keys():
-        raise UsageError(f"There is no option {name!r}. {hints.unknown_option(name, known)}")
+    hints.refuse_unknown(given, known)
     return Options(
         **{
             name: _parse(name, value, known[name].metadata)
@@ -167,7 +172,7 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         return _parse_bytes(name, value)
     if rules.get("path") and isinstance(value, str | os.PathLike):
         value = paths.local_only(name, value)
-    hints.refuse_foreign_value(name, value, rules.get("choices", ()))
+    hints.refuse_foreign_value(name, value, rules["choices"])
     is_flag = type(value).__name__ == "bool"  # NumPy's too
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -175,9 +180,9 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     if is_flag != (kind is bool) or not (is_flag or isinstance(value, expected)) or value == "":
         wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
         raise hints.wrong_type(name, wanted, value)
-    if "choices" in rules:
+    if rules["choices"]:
         value = value.lower()
-        if value not in rules["choices"]:
+        if value not in rules["choices"] and not rules.get("table"):
             raise UsageError(f"{name} cannot be {value!r}. The choices are {', '.join(rules['choices'])}.")
     least, most = rules.get("least", -1e300), rules.get("most", 1e300)
     if kind in (int, float) and not least <= value <= most:

@@ -5,7 +5,7 @@ Options are spelled as in Python, which is also valid in a job file. The command
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -155,6 +155,12 @@ def option_advice(name: str, advice: Mapping[str, str] = FIT_OPTIONS) -> str | N
 def unknown_option(name: str, known: Collection[str], advice: Mapping[str, str] = FIT_OPTIONS) -> str:
     """What to write in place of an option that does not exist."""
     return option_advice(name, advice) or suggest(name, known, _CLOSE_NAME)
+
+
+def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise UsageError(f"There is no option {name!r}. {unknown_option(name, known)}")
 
 
 def refuse_foreign_value(name: str, value: Any, choices: Collection[str] = ()) -> None:

@@ -17,6 +17,16 @@ ARGUMENTS = {
     "average": ("data", "formula", "candidates", "max_terms", "out", "report"),
     "sample": ("data", "formula", "priors", "keep", "out"),
 }
+ARGUMENT_HELP = {
+    "priors": "A weight for each formula. Default: equal.",
+    "candidates": "nested (the default), forward, all, or formulas.",
+    "max_terms": "The most terms in a candidate.",
+    "keep": "Only the model's columns and these. Default: all.",
+    "out": "Write the model file here.",
+    "report": "Write an HTML report here.",
+    "config": "A TOML job file. What is given here wins over it.",
+    "client": "Run on this Dask client.",
+}
 # The command line reads these from the config file itself.
 PRESENTATION = ("json", "log_format")
 
@@ -47,10 +57,6 @@ def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def make_request(command: str, given: Mapping[str, Any]) -> Request:
-    known = [*ARGUMENTS[command], *option_fields(), "client", "config"]
-    for name in given:
-        if name not in known:
-            raise UsageError(f"There is no option {name!r}. {hints.unknown_option(name, known)}")
     values = merge_config(command, given)
     for name in ("data", "formula"):
         if name not in values:

@@ -1,0 +1,31 @@
+"""The values of the options, for type checkers, help and shell completion.
+
+Tables decide which families, links, covariances, methods and estimators exist. They are slow to import, so
+their names are repeated here, and a test holds the two together.
+"""
+
+from typing import Literal
+
+FamilyName = Literal[
+    "gaussian",
+    "binomial",
+    "logistic",
+    "poisson",
+    "gamma",
+    "inverse-gaussian",
+    "negative-binomial",
+    "tweedie",
+    "softmax",
+    "svm",
+]
+LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse"]
+CovarianceName = Literal["model", "robust", "quasi"]
+MethodName = Literal[
+    "mV", "optA", "mMSE", "mVc", "optL", "uniform", "leverage", "leverage-adjusted", "lcc", "mass", "iboss"
+]
+EstimatorName = Literal["anchored", "weighted", "unweighted"]
+
+WeightType = Literal["variance", "frequency"]
+Missing = Literal["drop", "error"]
+StrataBy = Literal["count", "mass"]
+PilotName = Literal["auto", "uniform", "balanced"]

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import streamsub
-from streamsub.results.model_file import FORMAT_VERSION
+from streamsub.model_file.schema import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / f"format-{FORMAT_VERSION}"
 JOB = """data = "rows.parquet"

@@ -31,9 +31,9 @@ from streamsub.options.choices import (
 )
 from streamsub.options.definitions import describe, option_fields
 from streamsub.options.request import ARGUMENT_HELP, Request, make_request
+from streamsub.output import target_of
 from streamsub.pipeline import commands
 from streamsub.results.fit import Fit
-from streamsub.results.output import target_of
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.selection.candidates import SEARCHES
 

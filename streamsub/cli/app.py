@@ -278,7 +278,7 @@ def show(model: ModelPath, json: Json = None, report: Report = None) -> None:
         print_ = _printer(bool(json), report)
         result = streamsub.load(model)
         if report is not None:
-            from streamsub.results.output import check_writable, write_files
+            from streamsub.output import check_writable, write_files
 
             check_writable(report, [model])
             write_files({report: result.to_html().encode()})

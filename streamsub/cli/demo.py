@@ -16,9 +16,9 @@ import streamsub
 from streamsub import cleanup, paths
 from streamsub.cli.logs import log
 from streamsub.errors import OutputError
-from streamsub.results.output import local_path, staged, writing
+from streamsub.output import local_path, staged, writing
+from streamsub.report.tables import Page, Table, number
 from streamsub.results.summary import Summary
-from streamsub.results.tables import Page, Table, number
 
 FORMULA = "n_claims ~ age + power + region + offset(log(exposure))"
 _REGIONS = {"east": 0.0, "north": 0.2, "south": -0.15, "west": 0.1}

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from streamsub.inspection import inspect
+from streamsub.report.tables import Page, Table
 from streamsub.results.summary import Summary
-from streamsub.results.tables import Page, Table
 
 
 def inspection(data: Any, as_json: bool) -> str:

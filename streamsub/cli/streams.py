@@ -45,7 +45,7 @@ def restart_for_utf8() -> None:
 
 def check_outputs(*locations: str) -> bool:
     """Whether to print the result as well. It would spoil a file that goes to standard output."""
-    from streamsub.results.output import STDOUT, Stream, target_of
+    from streamsub.output import STDOUT, Stream, target_of
 
     if sys.stdout is None and not locations:
         raise OutputError("Standard output is closed, so the result would be lost.")

@@ -11,6 +11,7 @@ from streamsub.estimators import Weighted
 from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.rereads import run_together
 from streamsub.options.request import Request
+from streamsub.output import write_files
 from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample
 from streamsub.pipeline.plan import Plan, open_plan
 from streamsub.pipeline.reporting import average_record, fit_record, job_record, many_record
@@ -18,7 +19,6 @@ from streamsub.pipeline.specification import Specification
 from streamsub.pipeline.steps import Sampled, fit_inputs, take_sample
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
-from streamsub.results.output import write_files
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sampling.methods import MASS, MV
 from streamsub.selection.candidates import SEARCHES, Listed, Search

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from streamsub.errors import DataError, OutputError, UsageError, suggest
 from streamsub.execution.passes import Runner
-from streamsub.results.output import local_path, write_files
+from streamsub.output import local_path, write_files
 from streamsub.sampling.rows import Sample, fetch
 from streamsub.sources import Column
 from streamsub.sources.columns import check_readable, conform

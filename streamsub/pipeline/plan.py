@@ -18,9 +18,9 @@ from streamsub.execution.progress import Progress
 from streamsub.execution.records import digest
 from streamsub.execution.state import SavedState, State
 from streamsub.options.request import Request
+from streamsub.output import check_writable
 from streamsub.pipeline.decisions import Journal
 from streamsub.pipeline.specification import Specification
-from streamsub.results.output import check_writable
 from streamsub.sources import Source
 
 _SEED_BITS = 32  # short enough to copy by hand

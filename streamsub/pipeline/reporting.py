@@ -3,6 +3,8 @@
 import datetime
 import importlib.metadata
 import platform
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,10 +16,12 @@ from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
 from streamsub.estimators.outcome import Outcome
 from streamsub.execution.records import digest
+from streamsub.model_file import schema
+from streamsub.model_file.records import Symmetric
+from streamsub.model_file.schema import AverageRecord, Failure, FitRecord, JobRecord, ManyRecord
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.steps import Sampled
-from streamsub.results.model_file import FORMAT_VERSION, Record, Symmetric
 from streamsub.sampling.sampler import Scanned
 from streamsub.selection.search import Selection
 
@@ -25,134 +29,118 @@ from streamsub.selection.search import Selection
 _STRATA_SHOWN, _QUANTILES_SHOWN, _FAILURES_SHOWN = 50, 21, 5
 
 
-def job_record(plan: Plan, sampled: Sampled) -> Record:
-    """The fields that do not depend on the model, in the order of the file."""
-    specification, source, scanned, sizes = (
-        plan.specification,
-        plan.runner.source,
-        sampled.scanned,
-        sampled.sizes,
-    )
+def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
+    """The fields that do not depend on the model."""
+    specification, source, sizes = plan.specification, plan.runner.source, sampled.sizes
     family, sampler, seed = specification.family, specification.sampler, plan.journal.decisions.seed
     chosen = {"strata": sampler.strata, "shrinkage": sampler.shrinkage, "seed": seed}
     if sizes is not None:
         chosen |= {"size": sizes.sample, "pilot_size": sizes.pilot}
     versions = [(chunk.key, chunk.version) for chunk in source.chunks] if source.cheap_versions else []
-    return {
-        "format_version": FORMAT_VERSION,
-        "kind": "fit",
-        "formula": None,
-        "family": family.name,
-        "link": family.link.name,
+    tally = sampled.scanned.tally
+    return JobRecord(
+        format_version=schema.FORMAT_VERSION,
+        kind="fit",
+        formula="",
+        family=family.name,
+        link=family.link.name,
         **({family.parameter: getattr(family, family.parameter)} if family.parameter else {}),
-        "method": sampler.method.name,
-        "estimator": sampled.estimator.name,
-        "cov": specification.covariance.name,
-        "seed": seed,
-        "rows_used": scanned.tally.used,
-        "rows_dropped": scanned.tally.dropped,
-        "rows_excluded": source.rows - scanned.tally.used - scanned.tally.dropped,
-        "missing_by_column": scanned.tally.missing,
-        "reads": plan.runner.decoded / source.rows,
-        "warnings": list(plan.warnings),
-        "notes": list(plan.runner.progress.notes),
-        "coefficients": [],
-        "options": specification.options.defining() | chosen,
-        "input": {
-            "data": source.label,
-            "format": source.format,
-            "files": source.files,
-            "rows": source.rows,
-            "fingerprint": digest(versions) if versions else None,
-        },
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "versions": _versions(),
-        # Filled in when the last stage has ended.
-        "timings": plan.runner.progress.seconds,
-        "sample": _sample_record(scanned),
-    }
+        method=sampler.method.name,
+        estimator=sampled.estimator.name,
+        cov=specification.covariance.name,
+        seed=seed,
+        rows_used=tally.used,
+        rows_dropped=tally.dropped,
+        rows_excluded=source.rows - tally.used - tally.dropped,
+        missing_by_column=tally.missing,
+        reads=plan.runner.decoded / source.rows,
+        warnings=tuple(plan.warnings),
+        notes=tuple(plan.runner.progress.notes),
+        coefficients=(),
+        options=specification.options.defining() | chosen,
+        input=schema.Input(
+            data=source.label,
+            format=source.format,
+            files=source.files,
+            rows=source.rows,
+            fingerprint=digest(versions) if versions else None,
+        ),
+        created=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        versions=_versions(),
+        timings=plan.runner.progress.seconds,  # filled in when the last stage has ended
+        sample=_sample_summary(sampled.scanned),
+    )
 
 
-def many_record(plan: Plan, shared: Record, outcomes: list[Outcome | FitError]) -> Record:
-    fits: list[Record] = []
-    failed: list[Record] = []
+def many_record(plan: Plan, shared: JobRecord, outcomes: list[Outcome | FitError]) -> ManyRecord:
+    fits, failed = [], []
     for formula, prior, outcome in zip(plan.formulas, plan.priors, outcomes, strict=True):
         if isinstance(outcome, FitError):
-            failed.append({"formula": formula.text, "reason": str(outcome)})
+            failed.append(Failure(formula=formula.text, reason=str(outcome)))
         else:
-            fits.append(fit_record(outcome, shared) | {"prior": float(prior)})
+            fits.append(replace(fit_record(outcome, shared), prior=float(prior)))
     if not fits:
-        raise FitError(f"No model could be fitted. {failed[0]['formula']}: {failed[0]['reason']}")
-    own = [
-        f"{fit['formula']}: {text}"
-        for fit in fits
-        for text in fit["warnings"]
-        if text not in shared["warnings"]
-    ]
-    return shared | {
-        "kind": "many",
-        "formula": [fit["formula"] for fit in fits],
-        "warnings": [*shared["warnings"], *own, *_left_out(failed)],
-        "coefficients": [{"model": n, **row} for n, fit in enumerate(fits) for row in fit["coefficients"]],
-        "failed": failed,
-        "fits": fits,
-    }
+        raise FitError(f"No model could be fitted. {failed[0].formula}: {failed[0].reason}")
+    own = [f"{fit.formula}: {text}" for fit in fits for text in fit.warnings if text not in shared.warnings]
+    job = replace(
+        shared,
+        kind="many",
+        formula=[fit.formula for fit in fits],
+        warnings=[*shared.warnings, *own, *_left_out(failed)],
+        coefficients=[replace(row, model=n) for n, fit in enumerate(fits) for row in fit.coefficients],
+    )
+    return ManyRecord(**vars(job), failed=failed, fits=fits)
 
 
-def average_record(shared: Record, selection: Selection, kind: str) -> Record:
+def average_record(shared: JobRecord, selection: Selection, kind: str) -> AverageRecord:
     average, comparison, model = selection.average, selection.comparison, selection.comparison.inputs.model
     leader = average.candidates[int(average.aics.argmin())]
     shown = np.isin(model.layout.terms, list(leader))
     best = fit_record(average.best, shared, comparison.formula(leader).text, shown)
     aics = average.aics
-    if comparison.of_full_data and best["statistics"]["aic"] is not None:
-        aics = aics - aics.min() + best["statistics"]["aic"]
+    if comparison.of_full_data and best.statistics.aic is not None:
+        aics = aics - aics.min() + best.statistics.aic
     failed = [
-        {"formula": comparison.formula(each).text, "reason": comparison.failed[each]}
+        Failure(formula=comparison.formula(each).text, reason=comparison.failed[each])
         for each in selection.failed
     ]
-    record = fit_record(average.outcome, shared)
-    full = selection.full and fit_record(selection.full, shared)["coefficients"]
-    for number, row in enumerate(record["coefficients"]):
-        row["full_estimate"] = full[number]["estimate"] if full else None
-        row["full_std_error"] = full[number]["std_error"] if full else None
-    narrow = (
-        []
-        if full
-        else ["The full model has no fit, so the intervals may be too narrow for the choice of model."]
-    )
-    return record | {
-        "kind": "average",
-        "warnings": [*record["warnings"], *_left_out(failed), *narrow],
-        "candidates": kind,
-        "models": [
-            {
-                "formula": comparison.formula(each).text,
-                "aic": float(aic),
-                "weight": float(weight),
-                "aic_error": float(error),
-            }
-            for each, aic, weight, error in zip(
-                average.candidates, aics, average.weights, average.aic_errors, strict=True
+    fit = fit_record(average.outcome, shared)
+    warnings = [*fit.warnings, *_left_out(failed)]
+    if selection.full:
+        full = [(row.estimate, row.std_error) for row in fit_record(selection.full, shared).coefficients]
+    else:
+        full = [(np.nan, np.nan)] * len(fit.coefficients)
+        warnings.append(
+            "The full model has no fit, so the intervals may be too narrow for the choice of model."
+        )
+    coefficients = [
+        replace(row, full_estimate=estimate, full_std_error=error)
+        for row, (estimate, error) in zip(fit.coefficients, full, strict=True)
+    ]
+    scores = np.column_stack([aics, average.weights, average.aic_errors]).tolist()
+    return AverageRecord(
+        **vars(replace(fit, kind="average", warnings=warnings, coefficients=coefficients)),
+        candidates=kind,
+        models=[
+            schema.CandidateModel(
+                formula=comparison.formula(each).text, aic=aic, weight=weight, aic_error=error
             )
+            for each, (aic, weight, error) in zip(average.candidates, scores, strict=True)
         ],
-        "term_weights": {
+        term_weights={
             term_name(term): float(average.weights @ [number in each for each in average.candidates])
             for number, term in enumerate(model.formula.terms)
             if term
         },
-        "failed": failed,
-        "best": best,
-    }
-
-
-def _left_out(failed: list[Record]) -> list[str]:
-    warnings = [
-        f"Left out {each['formula']}: {each['reason'].rstrip('.')}." for each in failed[:_FAILURES_SHOWN]
-    ]
-    return warnings + [f"Left out {len(failed) - _FAILURES_SHOWN} more; see `failed`."] * (
-        len(failed) > _FAILURES_SHOWN
+        failed=failed,
+        best=best,
     )
+
+
+def _left_out(failed: Sequence[Failure]) -> list[str]:
+    warnings = [f"Left out {each.formula}: {each.reason.rstrip('.')}." for each in failed[:_FAILURES_SHOWN]]
+    more = len(failed) - _FAILURES_SHOWN
+    return warnings + [f"Left out {more} more; see `failed`."] * (more > 0)
 
 
 @cache
@@ -164,11 +152,8 @@ def _versions() -> dict[str, str]:
 
 
 def fit_record(
-    outcome: Outcome,
-    shared: Record,
-    formula: str | None = None,
-    shown: np.ndarray | None = None,
-) -> Record:
+    outcome: Outcome, shared: JobRecord, formula: str | None = None, shown: np.ndarray | None = None
+) -> FitRecord:
     """`shared` describes the job. `shown` picks the columns of a candidate out of the full model's."""
     space, model = outcome.space, outcome.space.model
     family, classes = model.family, model.classes
@@ -181,46 +166,50 @@ def fit_record(
     errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
     sampling = np.where(unknown, np.nan, np.sqrt(outcome.sampling_variance))
     coefficients = [
-        {
-            "term": model.layout.names[row % model.width],
-            **({"class": classes[1 + row // model.width]} if classes and family.multinomial else {}),
-            "estimate": float(estimates[row]),
-            "std_error": float(errors[row]),
-            "sampling_error": float(sampling[row]),
-        }
+        schema.Coefficient(
+            term=model.layout.names[row % model.width],
+            class_=classes[1 + row // model.width] if classes and family.multinomial else None,
+            estimate=float(estimates[row]),
+            std_error=float(errors[row]),
+            sampling_error=float(sampling[row]),
+        )
         for row in rows
     ]
-    likelihood = outcome.log_likelihood
-    statistics = {
-        "deviance": None if outcome.loss is None else 2 * outcome.loss,
-        "deviance_error": None if outcome.loss is None else 2 * outcome.loss_error,
-        "log_likelihood": likelihood,
-        "aic": None if likelihood is None else 2 * (outcome.rank - likelihood),
-        "dispersion": outcome.dispersion,
-        "rank": outcome.rank,
-        "df_resid": outcome.inputs.count - outcome.rank,
-    }
-    return shared | {
-        "formula": formula or model.formula.text,
-        "estimator": outcome.estimator,
-        "response": model.formula.response and model.formula.response.label,
-        "classes": classes,
-        "warnings": [*shared["warnings"], *outcome.warnings, *_warnings(outcome, shown)],
-        "coefficients": coefficients,
-        "statistics": statistics,
-        "covariance": Symmetric(covariance[np.ix_(rows, rows)]),
-        "diagnostics": diagnose(outcome),
-        "design": _design_record(model),
-        "internal": {
-            "shifts": model.basis.shifts,
-            "whitening": model.basis.whitening,
-            "coefficients": outcome.coefficients,
-            "covariance": Symmetric(outcome.covariance),
-        },
-    }
+    job = replace(
+        shared,
+        formula=formula or model.formula.text,
+        estimator=outcome.estimator,
+        warnings=[*shared.warnings, *outcome.warnings, *_warnings(outcome, shown)],
+        coefficients=coefficients,
+    )
+    likelihood, diagnostics = outcome.log_likelihood, diagnose(outcome)
+    diagnostics["calibration"] = [schema.CalibrationBin(**each) for each in diagnostics["calibration"]]
+    return FitRecord(
+        **vars(job),
+        response=model.formula.response.label if model.formula.response else None,
+        classes=classes,
+        statistics=schema.Statistics(
+            deviance=None if outcome.loss is None else 2 * outcome.loss,
+            deviance_error=None if outcome.loss is None else 2 * outcome.loss_error,
+            log_likelihood=likelihood,
+            aic=None if likelihood is None else 2 * (outcome.rank - likelihood),
+            dispersion=outcome.dispersion,
+            rank=outcome.rank,
+            df_resid=outcome.inputs.count - outcome.rank,
+        ),
+        covariance=Symmetric(covariance[np.ix_(rows, rows)]),
+        diagnostics=schema.Diagnostics(**diagnostics),
+        design=_design(model),
+        internal=schema.Internal(
+            shifts=model.basis.shifts,
+            whitening=model.basis.whitening,
+            coefficients=outcome.coefficients,
+            covariance=Symmetric(outcome.covariance),
+        ),
+    )
 
 
-def _design_record(model: Model) -> Record:
+def _design(model: Model) -> schema.Design:
     """Enough to build the same columns from other data."""
     formula = model.formula
     variables = [
@@ -228,41 +217,30 @@ def _design_record(model: Model) -> Record:
         for each in formula.variables
         if each != formula.response or any(each in t for t in formula.terms)
     ]
-    return {
-        "variables": [
-            {
-                "label": each.label,
-                "source": each.source,
-                "levels": model.levels[each.key] if each.categorical else None,
-            }
+    return schema.Design(
+        variables=[
+            schema.DesignVariable(label=each.label, source=each.source, levels=model.levels.get(each.key))
             for each in variables
         ],
-        "terms": [[variables.index(each) for each in term] for term in formula.terms],
-        "offsets": [variables.index(each) for each in formula.offsets],
-    }
+        terms=[[variables.index(each) for each in term] for term in formula.terms],
+        offsets=[variables.index(each) for each in formula.offsets],
+    )
 
 
-def _sample_record(scanned: Scanned) -> Record:
+def _sample_summary(scanned: Scanned) -> schema.SampleSummary:
     weight, stratum = scanned.sample.weight, scanned.sample.stratum
     rows, mass = scanned.stratum_rows, scanned.stratum_mass
     draws = np.bincount(stratum[stratum >= 0], minlength=len(rows))
     groups = np.array_split(np.arange(len(rows)), min(len(rows), _STRATA_SHOWN)) if len(rows) else []
-    shares = np.linspace(0, 1, _QUANTILES_SHOWN)
-    return {
-        "rows": len(weight),
-        "drawn": int(draws.sum()),
-        "pooled": int(np.count_nonzero(stratum == POOLED_PILOT)),
-        "whole": int(np.count_nonzero(stratum == CERTAINTY)),
-        "strata": [
-            {
-                "rows": int(np.take(rows, group).sum()),
-                "mass": np.take(mass, group).sum(),
-                "draws": draws[group].sum(),
-            }
-            for group in groups
-        ],
-        "weight_quantiles": np.quantile(weight[weight > 0], shares),
-    }
+    totals = [[np.take(values, group).sum() for values in (rows, mass, draws)] for group in groups]
+    return schema.SampleSummary(
+        rows=len(weight),
+        drawn=int(draws.sum()),
+        pooled=int(np.count_nonzero(stratum == POOLED_PILOT)),
+        whole=int(np.count_nonzero(stratum == CERTAINTY)),
+        strata=[schema.Stratum(rows=int(n), mass=share, draws=int(drawn)) for n, share, drawn in totals],
+        weight_quantiles=np.quantile(weight[weight > 0], np.linspace(0, 1, _QUANTILES_SHOWN)).tolist(),
+    )
 
 
 def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
@@ -274,9 +252,8 @@ def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
         )
     if outcome.diverging.any():
         found.append(
-            f"Separation, such as a level with no events: {outcome.space.names(outcome.diverging)} "
-            "would grow "
-            "without bound and have no estimate. The other coefficients stand. --ridge gives them all a "
+            f"Separation, such as a level with no events: {outcome.space.names(outcome.diverging)} would "
+            "grow without bound and have no estimate. The other coefficients stand. --ridge gives them all a "
             "value."
         )
     single = [

@@ -14,8 +14,8 @@ from pyarrow import fs
 
 from streamsub import cleanup
 from streamsub.errors import OutputError
+from streamsub.output import Stream, keep_mode, target_of, writing
 from streamsub.prediction.parquet import is_marked, read_parquet, write_parquet
-from streamsub.results.output import Stream, keep_mode, target_of, writing
 from streamsub.sources import Source
 from streamsub.sources.locations import Place, is_url
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsub.results.output import sync
+from streamsub.output import sync
 from streamsub.sources.locations import Place
 
 GROUP_BYTES = 8 * 2**20

@@ -1,6 +1,7 @@
 """From a batch's values to its predictions."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,9 +20,9 @@ from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
 from streamsub.errors import UsageError, listing
 from streamsub.families.base import pairs
+from streamsub.model_file.schema import FitRecord
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, wrong_kind
-from streamsub.results.model_file import Record
 from streamsub.sources.decimals import EXACT_BELOW
 from streamsub.sources.objects import convert_objects, object_types
 
@@ -36,7 +37,7 @@ class Predictor:
     inputs: tuple[Variable, ...]
     coefficients: ndarray
     kind: str
-    classes: list[Any] | None
+    classes: Sequence[Any] | None
     refuse_unseen: bool
     quantile: float | None  # of the normal distribution, for intervals
     forms: Forms | None  # the covariance's block for each pair of linear predictors
@@ -44,9 +45,9 @@ class Predictor:
     sandwich: bool  # the covariance is one, so its size says nothing along a direction of separation
 
     @classmethod
-    def of(cls, restored: Restored, record: Record, request: PredictionRequest) -> "Predictor":
+    def of(cls, restored: Restored, record: FitRecord, request: PredictionRequest) -> "Predictor":
         model, separated = restored.model, restored.separated.any(axis=0)
-        classes, sandwich = record["classes"], record["cov"] == "robust" or model.family.name == "svm"
+        classes, sandwich = record.classes, record.cov == "robust" or model.family.name == "svm"
         if request.kind == "class":
             if not model.family.has_classes:
                 raise UsageError(f"A {model.family.name} model has no classes. Ask for the mean.")

@@ -19,6 +19,7 @@ from streamsub.execution.executor import Executor
 from streamsub.execution.passes import batch_rows
 from streamsub.execution.progress import Progress, log
 from streamsub.execution.resources import one_blas_thread, resident_memory, usable_memory
+from streamsub.model_file.schema import AverageRecord, FitRecord
 from streamsub.prediction.destination import open_destination
 from streamsub.prediction.kept import kept_column
 from streamsub.prediction.parquet import GROUP_BYTES
@@ -26,7 +27,6 @@ from streamsub.prediction.predictor import Predictor
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, restore
 from streamsub.prediction.tasks import Part, PredictionPlan, compute_part, write_part
-from streamsub.results.model_file import Record
 from streamsub.sources import Chunk, Column, MayMatch, Source, locations, open_source
 
 # Small chunks are joined, so that many tiny files do not make as many parts.
@@ -36,7 +36,7 @@ _PART_CHUNKS = 1_000
 _OVERHEAD = 60 * 10**6
 
 
-def predict(record: Record, data: Any, request: PredictionRequest) -> tuple[Any, list[str]]:
+def predict(record: FitRecord, data: Any, request: PredictionRequest) -> tuple[Any, list[str]]:
     """The predictions, or None where they were written; and any warnings."""
     options, counts, result = request.options, Counter[str](), None
     # The stage outlives the executor, so that no task is still writing when it is removed.
@@ -71,7 +71,9 @@ def _pruning(where: str, columns: Mapping[str, Column]) -> tuple[Sequence[str], 
     return condition.columns, lambda bounds: True in condition.outcomes(bounds)
 
 
-def _plan(restored: Restored, record: Record, source: Source, request: PredictionRequest) -> PredictionPlan:
+def _plan(
+    restored: Restored, record: FitRecord, source: Source, request: PredictionRequest
+) -> PredictionPlan:
     predictor = Predictor.of(restored, record, request)
     where = request.options.where
     row_filter = RowFilter.over(
@@ -168,7 +170,7 @@ def _gather(tables: Iterator[pa.Table], plan: PredictionPlan, request: Predictio
 
 
 def _warnings(
-    record: Record, restored: Restored, request: PredictionRequest, counts: Counter[str]
+    record: FitRecord, restored: Restored, request: PredictionRequest, counts: Counter[str]
 ) -> Iterator[str]:
     def names(chosen: np.ndarray) -> str:
         return listing(np.array(restored.model.layout.names)[chosen.any(axis=0)])
@@ -186,7 +188,7 @@ def _warnings(
             f"The fit dropped {names(restored.dropped)} as constant or collinear. The predictions hold only "
             "for rows where that is still so."
         )
-    if request.interval is not None and record["kind"] == "average":
+    if request.interval is not None and isinstance(record, AverageRecord):
         yield (
             "These intervals include the spread between the candidates, but an average is not normal, so "
             "their level is approximate. The full model's intervals are the cautious choice."

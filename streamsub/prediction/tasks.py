@@ -10,9 +10,9 @@ import pyarrow as pa
 from streamsub.design.row_filter import BatchOrigin, RowFilter
 from streamsub.execution.executor import checkpoint
 from streamsub.execution.passes import batch_rows
+from streamsub.output import writing
 from streamsub.prediction.parquet import write_parquet
 from streamsub.prediction.predictor import Predictor
-from streamsub.results.output import writing
 from streamsub.sources import Chunk, Column, locations
 from streamsub.sources.columns import conform, make_batch, schema_of
 

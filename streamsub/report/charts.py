@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.results.model_file import Record
+from streamsub.model_file.schema import FitRecord, JobRecord
 
 MOST_SERIES = 6
 MOST_MODELS = 15
@@ -55,14 +55,14 @@ class Weights:
 
     @classmethod
     def of(cls, labels: Sequence[str], shares: Mapping[str, Sequence[float]]) -> "Weights":
-        arrays = {name: _finite(values) for name, values in shares.items()}
+        arrays = {name: np.array(values, float) for name, values in shares.items()}
         chosen = np.sort(np.argsort(-[*arrays.values()][-1], kind="stable")[:MOST_MODELS])
-        return cls([str(labels[n]) for n in chosen], {k: v[chosen] for k, v in arrays.items()}, len(labels))
+        return cls([labels[n] for n in chosen], {k: v[chosen] for k, v in arrays.items()}, len(labels))
 
 
 @dataclass(frozen=True)
 class Charts:
-    record: Record
+    record: JobRecord
     effects: list[Effect]  # those that are drawn
     omissions: list[str]  # sentences on those that are not
     calibration: dict[str, Bins]  # by model
@@ -72,22 +72,25 @@ class Charts:
 
     @classmethod
     def of(
-        cls, record: Record, effects: list[Effect], fits: Mapping[str, Record], weights: Weights | None = None
+        cls,
+        record: JobRecord,
+        effects: list[Effect],
+        fits: Mapping[str, FitRecord],
+        weights: Weights | None = None,
     ) -> "Charts":
         calibration = {}
         for name, fit in fits.items():
-            rows = [[row[field] for field in Bins._fields] for row in fit["diagnostics"]["calibration"]]
+            rows = [
+                (row.predicted, row.observed, row.error, row.weight) for row in fit.diagnostics.calibration
+            ]
             table = np.array(rows, float).reshape(len(rows), len(Bins._fields))
             if len(table := table[np.isfinite(table).all(axis=1)]):
                 calibration[name] = Bins(*table.T)
         strata = quantiles = None
-        if record["estimator"] != "full":
-            sample = record["sample"]
-            quantiles = _finite(sample["weight_quantiles"])
-            if sample["strata"]:
-                strata = StratumTotals(
-                    *(_finite([row[key] for row in sample["strata"]]) for key in StratumTotals._fields)
-                )
+        if not record.traits.fitted_whole:
+            quantiles = np.array(record.sample.weight_quantiles, float)
+            if totals := [(each.rows, each.mass, each.draws) for each in record.sample.strata]:
+                strata = StratumTotals(*np.array(totals, float).T)
         return cls(record, *_readable(effects), calibration, strata, quantiles, weights)
 
     @property
@@ -99,13 +102,6 @@ class Charts:
             "models": self.weights is not None,
         }
         return [name for name, there in present.items() if there]
-
-
-def _finite(values: Sequence[float]) -> ndarray:
-    array = np.array(values, float)
-    if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
-        raise ValueError("a list of numbers is empty or has a gap")
-    return array
 
 
 def _readable(effects: list[Effect]) -> tuple[list[Effect], list[str]]:

@@ -137,7 +137,8 @@ def _calibration(panel: Any, charts: Charts) -> None:
     ends = [predicted.min(), predicted.max()]
     left.plot(ends, ends, color=_MUTED, linewidth=1, zorder=1)
     right.axhline(0, color=_MUTED, linewidth=1, zorder=1)
-    what = {"softmax": "predicted probability", "svm": "decision value"}.get(charts.record["family"])
+    traits = charts.record.traits
+    what = "predicted probability" if traits.multinomial else "decision value" if traits.has_margin else None
     left.set(title="Calibration", xlabel=what or "predicted mean", ylabel="observed mean")
     right.set(title="Binned residuals", xlabel=what or "predicted mean", ylabel="observed less predicted")
     for axes in (left, right):

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsub.report.charts import MOST_SERIES, Charts
 from streamsub.report.style import STYLE
-from streamsub.results.tables import Page, Table, number
+from streamsub.report.tables import Page, Table, number
 from streamsub.text import printable
 
 INSTALL_HINT = (
@@ -30,11 +30,11 @@ def render(page: Page, charts: Charts, draw: Draw | None) -> str:
         return f'<figure aria-label="{name}">{draw(charts, name)}{text}</figure>'
 
     title = page.title.removeprefix("streamsub ").capitalize()
-    formula = record["formula"] if isinstance(record["formula"], str) else f"{len(record['formula'])} models"
+    formula = record.formula if isinstance(record.formula, str) else f"{len(record.formula)} models"
     remarks = [text for text in page.remarks if not text.startswith("Warning: ")]
     folded = draw is not None
     sections = {
-        "Warnings": [_list(record["warnings"], "warnings")],
+        "Warnings": [_list(record.warnings, "warnings")],
         "Summary": [
             _facts(fact for fact in page.facts if fact[0] != "Formula"),
             _tag("p", " ".join(remarks), "remark"),
@@ -50,7 +50,7 @@ def render(page: Page, charts: Charts, draw: Draw | None) -> str:
         ],
         "Calibration": [plot("calibration", *_calibration_caption(charts)), _calibration(charts, folded)],
         "Strata and weights": [plot("sample", _SAMPLE_CAPTION), _sample(charts, folded)],
-        "Notes": [_list(record["notes"], "notes")],
+        "Notes": [_list(record.notes, "notes")],
         "Run": [_facts(_run(charts))],
     }
     body = "\n".join(
@@ -80,13 +80,13 @@ def _models_caption(charts: Charts) -> list[str]:
 
 def _calibration_caption(charts: Charts) -> list[str]:
     record = charts.record
-    rows = "The rows" if record["estimator"] == "full" else "The sampled rows, weighted to stand for all,"
+    rows = "The rows" if record.traits.fitted_whole else "The sampled rows, weighted to stand for all,"
     caption = [f"{rows} are grouped by their prediction. Bars are 95% intervals."]
-    if record["family"] == "svm":
+    if record.traits.has_margin:
         caption.append("The classes count as -1 and 1. A decision value need not match their mean.")
     else:
         caption.append("A curve away from the grey line points to a missing term or the wrong link.")
-    if record["family"] == "softmax":
+    if record.traits.multinomial:
         caption.append("All classes are pooled.")
     if len(charts.calibration) > MOST_SERIES:
         caption.append(f"The first {MOST_SERIES} models are drawn.")
@@ -129,14 +129,14 @@ def _shares(values: np.ndarray) -> np.ndarray:
 
 def _run(charts: Charts) -> list[tuple[str, str]]:
     record = charts.record
-    data, timings = record["input"], record["timings"]
-    files = f" in {data['files']:,} file(s)" if data["format"] == "parquet" else ""
+    data, timings = record.input, record.timings
+    files = f" in {data.files:,} file(s)" if record.traits.has_files else ""
     stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in timings.items())
     return [
-        ("Data", f"{data['data']}: {data['rows']:,} rows{files}"),
-        ("Fitted", f"{record['created']}, seed {record['seed']}"),
+        ("Data", f"{data.data}: {data.rows:,} rows{files}"),
+        ("Fitted", f"{record.created}, seed {record.seed}"),
         ("Seconds", f"{sum(timings.values()):.2f} ({stages})"),
-        ("Versions", ", ".join(f"{name} {version}" for name, version in record["versions"].items())),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in record.versions.items())),
     ]
 
 

@@ -3,20 +3,25 @@
 import abc
 import importlib
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from streamsub.errors import UsageError
+from streamsub.model_file.schema import JobRecord
+from streamsub.model_file.text import to_json
+from streamsub.output import write_files
 from streamsub.paths import Location
 from streamsub.report.charts import Charts
 from streamsub.report.page import INSTALL_HINT, render
-from streamsub.results.model_file import Record, to_json
-from streamsub.results.output import write_files
+from streamsub.report.tables import Page
 from streamsub.results.summary import Summary
-from streamsub.results.tables import Page
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result(abc.ABC):
-    _record: Record
+    _record: JobRecord
 
     @abc.abstractmethod
     def _page(self) -> Page: ...
@@ -35,9 +40,9 @@ class Result(abc.ABC):
     def to_html(self) -> str:
         """The report: one self-contained page. Without matplotlib it has the tables only."""
         figures = _figures()
-        return render(self._page(), self._charts(), figures and figures.as_svg)
+        return render(self._page(), self._charts(), figures.as_svg if figures else None)
 
-    def plot(self, which: str | Sequence[str] | None = None) -> Any:
+    def plot(self, which: str | Sequence[str] | None = None) -> "Figure":
         """A matplotlib Figure of "coefficients", "calibration", "sample" and "models", or of those named.
 
         By default it has all that apply to this result.
@@ -63,67 +68,67 @@ class Result(abc.ABC):
 
     @property
     def family(self) -> str:
-        return self._record["family"]
+        return self._record.family
 
     @property
     def link(self) -> str:
-        return self._record["link"]
+        return self._record.link
 
     @property
     def method(self) -> str:
-        return self._record["method"]
+        return self._record.method
 
     @property
     def estimator(self) -> str:
         """anchored, weighted, unweighted, or full where every row was fitted in memory."""
-        return self._record["estimator"]
+        return self._record.estimator
 
     @property
     def seed(self) -> int:
-        return self._record["seed"]
+        return self._record.seed
 
     @property
     def nobs(self) -> int:
         """The rows of the data that the model is for."""
-        return self._record["rows_used"]
+        return self._record.rows_used
 
     rows_used = nobs
 
     @property
     def rows_dropped(self) -> int:
         """The rows left out for a missing value."""
-        return self._record["rows_dropped"]
+        return self._record.rows_dropped
 
     @property
     def missing_by_column(self) -> dict[str, int]:
-        return dict(self._record["missing_by_column"])
+        return dict(self._record.missing_by_column)
 
     @property
     def reads(self) -> float:
         """Rows decoded with the model's full set of columns, over the rows in the data."""
-        return self._record["reads"]
+        return self._record.reads
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._record["warnings"])
+        return list(self._record.warnings)
 
     @property
     def notes(self) -> list[str]:
         """Why the data was read more than once, or less."""
-        return list(self._record["notes"])
+        return list(self._record.notes)
 
     @property
     def timings(self) -> dict[str, float]:
         """Seconds by stage: plan, survey, pilot, scan, draw, fit and check."""
-        return dict(self._record["timings"])
+        return dict(self._record.timings)
 
     @property
     def options(self) -> dict[str, Any]:
         """The options that bear on the result, with the sizes that were chosen."""
-        return dict(self._record["options"])
+        return dict(self._record.options)
 
 
-def _figures() -> Any:
+def _figures() -> ModuleType | None:
     """The module that draws, or None without matplotlib."""
     try:
         importlib.import_module("matplotlib.figure")

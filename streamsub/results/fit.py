@@ -3,20 +3,22 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from streamsub.errors import StreamsubWarning, UsageError
+from streamsub.model_file.schema import FitRecord, Level
 from streamsub.paths import Location, check_inputs
 from streamsub.prediction.request import make_request
 from streamsub.report.charts import Charts, Effect
+from streamsub.report.tables import Page, Table, number
 from streamsub.results.base import Result
-from streamsub.results.model_file import Record, symmetric
 from streamsub.results.summary import accuracy, fit_facts
-from streamsub.results.tables import Page, Table, number
+
+ByTerm: TypeAlias = pd.Series | pd.DataFrame
 
 
 class ErrorBound(NamedTuple):
@@ -34,7 +36,9 @@ class ErrorBound(NamedTuple):
 class Fit(Result):
     """A fitted model. Coefficients are Series by term; for softmax, DataFrames with a column a class."""
 
-    def __init__(self, record: Record) -> None:
+    _record: FitRecord
+
+    def __init__(self, record: FitRecord) -> None:
         self._record = record
 
     def __repr__(self) -> str:
@@ -42,39 +46,39 @@ class Fit(Result):
 
     @property
     def formula(self) -> str:
-        return self._record["formula"]
+        return self._record.formula
 
     @property
-    def classes(self) -> list[Any] | None:
+    def classes(self) -> list[Level] | None:
         """The response's levels with the baseline first, or None for a numeric response."""
-        return self._record["classes"] and list(self._record["classes"])
+        return list(self._record.classes or ()) or None
 
     @property
-    def params(self) -> Any:
+    def params(self) -> ByTerm:
         return self._labelled(self._column("estimate"))
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> ByTerm:
         """Standard errors for inference: the full-data variance plus the sampling variance."""
         return self._labelled(self._column("std_error"))
 
     @property
-    def sampling_se(self) -> Any:
+    def sampling_se(self) -> ByTerm:
         """The standard deviation, over samples, of each coefficient's distance from the full-data fit."""
         return self._labelled(self._column("sampling_error"))
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> ByTerm:
         return self.params / self.bse
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> ByTerm:
         """Two-sided, from the normal distribution."""
         return self._labelled(self._pvalues())
 
     def cov_params(self) -> pd.DataFrame:
         """For softmax, rows and columns are labelled by class and term."""
-        return pd.DataFrame(symmetric(self._record["covariance"]), self._index, self._index, copy=True)
+        return pd.DataFrame(self._record.covariance.matrix, self._index, self._index, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of level 1 - alpha, in columns 0 and 1."""
@@ -84,68 +88,62 @@ class Fit(Result):
 
     @property
     def deviance(self) -> float:
-        return self._statistic("deviance")
+        return _or_nan(self._record.statistics.deviance)
 
     @property
     def llf(self) -> float:
         """The log-likelihood of all rows; NaN where the family has none that one read can give."""
-        return self._statistic("log_likelihood")
+        return _or_nan(self._record.statistics.log_likelihood)
 
     @property
     def aic(self) -> float:
-        return self._statistic("aic")
+        return _or_nan(self._record.statistics.aic)
 
     @property
     def scale(self) -> float:
         """The dispersion."""
-        return self._statistic("dispersion")
+        return float(self._record.statistics.dispersion)
 
     dispersion = scale
 
     @property
     def df_resid(self) -> float:
-        return self._statistic("df_resid")
+        return float(self._record.statistics.df_resid)
 
     @property
     def condition_number(self) -> float:
         """Of the design matrix, estimated from the sample."""
-        return self._diagnostic("condition_number")
+        return self._record.diagnostics.condition_number
 
     def error_bound(self, epsilon: float = 0.05) -> ErrorBound:
         """The finite-sample bound for a weighted fit of this size. It fails with probability epsilon."""
-        if self.method not in ("mV", "mVc") or self.estimator == "full" or self.family in ("softmax", "svm"):
+        traits, found = self._record.traits, self._record.diagnostics
+        if not traits.has_bound:
             raise UsageError(
                 "The bound is for a GLM fitted on a sample drawn by mV or mVc. Give a size and one of those."
             )
         if not 0 < epsilon < 1 / 3:
             raise UsageError(f"epsilon must be between 0 and 1/3, not {epsilon}.")
-        kappa, residuals = self.condition_number, self._diagnostic("residual_norm")
-        alpha = self._diagnostic("information_condition_number") if self.method == "mV" else 1.0
-        parameters, surprise = self._diagnostic("parameters"), math.log(1 / epsilon)
-        bound = (
-            8
-            * alpha
-            * kappa
-            * kappa
-            * math.sqrt(parameters * surprise / self._record["sample"]["drawn"])
-            * residuals
-        )
-        least = 64 * surprise * (alpha * parameters / kappa / kappa) ** 2
-        return ErrorBound(bound, 1 - epsilon, kappa, alpha, residuals, least)
+        kappa, surprise = found.condition_number, math.log(1 / epsilon)
+        alpha = found.information_condition_number if traits.bound_has_information else 1.0
+        rate = math.sqrt(found.parameters * surprise / self._record.sample.drawn)
+        bound = 8 * alpha * kappa * kappa * rate * found.residual_norm
+        least = 64 * surprise * (alpha * found.parameters / kappa / kappa) ** 2
+        return ErrorBound(bound, 1 - epsilon, kappa, alpha, found.residual_norm, least)
 
     def required_size(self, precision: float, *, relative: bool = False) -> int:
         """The size at which the largest `sampling_se` would be `precision`, with the same pilot and options.
 
         With `relative`, the precision is a share of each coefficient's full-data standard error.
         """
-        if self.estimator in ("full", "unweighted"):
+        if self._record.traits.fitted_whole or self._record.traits.unweighted:
             raise UsageError("This fit drew no random sample to extrapolate from. Fit with a size first.")
         if not precision > 0:
             raise UsageError(f"precision must be above 0, not {precision}.")
-        sample = self._record["sample"]
+        sample = self._record.sample
         now = self._worst_relative_error() if relative else np.nanmax(self._column("sampling_error"))
-        needed = (sample["drawn"] + sample["pooled"]) * (now / precision) ** 2 - sample["pooled"]
-        return max(math.ceil(needed), len(self._record["coefficients"]) + 1)
+        needed = (sample.drawn + sample.pooled) * (now / precision) ** 2 - sample.pooled
+        return max(math.ceil(needed), len(self._record.coefficients) + 1)
 
     def predict(
         self,
@@ -180,34 +178,24 @@ class Fit(Result):
             warnings.warn(text, StreamsubWarning, stacklevel=2)
         return result
 
-    def _statistic(self, name: str) -> float:
-        value = self._record["statistics"][name]
-        return math.nan if value is None else float(value)
-
-    def _diagnostic(self, name: str) -> float:
-        value = self._record["diagnostics"][name]
-        return math.inf if value is None else float(value)
-
     def _column(self, name: str) -> np.ndarray:
-        return np.array([row[name] for row in self._record["coefficients"]], float)
+        return np.array([getattr(row, name) for row in self._record.coefficients], float)
 
     @property
     def _index(self) -> pd.Index:
-        rows = self._record["coefficients"]
-        if self.family == "softmax":
+        rows = self._record.coefficients
+        if self._record.traits.multinomial:
             return pd.MultiIndex.from_tuples(
-                [(row["class"], row["term"]) for row in rows], names=["class", "term"]
+                [(row.class_, row.term) for row in rows], names=["class", "term"]
             )
-        return pd.Index([row["term"] for row in rows])
+        return pd.Index([row.term for row in rows])
 
-    def _labelled(self, values: np.ndarray) -> Any:
-        if self.family != "softmax":
+    def _labelled(self, values: np.ndarray) -> ByTerm:
+        if not self._record.traits.multinomial:
             return pd.Series(values, self._index)
-        classes = self._record["classes"][1:]
+        classes = (self.classes or [])[1:]
         table = values.reshape(len(classes), -1).T
-        return pd.DataFrame(
-            table, [row["term"] for row in self._record["coefficients"][: len(table)]], classes
-        )
+        return pd.DataFrame(table, [row.term for row in self._record.coefficients[: len(table)]], classes)
 
     def _intervals(self, quantile: float) -> tuple[np.ndarray, np.ndarray]:
         estimate, reach = self._column("estimate"), quantile * self._column("std_error")
@@ -227,27 +215,18 @@ class Fit(Result):
         return float(np.nanmax(ratios, initial=0.0))
 
     def _tables(self) -> list[Table]:
-        columns = [self._column("estimate"), self._column("std_error")]
-        lower, upper = self._intervals(-special.ndtri(0.025))
+        rows = zip(self._effects(), self._column("std_error"), self._scores(), self._pvalues(), strict=True)
         cells = [
-            [row["term"], number(estimate), number(error), _short(z), _short(p), number(low), number(high)]
-            for row, estimate, error, z, p, low, high in zip(
-                self._record["coefficients"],
-                *columns,
-                self._scores(),
-                self._pvalues(),
-                lower,
-                upper,
-                strict=True,
-            )
+            [term, number(estimate), number(error), _short(z), _short(p), number(low), number(high)]
+            for (term, _, estimate, low, high), error, z, p in rows
         ]
         header = ["coef", "std err", "z", "P>|z|", "[0.025", "0.975]"]
-        if self.family != "softmax":
+        if not self._record.traits.multinomial:
             return [Table(["", *header], cells)]
-        classes = self._record["classes"][1:]
+        classes = (self.classes or [])[1:]
         width = len(cells) // len(classes)
         return [
-            Table([f"{self._record['response']} = {name}", *header], cells[n * width : (n + 1) * width])
+            Table([f"{self._record.response} = {name}", *header], cells[n * width : (n + 1) * width])
             for n, name in enumerate(classes)
         ]
 
@@ -263,12 +242,16 @@ class Fit(Result):
     def _effects(self, model: str = "") -> list[Effect]:
         values = zip(self._column("estimate"), *self._intervals(-special.ndtri(0.025)), strict=True)
         return [
-            Effect(str(row["term"]), f"{model} {row.get('class', '')}".strip(), *numbers)
-            for row, numbers in zip(self._record["coefficients"], values, strict=True)
+            Effect(row.term, model if row.class_ is None else f"{model} {row.class_}".strip(), *numbers)
+            for row, numbers in zip(self._record.coefficients, values, strict=True)
         ]
 
     def _charts(self) -> Charts:
         return Charts.of(self._record, self._effects(), {"": self._record})
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else float(value)
 
 
 def _short(value: float) -> str:

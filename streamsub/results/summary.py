@@ -3,8 +3,8 @@
 import html
 from collections.abc import Sequence
 
-from streamsub.results.model_file import Record
-from streamsub.results.tables import Page, number, total
+from streamsub.model_file.schema import FitRecord, JobRecord
+from streamsub.report.tables import Page, number, total
 from streamsub.results.terminal import as_text
 from streamsub.text import printable
 
@@ -35,52 +35,45 @@ class Summary(str):
     _repr_html_ = as_html
 
 
-def job_facts(record: Record) -> list[tuple[str, str]]:
-    shape = "".join(
-        f", {name} {record[name]:g}" for name in ("alpha", "power") if record.get(name) is not None
-    )
-    dropped = f"{record['rows_dropped']:,} dropped"
-    if record["missing_by_column"]:
-        dropped += (
-            " (missing: " + ", ".join(f"{k} {n:,}" for k, n in record["missing_by_column"].items()) + ")"
-        )
-    if record["rows_excluded"]:
-        dropped += f", {record['rows_excluded']:,} filtered out"
+def job_facts(record: JobRecord) -> list[tuple[str, str]]:
+    shapes = {"alpha": record.alpha, "power": record.power}
+    shape = "".join(f", {name} {value:g}" for name, value in shapes.items() if value is not None)
+    dropped = f"{record.rows_dropped:,} dropped"
+    if record.missing_by_column:
+        dropped += " (missing: " + ", ".join(f"{k} {n:,}" for k, n in record.missing_by_column.items()) + ")"
+    if record.rows_excluded:
+        dropped += f", {record.rows_excluded:,} filtered out"
     facts = [
-        ("Family", f"{record['family']}, {record['link']} link{shape}"),
-        ("Rows", f"{record['rows_used']:,} used, {dropped}"),
+        ("Family", f"{record.family}, {record.link} link{shape}"),
+        ("Rows", f"{record.rows_used:,} used, {dropped}"),
     ]
-    options = record["options"]
-    if options["weights"]:
-        facts.append(("Weights", f"{options['weights']} ({options['weight_type']} weights)"))
-    facts += [(name.capitalize(), str(options[name])) for name in ("where", "ridge") if options[name]]
-    if record["estimator"] != "full":
-        sample = record["sample"]
-        parts = [f"{sample[kind]:,} {word}" for kind, word in _PARTS if sample[kind]]
-        facts.append(("Sample", f"{record['method']}: {', '.join(parts)}; seed {record['seed']}"))
+    options = record.options
+    if options.get("weights"):
+        facts.append(("Weights", f"{options['weights']} ({options.get('weight_type')} weights)"))
+    facts += [(name.capitalize(), str(options[name])) for name in ("where", "ridge") if options.get(name)]
+    if not record.traits.fitted_whole:
+        sample = record.sample
+        counts = {"drawn": sample.drawn, "from the pilot": sample.pooled, "certainty units": sample.whole}
+        parts = [f"{count:,} {words}" for words, count in counts.items() if count]
+        facts.append(("Sample", f"{record.method}: {', '.join(parts)}; seed {record.seed}"))
     return facts
 
 
-_PARTS = (("drawn", "drawn"), ("pooled", "from the pilot"), ("whole", "taken whole"))
-
-
-def fit_facts(record: Record) -> list[tuple[str, str]]:
-    facts = [("Formula", record["formula"]), *job_facts(record)]
-    if classes := record["classes"]:
+def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
+    facts = [("Formula", record.formula), *job_facts(record)]
+    if classes := record.classes:
         against = f"{', '.join(map(repr, classes[1:]))} against {classes[0]!r}"
-        facts.insert(2, ("Response", f"{record['response']}: models {against}"))
-    statistics = record["statistics"]
-    covariance = {"model": "model-based", "robust": "robust (HC0)", "quasi": "quasi-likelihood"}[
-        record["cov"]
-    ]
-    if statistics["dispersion"] != 1:
-        covariance += f", dispersion {number(statistics['dispersion'], 4)}"
+        facts.insert(2, ("Response", f"{record.response}: models {against}"))
+    statistics = record.statistics
+    covariance = record.traits.covariance
+    if statistics.dispersion != 1:
+        covariance += f", dispersion {number(statistics.dispersion, 4)}"
     facts.append(("Covariance", covariance))
-    if statistics["deviance"] is not None:
-        name = "Twice the loss" if record["family"] == "svm" else "Deviance"
-        facts.append((name, total(statistics["deviance"]) + _sampling_error(statistics["deviance_error"])))
-    if statistics["aic"] is not None:
-        facts += [("Log-likelihood", total(statistics["log_likelihood"])), ("AIC", total(statistics["aic"]))]
+    if statistics.deviance is not None:
+        name = "Twice the loss" if record.traits.has_margin else "Deviance"
+        facts.append((name, total(statistics.deviance) + _sampling_error(statistics.deviance_error)))
+    if statistics.aic is not None:
+        facts += [("Log-likelihood", total(statistics.log_likelihood)), ("AIC", total(statistics.aic))]
     return facts
 
 
@@ -91,22 +84,22 @@ def _sampling_error(error: float | None) -> str:
     return f" (sampling standard deviation {error:{',.0f' if 99.5 <= error < 1e15 else '.2g'}})"
 
 
-def accuracy(record: Record, worst: float) -> list[str]:
+def accuracy(record: JobRecord, worst: float) -> list[str]:
     """`worst` is the largest of the sampling standard deviations, each over its full-data standard error."""
-    reads = f"It took {record['reads']:.2f} reads of the data."
+    reads = f"It took {record.reads:.2f} reads of the data."
     share = float(f"{worst:.2g}")
     spread = f"Largest sampling standard deviation of a coefficient: {share:g} standard errors."
-    if record["estimator"] == "full":
+    if record.traits.fitted_whole:
         return ["This is the full-data fit: every row was held in memory.", reads]
-    if record["estimator"] == "unweighted":
+    if record.traits.unweighted:
         caveat = (
-            f"This unweighted {record['method']} fit relies on the model being right: otherwise it does not "
+            f"This unweighted {record.method} fit relies on the model being right: otherwise it does not "
             "approach the full-data fit."
         )
         return [caveat, spread, reads]
     if worst < _NEGLIGIBLE:
         return ["This is the full-data fit to numerical precision.", reads]
-    chance = f"The {record['estimator']} estimate's gap to the full-data fit can be 2 or 3 times that."
+    chance = f"The {record.estimator} estimate's gap to the full-data fit can be 2 or 3 times that."
     return [spread, chance, reads]
 
 

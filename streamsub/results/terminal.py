@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rich.cells import cell_len
 
-from streamsub.results.tables import Page, Table
+from streamsub.report.tables import Page, Table
 from streamsub.text import abbreviations, legible, wrap
 
 _LINE = 80

@@ -13,7 +13,7 @@ from rich.cells import cell_len
 
 import streamsub
 from streamsub.cli.inspection import inspection
-from streamsub.results.tables import number
+from streamsub.report.tables import number
 from streamsub.text import abbreviations, wrap
 from tests.support import FORMULA, make_frame
 

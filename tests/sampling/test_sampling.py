@@ -129,10 +129,10 @@ def test_equal_count_and_equal_mass_strata(parts, method):
     def draw(**strata):
         return streamsub.sample(parts, "y ~ a + b", **options, **strata).to_pandas()
 
-    by_count = streamsub.fit(parts, "y ~ a + b", estimator="weighted", strata=4, **options)._record["sample"][
-        "strata"
-    ]
-    np.testing.assert_allclose([stratum["rows"] for stratum in by_count], 30_000, rtol=0.1)
+    by_count = streamsub.fit(
+        parts, "y ~ a + b", estimator="weighted", strata=4, **options
+    )._record.sample.strata
+    np.testing.assert_allclose([stratum.rows for stratum in by_count], 30_000, rtol=0.1)
     assert draw(strata=8, strata_by="mass")["_stratum"].value_counts().between(49, 51).all()
     single = draw(strata=400, strata_by="mass")
     assert single["_stratum"].is_unique

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 # With a sign and a point that is 10 columns, so a row of six figures leaves room for a name within 80.
 _MOST_DIGITS = 8
@@ -27,7 +26,7 @@ class Page:
     remarks: Sequence[str]
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: float | None, digits: int = 6) -> str:
     """Fixed decimals where they show the value well, and an exponent where they do not."""
     if value is None or not math.isfinite(value):
         return "-"
@@ -37,5 +36,5 @@ def number(value: Any, digits: int = 6) -> str:
     return f"{value:.{3 if 1e-99 <= abs(value) < 1e99 else 2}e}"
 
 
-def total(value: Any) -> str:
+def total(value: float | None) -> str:
     return f"{value:,.2f}" if value is not None and 1 <= abs(value) < 1e15 else number(value)

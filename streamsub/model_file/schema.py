@@ -1,0 +1,222 @@
+"""Every field of the model file, in the file's order. docs/model-file.md says what each means.
+
+A new field is one line, `name: type | None = None`. Files without it still open.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from numpy import ndarray
+
+from streamsub.model_file.records import MaybeInfinite, MaybeNaN, Record, Symmetric, require
+
+FORMAT_VERSION = 1
+Level = str | float | bool
+_COVARIANCES = {"model": "model-based", "robust": "robust (HC0)", "quasi": "quasi-likelihood"}
+
+
+class Coefficient(Record):
+    model: int | None = None  # among several
+    term: str
+    class_: Level | None = None
+    estimate: MaybeNaN
+    std_error: MaybeNaN
+    sampling_error: MaybeNaN
+    full_estimate: float | None = None  # this and the next are an average's
+    full_std_error: float | None = None
+
+
+class Input(Record):
+    data: str
+    format: str
+    files: int
+    rows: int
+    fingerprint: str | None
+
+
+class Stratum(Record):
+    rows: int
+    mass: float
+    draws: int
+
+
+class SampleSummary(Record):
+    rows: int
+    drawn: int
+    pooled: int
+    whole: int  # certainty units
+    strata: Sequence[Stratum]
+    weight_quantiles: Sequence[float]
+
+    def check(self) -> None:
+        require(self.weight_quantiles, "weight_quantiles", "at least one number")
+
+
+class Statistics(Record):
+    deviance: float | None
+    deviance_error: float | None
+    log_likelihood: float | None
+    aic: float | None
+    dispersion: MaybeNaN
+    rank: MaybeNaN
+    df_resid: MaybeNaN
+
+
+class CalibrationBin(Record):
+    predicted: MaybeNaN
+    observed: MaybeNaN
+    error: MaybeNaN
+    weight: MaybeNaN
+
+
+class Diagnostics(Record):
+    condition_number: MaybeInfinite
+    information_condition_number: MaybeInfinite
+    residual_norm: MaybeInfinite
+    parameters: int
+    calibration: Sequence[CalibrationBin]
+
+
+class DesignVariable(Record):
+    label: str
+    source: str
+    levels: Sequence[Level] | None
+
+
+class Design(Record):
+    variables: Sequence[DesignVariable]
+    terms: Sequence[Sequence[int]]
+    offsets: Sequence[int]
+
+    def check(self) -> None:
+        known = set(range(len(self.variables)))
+        require(self.terms and all(map(known.issuperset, self.terms)), "terms", "positions of variables")
+        numbers = {n for n in known if self.variables[n].levels is None}
+        require(numbers.issuperset(self.offsets), "offsets", "positions of variables without levels")
+
+
+class Internal(Record):
+    """Only the rebuilt design can tell the shapes, so they are checked on predicting."""
+
+    shifts: ndarray
+    whitening: ndarray | None
+    coefficients: ndarray
+    covariance: Symmetric
+
+
+class CandidateModel(Record):
+    formula: str
+    aic: MaybeNaN
+    weight: float
+    aic_error: MaybeNaN
+
+
+class Failure(Record):
+    formula: str
+    reason: str
+
+
+class Traits(NamedTuple):
+    """What the names in a file imply. Showing it must not wait for the objects that they name."""
+
+    multinomial: bool  # as in Family
+    has_margin: bool
+    covariance: str  # in words
+    fitted_whole: bool  # every row was held in memory
+    unweighted: bool  # so it relies on the model, and not on the chances of the draws
+    subsample_aic: bool  # candidates were compared on the sample, and not on all rows
+    has_bound: bool  # the finite-sample bound holds
+    bound_has_information: bool  # it has the condition number of the information
+    has_files: bool  # the data is a set of files, rather than one store or table
+
+
+class JobRecord(Record):
+    """What every kind of file has."""
+
+    format_version: int
+    kind: str
+    formula: str | Sequence[str]
+    family: str
+    link: str
+    alpha: float | None = None
+    power: float | None = None
+    method: str
+    estimator: str
+    cov: str
+    seed: int
+    rows_used: int
+    rows_dropped: int
+    rows_excluded: int
+    missing_by_column: Mapping[str, int]
+    reads: float
+    warnings: Sequence[str]
+    notes: Sequence[str]
+    coefficients: Sequence[Coefficient]
+    options: Mapping[str, Any]
+    input: Input
+    created: str
+    versions: Mapping[str, str]
+    timings: Mapping[str, float]
+    sample: SampleSummary
+
+    @property
+    def traits(self) -> Traits:
+        """A name that is not listed here has the traits of an ordinary one."""
+        multinomial = any(each.class_ is not None for each in self.coefficients[:1])
+        has_margin, whole = self.family == "svm", self.estimator == "full"
+        return Traits(
+            multinomial=multinomial,
+            has_margin=has_margin,
+            covariance=_COVARIANCES.get(self.cov, self.cov),
+            fitted_whole=whole,
+            unweighted=self.estimator == "unweighted",
+            subsample_aic=self.estimator == "weighted",
+            has_bound=self.method in ("mV", "mVc") and not (whole or multinomial or has_margin),
+            bound_has_information=self.method == "mV",
+            has_files=self.input.files > 0 and self.input.format != "zarr",
+        )
+
+
+class FitRecord(JobRecord):
+    formula: str
+    response: str | None
+    classes: Sequence[Level] | None
+    statistics: Statistics
+    covariance: Symmetric
+    diagnostics: Diagnostics
+    design: Design
+    internal: Internal
+    prior: float | None = None  # among several
+
+    def check(self) -> None:
+        require(len(self.covariance.matrix) == len(self.coefficients), "covariance", "one row a coefficient")
+        require(self.classes is None or len(self.classes) > 1, "classes", "null, or two or more levels")
+        found = [each.class_ for each in self.coefficients]
+        blocks = (self.classes or ())[1:] if self.traits.multinomial else [None]
+        expected = [name for name in blocks for _ in range(len(found) // len(blocks))]
+        require(found == expected, "coefficients", "as many for each of the classes but the first, in order")
+
+
+class AverageRecord(FitRecord):
+    candidates: str
+    models: Sequence[CandidateModel]
+    term_weights: Mapping[str, float]
+    failed: Sequence[Failure]
+    best: FitRecord
+
+    def check(self) -> None:
+        super().check()
+        require(self.models, "models", "at least one")
+
+
+class ManyRecord(JobRecord):
+    formula: Sequence[str]
+    failed: Sequence[Failure]
+    fits: Sequence[FitRecord]
+
+    def check(self) -> None:
+        priors = [each.prior for each in self.fits]
+        require(priors and None not in priors, "fits", "at least one, each with its prior")
+
+
+KINDS: dict[str, type[JobRecord]] = {"fit": FitRecord, "average": AverageRecord, "many": ManyRecord}

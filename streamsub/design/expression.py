@@ -29,6 +29,7 @@ from streamsub.design.dialects import column_hint, function_hint, syntax_hint
 from streamsub.design.literals import match_literal
 from streamsub.design.nodes import Apply, Constant, Lookup, Node, Type
 from streamsub.design.operations import FUNCTIONS, NEGATIVE, OPERATORS, POWER, Operation
+from streamsub.design.transforms import TRANSFORMS
 from streamsub.errors import DataError, UsageError, suggest
 from streamsub.sources.base import Column, Kind
 
@@ -166,10 +167,16 @@ class Parsed:
         name = name.removeprefix("np.").removeprefix("numpy.")
         if name == "I" and len(arguments) == 1:
             return self.node(arguments[0])
+        if name in TRANSFORMS:
+            raise UsageError(
+                f"{shorten(self.source(whole))} is only allowed as a whole factor of a formula, as in "
+                f"'y ~ {name}(log(x)) * g', and not inside an expression or a filter."
+            )
         if name not in FUNCTIONS:
             raise UsageError(
                 f"{shorten(self.source(whole))!r} is not allowed here.{function_hint(name)} The functions "
-                f"are I, {', '.join(FUNCTIONS)}, with C and offset as whole terms; a formula cannot run code."
+                f"are I, {', '.join(FUNCTIONS)}, with {', '.join(TRANSFORMS)}, C and offset as whole terms; "
+                "a formula cannot run code."
             )
         expected = FUNCTIONS[name].arguments
         if len(arguments) != expected:

@@ -9,7 +9,14 @@ from streamsub import limits
 from streamsub.design.expression import shorten
 from streamsub.design.nodes import Lookup
 from streamsub.design.syntax import Piece, Structure, parse_structure
-from streamsub.design.variables import Variable, as_number, column_variable, parse_variable, quote
+from streamsub.design.variables import (
+    Transformed,
+    Variable,
+    as_number,
+    column_variable,
+    parse_variable,
+    quote,
+)
 from streamsub.errors import UsageError, listing
 from streamsub.families.base import Family
 from streamsub.sources.base import Column, Kind, Role
@@ -30,6 +37,10 @@ class Formula:
     def variables(self) -> tuple[Variable, ...]:
         response = () if self.response is None else (self.response,)
         return tuple(dict.fromkeys(itertools.chain(response, *self.terms, self.offsets)))
+
+    def substituted(self, new: Mapping[Variable, Variable]) -> "Formula":
+        terms = tuple(tuple(new.get(variable, variable) for variable in term) for term in self.terms)
+        return replace(self, terms=terms)
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         """The same response and offsets with other terms, and the text that says so."""
@@ -144,6 +155,8 @@ def _order_warnings(formula: Formula) -> Iterator[str]:
 def _response(variables: Sequence[Variable], family: Family) -> Variable:
     if len(variables) != 1 or variables[0].is_offset or not variables[0].node.columns:
         raise UsageError("The response must be one column, or an expression in columns.")
+    if isinstance(given := variables[0], Transformed):
+        raise UsageError(f"The response cannot be {given.label}: a transform belongs to the right of ~.")
     response = replace(variables[0], categorical=True) if family.needs_classes else as_number(variables[0])
     if response.categorical and not family.has_classes:
         raise UsageError(

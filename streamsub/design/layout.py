@@ -1,6 +1,7 @@
 """The columns of a design matrix: their names, and which one each combination of levels sets."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -15,7 +16,7 @@ from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, UsageError, suggest
 
-Levels = Mapping[str, Sequence[Level]]  # sorted, by Variable.key
+Levels = Mapping[str, Sequence[Level]]  # in the order of their columns, by Variable.key
 # A product of factors, each with whether it leaves its reference level out.
 _Coding = tuple[tuple[Variable, bool], ...]
 Cell = frozenset[tuple[Variable, int]]
@@ -74,8 +75,8 @@ def lay_out(formula: Formula, levels: Levels) -> Layout:
     blocks: list[Block] = []
     for number, coding in codings:
         hidden = width + sum(bool(block.categorical) for block in blocks)
-        block, labels = _block(coding, levels, len(names), hidden)
-        blocks.append(block)
+        own, labels = _blocks(coding, levels, len(names), hidden)
+        blocks += own
         names += labels
         terms += [number] * len(labels)
     return Layout(tuple(names), tuple(terms), tuple(blocks))
@@ -92,33 +93,43 @@ def reference_code(variable: Variable, levels: Levels) -> int:
 
 
 def _size(coding: _Coding, levels: Levels) -> int:
-    return prod(len(levels[variable.key]) - reduced for variable, reduced in coding if variable.categorical)
+    return prod(len(levels[v.key]) - reduced if v.categorical else len(v.outputs) for v, reduced in coding)
 
 
-def _block(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[Block, list[str]]:
+def _choices(variable: Variable, reduced: bool, levels: Levels) -> list[tuple[Variable, int, str]]:
+    """For each of a factor's columns: its variable, its level's code or -1, and its name."""
+    if not variable.categorical:
+        return [(output, -1, output.label) for output in variable.outputs]
+    left_out = reference_code(variable, levels)
+    return [
+        (variable, code, f"{variable.label}[{'T.' if reduced else ''}{level}]")
+        for code, level in enumerate(levels[variable.key])
+        if not (reduced and code == left_out)
+    ]
+
+
+def _blocks(coding: _Coding, levels: Levels, first: int, hidden: int) -> tuple[list[Block], list[str]]:
+    """One for each product of numeric columns. The first factor varies fastest, except that categories
+    count as lying side by side, which keeps a block's columns evenly spaced."""
     categorical = tuple(variable for variable, _ in coding if variable.categorical)
-    sizes = [len(levels[variable.key]) for variable in categorical]
-    choices = []
-    for variable, reduced in coding:
-        if not variable.categorical:
-            choices.append([(variable, -1, variable.label)])
-            continue
-        left_out = reference_code(variable, levels)
-        choices.append(
-            [
-                (variable, code, f"{variable.label}[{'T.' if reduced else ''}{level}]")
-                for code, level in enumerate(levels[variable.key])
-                if not (reduced and code == left_out)
-            ]
-        )
-    table = np.full(sizes[::-1], hidden, np.uint32)
-    names, cells = [], []
-    for column, backwards in enumerate(itertools.product(*reversed(choices)), first):
-        table[tuple(code for _, code, _ in backwards if code >= 0)] = column
-        names.append(":".join(label for _, _, label in reversed(backwards)) or "Intercept")
-        cells.append(frozenset((variable, code) for variable, code, _ in backwards if code >= 0))
-    numeric = tuple(variable for variable, _ in coding if not variable.categorical)
-    return Block(numeric, categorical, range(first, first + len(names)), tuple(cells), table.ravel()), names
+    places = [number for number, (variable, _) in enumerate(coding) if variable.categorical]
+    backwards = sorted(range(len(coding)), key=lambda n: places[0] if n in places else n)[::-1]
+    names: list[str] = []
+    found: dict[tuple[Variable, ...], dict[int, Cell]] = defaultdict(dict)
+    for picks in itertools.product(*(_choices(*coding[number], levels) for number in backwards)):
+        chosen = [pick for _, pick in sorted(zip(backwards, picks, strict=True))]
+        numeric = tuple(variable for variable, code, _ in chosen if code < 0)
+        found[numeric][first + len(names)] = frozenset((v, code) for v, code, _ in chosen if code >= 0)
+        names.append(":".join(label for _, _, label in chosen) or "Intercept")
+    blocks = []
+    for spare, (numeric, cells) in enumerate(found.items(), hidden):
+        table = np.full([len(levels[variable.key]) for variable in categorical[::-1]], spare, np.uint32)
+        for column, cell in cells.items():
+            table[tuple(map(dict(cell).__getitem__, categorical[::-1]))] = column
+        start, *later = cells
+        columns = range(start, max(cells) + 1, later[0] - start if later else 1)
+        blocks.append(Block(numeric, categorical, columns, tuple(cells.values()), table.ravel()))
+    return blocks, names
 
 
 def _codings(terms: Sequence[Term]) -> Iterator[tuple[int, _Coding]]:

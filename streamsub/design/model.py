@@ -61,7 +61,7 @@ class Model:
     @classmethod
     def build(cls, formula: Formula, family: Family, levels: Levels) -> "Model":
         """A model on the user's own columns; `suited_to` gives it a basis."""
-        own = {variable.key: levels[variable.key] for variable in formula.variables if variable.categorical}
+        own = {each.key: each.order(levels[each.key]) for each in formula.variables if each.categorical}
         if formula.response is not None and formula.response.categorical:
             family = _with_classes(family, formula.response, list(own[formula.response.key]))
         layout = lay_out(formula, own)

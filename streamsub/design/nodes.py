@@ -34,7 +34,7 @@ class Fault(NamedTuple):
     """Rows where an operation on finite values has no finite result."""
 
     rows: ndarray
-    node: "Apply"
+    node: "Apply | Derived"
     operands: list[ndarray]
 
 
@@ -169,3 +169,19 @@ class Apply(Node):
                 rows = rows & np.isfinite(operand)
             faults.append(Fault(np.broadcast_to(rows, len(batch)), self, operands))
         return result
+
+
+@dataclass(frozen=True)
+class Derived(Node):
+    """Stands for a transform's result, so that it is not taken for its operand."""
+
+    operand: Node
+    from_levels: bool
+    text: str
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+    def exact_columns(self, exact: bool) -> set[str]:
+        return self.operand.exact_columns(self.from_levels)

@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -110,6 +110,10 @@ class RowFilter:
         factors = tuple(variable for variable in dict.fromkeys(variables) if variable.categorical)
         return cls(every, tuple(read), factors, **rules)
 
+    def substituted(self, new: Mapping[Variable, Variable]) -> "RowFilter":
+        variables, factors = (tuple(new.get(v, v) for v in group) for group in (self.variables, self.factors))
+        return replace(self, variables=variables, factors=factors)
+
     @property
     def caveats(self) -> list[str]:
         """What the source has to say of the columns that are read."""
@@ -119,7 +123,8 @@ class RowFilter:
         faults: list[Fault] = []
         values = self._clean_floats(batch)
         rest = [variable for variable in self.variables if variable.key not in values.in_place]
-        values.update((variable.key, variable.evaluate(batch, faults)) for variable in rest)
+        for variable in rest:
+            values.update(variable.values(batch, faults))
         wanted = None
         if self.where is not None:
             wanted = np.broadcast_to(self.where.evaluate(batch, []) == 1, len(batch))
@@ -235,13 +240,13 @@ class RowFilter:
         for fault in faults:
             if (rows := used(fault.rows)).any():
                 row = int(rows.argmax())
-                inputs = " and ".join(f"{used(operand)[row]:g}" for operand in fault.operands)
+                inputs = " and ".join(_shown(used(operand)[row]) for operand in fault.operands)
                 columns = ", ".join(map(repr, fault.node.columns)) or "none"
                 raise DataError(
                     f"{fault.node.text} has no finite value for {inputs} (column {columns}) in "
                     f"{frame.locate(row)}. Correct the data, or leave such rows out with --where."
                 )
-        for variable in variables:
+        for variable in (output for each in variables for output in each.outputs):
             if not variable.categorical and not isinstance(variable.node, Lookup):
                 found = frame.values[variable.key]
                 if not found @ found < _LARGEST**2:
@@ -253,6 +258,10 @@ class RowFilter:
             rule = f"A {self.family.name} response must be {self.family.responses}."
             subject = f"The response {self.response.label!r}"
             _refuse(frame, subject, frame.values[self.response.key], self.family.invalid, rule)
+
+
+def _shown(value: Any) -> str:
+    return repr(value) if isinstance(value, str) else f"{value:g}"
 
 
 def _refuse_extreme(frame: ModelFrame, subject: str, values: ndarray) -> None:

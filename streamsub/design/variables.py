@@ -1,10 +1,13 @@
-"""A formula's factors: one number or one category for each row."""
+"""A formula's factors: one number, one category or a transform's columns for each row."""
 
 import ast
+import inspect
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +16,10 @@ from numpy import ndarray
 from streamsub.design.exact import Exact
 from streamsub.design.expression import Parsed, literal, lookup, shorten
 from streamsub.design.levels import as_written
-from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import Coded, Level, coded, numbers
+from streamsub.design.nodes import Derived, Fault, Lookup, Node, Type
+from streamsub.design.transforms import TRANSFORMS
+from streamsub.design.transforms.base import Learnt, Transform
+from streamsub.design.values import Coded, Level, all_finite, coded, numbers
 from streamsub.errors import DataError, UsageError
 from streamsub.sources.base import Column, Kind
 from streamsub.sources.decimals import EXACT_BELOW
@@ -35,6 +40,18 @@ class Variable:
         """Tells a column taken as numbers from the same column taken as categories."""
         return ("C:" if self.categorical else "N:") + self.source
 
+    @property
+    def outputs(self) -> tuple["Variable", ...]:
+        """Those that have its values in a frame, and a design's columns."""
+        return (self,)
+
+    def order(self, levels: Sequence[Level]) -> Sequence[Level]:
+        return levels
+
+    def values(self, batch: pa.RecordBatch, faults: list[Fault]) -> dict[str, ndarray | Coded]:
+        """By the key of each output."""
+        return {self.key: self.evaluate(batch, faults)}
+
     def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray | Coded:
         if isinstance(self.node, Lookup):
             array = batch.column(self.node.name)
@@ -49,6 +66,51 @@ class Variable:
         if not self.categorical:
             return values
         return Coded(np.nan_to_num(values, nan=-1).astype(np.int32), [False, True])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transformed(Variable):
+    node: Derived = field(compare=False, repr=False, kw_only=False)
+    subject: Variable = field(compare=False)
+    transform: Transform = field(hash=False)
+
+    def with_state(self, state: Learnt | None) -> "Transformed":
+        return replace(self, transform=replace(self.transform, state=state))
+
+    @cached_property
+    def outputs(self) -> tuple[Variable, ...]:
+        return tuple(
+            Variable(self.label + suffix, self.source + suffix, self.node, False) if suffix else self
+            for suffix in self.transform.suffixes
+        )
+
+    def order(self, levels: Sequence[Level]) -> Sequence[Level]:
+        return self.transform.order(levels)
+
+    def widened(self, values: ndarray | Coded) -> ndarray | Coded:
+        """The subject's values as the transform takes them."""
+        return values if isinstance(values, Coded) else values.astype(np.float64, copy=False)
+
+    def values(self, batch: pa.RecordBatch, faults: list[Fault]) -> dict[str, ndarray | Coded]:
+        given = self.widened(self.subject.evaluate(batch, faults))
+        found = self.transform(given)
+        columns: Sequence[Any] = [found] if isinstance(found, Coded) else found
+        for column in columns:
+            if (rows := _undefined(column)) is not None:
+                shown = (
+                    np.array([*given.labels, None], object)[given.codes]
+                    if isinstance(given, Coded)
+                    else given
+                )
+                faults.append(Fault(rows, self.node, [shown]))
+        return {output.key: column for output, column in zip(self.outputs, columns, strict=True)}
+
+
+def _undefined(values: ndarray | Coded) -> ndarray | None:
+    """The rows without a value, if there may be any."""
+    if isinstance(values, Coded):
+        return values.codes < 0 if values.codes.min(initial=0) < 0 else None
+    return None if all_finite(values) else ~np.isfinite(values)
 
 
 def _stored_levels(array: pa.Array, node: Lookup) -> Coded:
@@ -100,10 +162,52 @@ def parse_variable(label: str, source: str, columns: Mapping[str, Column]) -> Va
         )
     match parsed.root:
         case ast.Call(func=ast.Name(id="C"), args=[subject, *rest], keywords=keywords):
-            return Variable(label, source, parsed.node(subject), True, _reference(parsed, rest, keywords))
+            reference = _reference(parsed, rest, keywords)
+            if (inner := _transformed(label, source, parsed, subject)) and inner.categorical:
+                return replace(inner, reference=reference)
+            return Variable(label, source, parsed.node(subject), True, reference)
         case ast.Call(func=ast.Name(id="offset"), args=[subject], keywords=[]):
             return Variable(label, source, parsed.number(subject), False, is_offset=True)
-    return _implicit(label, source, parsed.node(parsed.root), columns)
+    transformed = _transformed(label, source, parsed, parsed.root)
+    return transformed or _implicit(label, source, parsed.node(parsed.root), columns)
+
+
+def parse_transform(parsed: Parsed, call: ast.expr) -> Transform | None:
+    """None if this is not a transform's call."""
+    if not isinstance(call, ast.Call) or (name := parsed.name(call.func)) not in TRANSFORMS:
+        return None
+    kind, shown = TRANSFORMS[name], shorten(parsed.text)
+    try:
+        keywords = {str(keyword.arg): _argument(parsed, keyword.value) for keyword in call.keywords}
+        return kind(*(_argument(parsed, each) for each in call.args[1:]), **keywords, state=None)
+    except TypeError:
+        usage = ", ".join(["x", *(each for each in inspect.signature(kind).parameters if each != "state")])
+        raise UsageError(f"Cannot use {shown}. Its arguments are {name}({usage}).") from None
+    except ValueError as error:
+        raise UsageError(f"Cannot use {shown}: {error}.") from None
+
+
+def _transformed(label: str, source: str, parsed: Parsed, call: ast.expr) -> Transformed | None:
+    if not isinstance(call, ast.Call) or (transform := parse_transform(parsed, call)) is None:
+        return None
+    levels = transform.takes_levels
+    if not call.args or not (node := (parsed.node if levels else parsed.number)(call.args[0])).columns:
+        raise UsageError(f"Cannot use {shorten(label)}: it needs a column first.")
+    written = parsed.source(call.args[0])
+    subject = Variable(written, quote(node.name) if isinstance(node, Lookup) else written, node, levels)
+    derived = Derived(Type.REAL, node, levels, shorten(label))
+    return Transformed(label, source, derived, transform.categorical, subject=subject, transform=transform)
+
+
+def _argument(parsed: Parsed, syntax: ast.expr) -> Any:
+    """A literal, an infinity, or a list of them as a tuple."""
+    if isinstance(syntax, ast.List | ast.Tuple):
+        return tuple(_argument(parsed, item) for item in syntax.elts)
+    if re.fullmatch(r"-?(np\.|numpy\.)?inf", text := parsed.source(syntax)):
+        return -math.inf if text.startswith("-") else math.inf
+    if not isinstance(value := literal(syntax), str | int | float | None):
+        raise ValueError(f"{shorten(text)} is not a number, a text or a list, and a formula cannot run code")
+    return value
 
 
 def as_number(variable: Variable) -> Variable:

@@ -81,6 +81,7 @@ class DesignVariable(Record):
     label: str
     source: str
     levels: Sequence[Level] | None
+    state: Mapping[str, Any] | None = None  # what a transform learnt
 
 
 class Design(Record):

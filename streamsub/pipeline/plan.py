@@ -1,4 +1,4 @@
-"""Step 1, plan: everything that a job needs, from metadata alone."""
+"""Step 1, plan: everything that a job needs. Only a formula's transforms make it read any rows."""
 
 import contextlib
 import secrets
@@ -20,6 +20,7 @@ from streamsub.execution.state import SavedState, State
 from streamsub.options.request import Request
 from streamsub.output import check_writable
 from streamsub.pipeline.decisions import Journal
+from streamsub.pipeline.learning import learn_transforms
 from streamsub.pipeline.specification import Specification
 from streamsub.sources import Source
 
@@ -66,6 +67,8 @@ def open_plan(
                 )
             stack.callback(state.close)
             runner = Runner(source, row_filter, executor, state, progress)
+            learnt = learn_transforms(runner)
+            formulas, parsed = ([each.substituted(learnt) for each in group] for group in (formulas, parsed))
             journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)
         priors = np.array(request.priors or [1.0] * len(formulas))
         warnings = [

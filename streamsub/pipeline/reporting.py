@@ -12,6 +12,7 @@ import numpy as np
 from streamsub._version import __version__
 from streamsub.design.formula import term_name
 from streamsub.design.model import Model
+from streamsub.design.variables import Transformed
 from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
 from streamsub.estimators.outcome import Outcome
@@ -219,7 +220,12 @@ def _design(model: Model) -> schema.Design:
     ]
     return schema.Design(
         variables=[
-            schema.DesignVariable(label=each.label, source=each.source, levels=model.levels.get(each.key))
+            schema.DesignVariable(
+                label=each.label,
+                source=each.source,
+                levels=model.levels.get(each.key),
+                state=each.transform.state if isinstance(each, Transformed) else None,
+            )
             for each in variables
         ],
         terms=[[variables.index(each) for each in term] for term in formula.terms],

@@ -254,13 +254,12 @@ def predict(
             options["quiet"] = True
         from streamsub.cli.choosing import choose
 
+        options |= {"kind": kind, "unseen": unseen}  # predict checks them
         choose(streamsub.load(model_file), model).predict(
             data[0] if len(data) == 1 else data,
             out,
-            kind=kind,
             interval=interval,
             keep=split_names(keep),
-            unseen=unseen,
             **options,
         )
 

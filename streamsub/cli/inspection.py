@@ -13,8 +13,8 @@ def inspection(data: Any, as_json: bool) -> str:
     if as_json:
         return json.dumps(found, indent=2)
     columns = found["columns"]
-    facts = [(name.capitalize(), str(found[name])) for name in ("data", "format")]
-    facts += [(name.capitalize(), f"{found[name]:,}") for name in ("files", "rows")]
+    facts = [("Data", found["data"]), ("Format", found["format"])]
+    facts += [("Files", f"{found['files']:,}"), ("Rows", f"{found['rows']:,}")]
     rows = [
         [
             each["name"],

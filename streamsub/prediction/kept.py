@@ -6,8 +6,6 @@ import pyarrow as pa
 
 from streamsub.errors import DataError, UsageError, suggest
 from streamsub.sources import Column, Source
-from streamsub.sources.memory import MemoryChunk
-from streamsub.sources.parquet.chunk import ParquetChunk
 
 
 def kept_column(name: str, source: Source) -> tuple[Column, pa.Field]:
@@ -21,7 +19,7 @@ def kept_column(name: str, source: Source) -> tuple[Column, pa.Field]:
     column = source.columns[name]
     if column.problem:
         raise DataError(column.problem)
-    types = _stored_types(name, source)
+    types = source.stored_types(name)
     stored = types.pop() if len(types) == 1 else None
     if stored is not None and pa.types.is_dictionary(stored):
         if stored.value_type in (pa.string(), pa.large_string()):
@@ -38,19 +36,3 @@ def kept_column(name: str, source: Source) -> tuple[Column, pa.Field]:
         whole = pa.types.is_floating(column.value_type) and getattr(exact.value_type, "scale", None) == 0
         return exact, pa.field(name, exact.value_type if whole else column.value_type)
     return replace(column, type=stored), pa.field(name, stored)
-
-
-def _stored_types(name: str, source: Source) -> set[pa.DataType | None]:
-    """None stands for a type that the source does not give."""
-    types: set[pa.DataType | None] = set()
-    for chunk in source.chunks:
-        if isinstance(chunk, ParquetChunk):
-            layout = chunk.part.layout
-            if name in layout.fields:
-                types.add(layout.fields[name].type)
-            elif layout.constants.get(name) is not None:
-                types.add(None)
-        elif isinstance(chunk, MemoryChunk):
-            values = chunk.arrays.get(name)
-            types.add(values.type if isinstance(values, pa.Array | pa.ChunkedArray) else None)
-    return types

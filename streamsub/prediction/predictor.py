@@ -1,16 +1,14 @@
 """From a batch's values to its predictions."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy import ndarray
-from scipy import special
 
+from streamsub.covariance import COVARIANCES, Covariance
 from streamsub.design.levels import LevelFinder
 from streamsub.design.matrix import Forms, Matrix
 from streamsub.design.model import Model, UnseenLevelError
@@ -18,17 +16,17 @@ from streamsub.design.nodes import Lookup
 from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
-from streamsub.errors import UsageError, listing
+from streamsub.errors import listing
 from streamsub.families.base import pairs
 from streamsub.model_file.schema import FitRecord
+from streamsub.prediction.kinds import PREDICTION_KINDS, PredictionKind
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, wrong_kind
-from streamsub.sources.decimals import EXACT_BELOW
-from streamsub.sources.objects import convert_objects, object_types
 
 # Newton stops along a direction of separation with means some 1e-9 from their bound, and variances of 1e7.
 _AT_BOUND = 1e-6
 _UNDETERMINED = 1e4
+_ROUNDING = 1e-9  # a row's product with the probe is of order 1 unless it is zero
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,8 @@ class Predictor:
     model: Model
     inputs: tuple[Variable, ...]
     coefficients: ndarray
-    kind: str
-    classes: Sequence[Any] | None
+    kind: PredictionKind
     refuse_unseen: bool
-    quantile: float | None  # of the normal distribution, for intervals
     forms: Forms | None  # the covariance's block for each pair of linear predictors
     probe: ndarray | None  # its product with a row is zero unless the row has a separated term
     sandwich: bool  # the covariance is one, so its size says nothing along a direction of separation
@@ -47,11 +43,7 @@ class Predictor:
     @classmethod
     def of(cls, restored: Restored, record: FitRecord, request: PredictionRequest) -> "Predictor":
         model, separated = restored.model, restored.separated.any(axis=0)
-        classes, sandwich = record.classes, record.cov == "robust" or model.family.name == "svm"
-        if request.kind == "class":
-            if not model.family.has_classes:
-                raise UsageError(f"A {model.family.name} model has no classes. Ask for the mean.")
-            classes = classes or [0, 1]
+        kind = PREDICTION_KINDS[request.kind](model.family, record.classes or (), request.interval)
         forms = probe = None
         if separated.any():
             # Unequal weights, so that the entries of a row do not cancel.
@@ -59,45 +51,16 @@ class Predictor:
             probe = (model.to_internal[:, separated] @ weights)[None]
         if request.interval is not None or probe is not None:
             count = model.family.predictors
-            blocks = restored.covariance.reshape(count, model.width, count, model.width)
+            blocks = record.internal.covariance.matrix.reshape(count, model.width, count, model.width)
             forms = model.forms(np.stack([blocks[j, :, k] for j, k in pairs(count)]))
-        quantile = None if request.interval is None else -float(special.ndtri((1 - request.interval) / 2))
-        refuse = request.unseen == "error"
+        sandwich = COVARIANCES.get(record.cov, Covariance).sandwich
         return cls(
-            model,
-            restored.inputs,
-            restored.coefficients,
-            request.kind,
-            classes,
-            refuse,
-            quantile,
-            forms,
-            probe,
-            sandwich,
+            model, restored.inputs, restored.coefficients, kind, request.refuse_unseen, forms, probe, sandwich
         )
-
-    @cached_property
-    def _classes(self) -> pa.Array:
-        classes = self.classes or []
-        if all(isinstance(level, str) or abs(level) < EXACT_BELOW for level in classes):
-            return pa.array(classes)
-        values = np.array(classes, object)
-        return convert_objects(values, object_types(values)[0][-1])
 
     @cached_property
     def _finders(self) -> dict[str, LevelFinder]:
         return {key: LevelFinder(levels) for key, levels in self.model.levels.items()}
-
-    @property
-    def schema(self) -> pa.Schema:
-        if self.kind == "class":
-            return pa.schema([("prediction", self._classes.type)])
-        first, suffixes = "prediction", [""]
-        if self.model.family.name == "softmax":
-            first = "probability" if self.kind == "mean" else "linear"
-            suffixes = [f"_{name}" for name in (self.classes or [])[self.kind == "linear" :]]
-        stems = [first] if self.quantile is None else [first, "lower", "upper"]
-        return pa.schema([(stem + suffix, pa.float64()) for stem in stems for suffix in suffixes])
 
     @property
     def values_per_row(self) -> int:
@@ -106,14 +69,13 @@ class Predictor:
         return self.model.row_bytes // 8 + 4 * width + (0 if self.forms is None else 2 * (width + 1) ** 2)
 
     def columns(self, frame: ModelFrame, counts: Counter[str]) -> list[pa.Array]:
-        """The columns of `schema` for every row of the batch. `counts` gains the reasons for nulls."""
+        """The kind's columns for every row of the batch. `counts` gains the reasons for nulls."""
         counts["missing"] += frame.dropped
         frame = self._known_levels(frame, counts)
-        values = np.full((len(self.schema), len(frame.batch)), np.nan)
+        values = np.full((len(self.kind.schema), len(frame.batch)), np.nan)
         if len(frame):
             values[:, slice(None) if frame.kept is None else frame.kept] = self._values(frame, counts)
-        arrays = [pa.array(column, from_pandas=True) for column in values]
-        return [self._classes.take(arrays[0].cast(pa.int32()))] if self.kind == "class" else arrays
+        return self.kind.to_arrow(values)
 
     def _known_levels(self, frame: ModelFrame, counts: Counter[str]) -> ModelFrame:
         unseen = np.zeros(len(frame), bool)
@@ -158,26 +120,18 @@ class Predictor:
         _fill_typical(self.model, frame, self.inputs)
         rows = self.model.encode(frame)
         eta = rows.predictor(self.coefficients)
-        mean = self.model.family.mean(eta)
         covariance = self._covariance(rows.matrix)
-        point = {"linear": eta, "mean": mean}[self.kind] if self.kind != "class" else self._class(eta, mean)
-        values = point
-        if self.quantile is not None:
-            values = np.concatenate([point, *self._interval(eta, mean, covariance, self.quantile)])
+        values = point = self.kind.point(eta)
+        if self.kind.level is not None:
+            values = np.concatenate([point, *self.kind.interval(eta, covariance)])
         if self.probe is not None:
-            touched = np.abs(rows.matrix.times(self.probe)[0]) > 1e-9
-            infinite, settled = self._separation(touched, eta, mean, covariance)
-            has_limit = self.kind == "class" or (self.kind == "mean" and self.model.family.name != "svm")
+            touched = np.abs(rows.matrix.times(self.probe)[0]) > _ROUNDING
+            infinite, settled = self._separation(touched, eta, covariance)
             # Even where diverging terms cancel, their variances are too large to cancel with any precision.
             values[len(point) :, touched] = np.nan
-            values[:, infinite & ~(settled & has_limit)] = np.nan
-            counts["separated"] += int((infinite if self.quantile is None else touched).sum())
+            values[:, infinite & ~(settled & self.kind.has_limit)] = np.nan
+            counts["separated"] += int((infinite if self.kind.level is None else touched).sum())
         return values
-
-    def _class(self, eta: ndarray, mean: ndarray) -> ndarray:
-        if self.model.family.name == "softmax":
-            return mean.argmax(axis=0)[None].astype(float)
-        return (eta > 0 if self.model.family.name == "svm" else mean > 0.5).astype(float)
 
     def _covariance(self, matrix: Matrix) -> ndarray:
         """Of each row's linear predictors, as (width, width, rows); empty where it is not needed."""
@@ -189,36 +143,17 @@ class Predictor:
             covariance[first, second] = covariance[second, first] = entry
         return covariance
 
-    def _interval(
-        self, eta: ndarray, mean: ndarray, covariance: ndarray, quantile: float
-    ) -> tuple[ndarray, ndarray]:
-        family = self.model.family
-        if family.name == "softmax" and self.kind == "mean":
-            return _probability_interval(eta, covariance, quantile)
-        reach = quantile * np.sqrt(np.maximum(covariance.diagonal().T, 0))
-        low, high = eta - reach, eta + reach
-        if self.kind == "linear":
-            return low, high
-        if family.link.name != "inverse":
-            return family.mean(low), family.mean(high)
-        # The link falls, and the mean is unbounded where the predictor's interval reaches zero.
-        return (
-            np.where((eta < 0) & (high >= 0), -np.inf, 1 / high),
-            np.where((eta > 0) & (low <= 0), np.inf, 1 / low),
-        )
-
-    def _separation(
-        self, touched: ndarray, eta: ndarray, mean: ndarray, covariance: ndarray
-    ) -> tuple[ndarray, ndarray]:
+    def _separation(self, touched: ndarray, eta: ndarray, covariance: ndarray) -> tuple[ndarray, ndarray]:
         """The rows whose linear predictor has no finite value, and the rows whose mean has a limit.
 
         Having a separated term is not enough. If the reference level has no events, the intercept and the
         other levels all diverge, yet their sums stand.
         """
         family = self.model.family
-        if family.name == "svm":
+        if family.has_margin:
             settled = np.abs(eta[0]) > 1 - _AT_BOUND
         else:
+            mean = family.mean(eta)
             distances = [np.abs(mean - bound).min(axis=0) for bound in family.bounds or (0.0,)]
             settled = np.min(distances, axis=0) < _AT_BOUND
         vague = False if self.sandwich else covariance.diagonal().max(axis=1) > _UNDETERMINED
@@ -238,20 +173,3 @@ def _fill_typical(model: Model, frame: ModelFrame, present: tuple[Variable, ...]
             if variable.categorical
             else np.full(len(frame), typical.get((variable,), 0.0))
         )
-
-
-def _probability_interval(eta: ndarray, covariance: ndarray, quantile: float) -> tuple[ndarray, ndarray]:
-    """The delta method on each class's log odds against all the others, which keeps it within 0 and 1."""
-    every = np.concatenate([np.zeros((1, eta.shape[1])), eta])
-    odds, reach = np.empty_like(every), np.empty_like(every)
-    for own in range(len(every)):
-        others = every.copy()
-        others[own] = -np.inf
-        top = others.max(axis=0)
-        shares = np.exp(others - top)
-        total = shares.sum(axis=0)
-        slope = -shares / total
-        slope[own] = 1.0
-        variance = (np.einsum("jkn,kn->jn", covariance, slope[1:]) * slope[1:]).sum(axis=0)
-        odds[own], reach[own] = every[own] - top - np.log(total), quantile * np.sqrt(np.maximum(variance, 0))
-    return special.expit(odds - reach), special.expit(odds + reach)

@@ -4,16 +4,31 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypedDict, get_args
 
 from streamsub.errors import UsageError
 from streamsub.options import Options, hints, parse_options
 from streamsub.paths import without_file_scheme
 
-KINDS = ("mean", "linear", "class")
-UNSEEN = ("error", "null")
+# The command's help needs these names before anything slow is imported. A test holds them to `kinds`.
+KindName = Literal["mean", "linear", "class"]
+Unseen = Literal["error", "null"]
+KINDS, UNSEEN = get_args(KindName), get_args(Unseen)
 # Those that predicting shares with fitting.
 PREDICT_OPTIONS = ("where", "threads", "memory_limit", "scheduler", "quiet")
+
+
+class PredictKeywords(TypedDict, total=False):
+    """The keywords of `predict` that do not change the type of its result."""
+
+    kind: KindName
+    unseen: Unseen
+    where: str | None
+    threads: int | None
+    memory_limit: int | str | None
+    scheduler: str | None
+    client: Any
+    quiet: bool | None
 
 
 @dataclass(frozen=True)
@@ -22,15 +37,14 @@ class PredictionRequest:
     kind: str
     interval: float | None  # its level
     keep: tuple[str, ...]
-    unseen: str
+    refuse_unseen: bool
     options: Options
     client: Any
 
 
-def make_request(
-    out: Any, kind: Any, interval: Any, keep: Any, unseen: Any, options: Mapping[str, Any]
-) -> PredictionRequest:
-    known = ("out", "kind", "interval", "keep", "unseen", *PREDICT_OPTIONS, "client")
+def make_request(out: Any, interval: Any, keep: Any, options: Mapping[str, Any]) -> PredictionRequest:
+    known = ("out", "interval", "keep", *PredictKeywords.__annotations__)
+    kind, unseen = options["kind"], options["unseen"]
     for name in options.keys() - set(known):
         raise UsageError(
             f"predict has no option {name!r}. {hints.unknown_option(name, known, hints.PREDICT_OPTIONS)}"
@@ -43,8 +57,6 @@ def make_request(
             raise UsageError(f"{name} cannot be {value!r}. The choices are {', '.join(choices)}.")
     if interval is not None and not (isinstance(interval, numbers.Real) and 0 < float(interval) < 1):
         raise UsageError(f"interval must be a level between 0 and 1, such as 0.95, not {interval!r}.")
-    if interval is not None and kind == "class":
-        raise UsageError("A class has no interval. Ask for the mean or the linear predictor.")
     keep = () if keep is None else keep
     names = [keep] if isinstance(keep, str) or not hasattr(keep, "__iter__") else list(keep)
     if not all(isinstance(name, str) for name in names):
@@ -54,7 +66,7 @@ def make_request(
         kind,
         None if interval is None else float(interval),
         tuple(dict.fromkeys(names)),
-        unseen,
+        unseen == "error",
         parse_options({name: options.get(name) for name in PREDICT_OPTIONS}),
         options.get("client"),
     )

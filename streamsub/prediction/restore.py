@@ -35,7 +35,6 @@ class Restored:
     model: Model
     inputs: tuple[Variable, ...]  # those that are read from the data
     coefficients: ndarray  # (classes, columns)
-    covariance: ndarray
     dropped: ndarray  # like the coefficients, for the user's columns
     separated: ndarray
 
@@ -62,9 +61,7 @@ def restore(record: FitRecord, source: Source) -> Restored:
         size = np.abs(coefficients) @ np.abs(recipes)
         dropped[:, columns] &= np.abs(coefficients @ recipes) <= _ROUNDING * (size + 1)
     inputs = tuple(variables[number] for number in sorted(needed))
-    return Restored(
-        model, inputs, coefficients, record.internal.covariance.matrix, dropped, unknown & ~dropped
-    )
+    return Restored(model, inputs, coefficients, dropped, unknown & ~dropped)
 
 
 def wrong_kind(column: str, place: str, found: str, fitted: str) -> DataError:

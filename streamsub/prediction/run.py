@@ -2,23 +2,22 @@
 
 import contextlib
 import functools
-import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from streamsub.design.expression import parse_condition
+from streamsub.design.nodes import Node
 from streamsub.design.row_filter import RowFilter
 from streamsub.errors import UsageError, listing
-from streamsub.execution import open_executor
+from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.executor import Executor
+from streamsub.execution.opening import open_data
 from streamsub.execution.passes import batch_rows
 from streamsub.execution.progress import Progress, log
-from streamsub.execution.resources import one_blas_thread, resident_memory, usable_memory
 from streamsub.model_file.schema import AverageRecord, FitRecord
 from streamsub.prediction.destination import open_destination
 from streamsub.prediction.kept import kept_column
@@ -27,30 +26,29 @@ from streamsub.prediction.predictor import Predictor
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, restore
 from streamsub.prediction.tasks import Part, PredictionPlan, compute_part, write_part
-from streamsub.sources import Chunk, Column, MayMatch, Source, locations, open_source
+from streamsub.sources import Chunk, Source, locations
 
 # Small chunks are joined, so that many tiny files do not make as many parts.
 _PART_ROWS = 500_000
 _PART_CHUNKS = 1_000
-# What the libraries and allocators take on beyond the arrays that are counted.
-_OVERHEAD = 60 * 10**6
 
 
-def predict(record: FitRecord, data: Any, request: PredictionRequest) -> tuple[Any, list[str]]:
+def predict(
+    record: FitRecord, data: Any, request: PredictionRequest
+) -> tuple[np.ndarray | pd.DataFrame | None, list[str]]:
     """The predictions, or None where they were written; and any warnings."""
     options, counts, result = request.options, Counter[str](), None
     # The stage outlives the executor, so that no task is still writing when it is removed.
     with contextlib.ExitStack() as outputs:
-        with one_blas_thread(), contextlib.closing(open_executor(options, request.client)) as executor:
-            prune = None if options.where is None else functools.partial(_pruning, options.where)
-            source = open_source(data, mapper=executor.map, prune=prune)
+        with open_data(data, options, request.client) as (source, where, executor):
             restored = restore(record, source)
-            plan = _plan(restored, record, source, request)
+            plan = _plan(Predictor.of(restored, record, request), source, where, request.keep)
             runs = _runs(source.chunks)
-            _fit_into_memory(plan, source, executor, request)
+            if source.chunks:
+                _fit_into_memory(plan, source, executor, request)
             run = functools.partial(_run, plan, executor, Progress(options.quiet), counts)
             if request.out is None:
-                result = _gather(run(compute_part, list(map(Part, runs))), plan, request)
+                result = _gather(run(compute_part, list(map(Part, runs))), plan)
             else:
                 destination = outputs.enter_context(open_destination(request.out, source, len(runs)))
                 sizes = list(run(write_part, list(map(Part, runs, destination.parts))))
@@ -66,25 +64,13 @@ def predict(record: FitRecord, data: Any, request: PredictionRequest) -> tuple[A
     return result, [*source.warnings, *plan.row_filter.caveats, *_warnings(record, restored, request, counts)]
 
 
-def _pruning(where: str, columns: Mapping[str, Column]) -> tuple[Sequence[str], MayMatch]:
-    condition = parse_condition(where, columns)
-    return condition.columns, lambda bounds: True in condition.outcomes(bounds)
-
-
-def _plan(
-    restored: Restored, record: FitRecord, source: Source, request: PredictionRequest
-) -> PredictionPlan:
-    predictor = Predictor.of(restored, record, request)
-    where = request.options.where
+def _plan(predictor: Predictor, source: Source, where: Node | None, keep: Sequence[str]) -> PredictionPlan:
     row_filter = RowFilter.over(
-        restored.inputs,
-        source.columns,
-        where=None if where is None else parse_condition(where, source.columns),
-        derived=predictor.values_per_row,
+        predictor.inputs, source.columns, where=where, derived=predictor.values_per_row
     )
-    for name in set(request.keep) & set(predictor.schema.names):
+    for name in set(keep) & set(predictor.kind.schema.names):
         raise UsageError(f"Cannot keep {name!r}: the predictions have a column of that name.")
-    kept = [kept_column(name, source) for name in request.keep]
+    kept = [kept_column(name, source) for name in keep]
     columns = {column.name: column for column in (*row_filter.columns, *(column for column, _ in kept))}
     return PredictionPlan(
         predictor, row_filter, tuple(columns.values()), pa.schema([field for _, field in kept])
@@ -107,25 +93,16 @@ def _runs(chunks: Sequence[Chunk]) -> list[list[Chunk]]:
 def _fit_into_memory(
     plan: PredictionPlan, source: Source, executor: Executor, request: PredictionRequest
 ) -> None:
-    limit = request.options.memory_limit or usable_memory()
-    if limit is None or not source.chunks:
-        return
-    fixed = resident_memory() + _OVERHEAD
-    if request.out is None:
-        # As Arrow tables, and again as what is returned.
-        fixed += 2 * 8 * len(plan.schema) * sum(chunk.rows for chunk in source.chunks)
-    some = source.chunks[:: 1 + len(source.chunks) // 64]
+    budget = Budget(request.options.memory_limit)
+    # As Arrow tables, and again as what is returned.
+    gathered = 0 if request.out else 2 * 8 * len(plan.schema) * sum(chunk.rows for chunk in source.chunks)
     batch = 8 * batch_rows(plan.row_filter) * (len(plan.columns) + plan.predictor.values_per_row)
-    each = max(chunk.reader_bytes(plan.columns) for chunk in some) + 2 * batch + 3 * GROUP_BYTES
-    each *= executor.local
-    if fixed + each > limit:
+    each_thread = (reader_bytes(source, plan.columns) + 2 * batch + 3 * GROUP_BYTES) * executor.local
+    threads = budget.threads(lambda count: gathered + count * each_thread, executor.threads)
+    if not threads:
         advice = "" if request.out else ", or write the predictions to disk with out"
-        smallest = math.ceil(1.02 * (fixed + each) / 10**7) * 10
-        raise UsageError(
-            f"This prediction needs a memory limit of at least {smallest}MB, "
-            f"and has {limit / 1e6:.0f}MB. Raise the limit{advice}."
-        )
-    if each and (threads := (limit - fixed) // each) < executor.threads:
+        raise budget.refusal("prediction", gathered + each_thread, advice)
+    if threads < executor.threads:
         log.info(f"Using {threads} thread(s) to stay within the memory limit.")
         executor.threads = threads
 
@@ -147,26 +124,16 @@ def _run(
             yield result
 
 
-def _gather(tables: Iterator[pa.Table], plan: PredictionPlan, request: PredictionRequest) -> Any:
-    table = pa.concat_tables(list(tables))
-    if request.keep or request.interval is not None:
-        frame = table.to_pandas()
-        for name in table.column_names:
-            # pandas would turn these into floats, which cannot hold every key.
-            if pa.types.is_integer(table[name].type) and table[name].null_count:
-                frame[name] = pd.array(table[name].to_pandas(integer_object_nulls=True))
-        return frame
-    if request.kind == "class" and table[0].null_count:
-        return np.array(table[0].to_pylist(), object)
-    if request.kind == "class":
-        return table[0].to_numpy().copy()
-    values = np.empty((len(table), table.num_columns))
-    start = 0
-    for batch in table.to_batches():
-        for number, column in enumerate(batch.columns):
-            values[start : start + len(batch), number] = column.to_numpy(zero_copy_only=False)
-        start += len(batch)
-    return values if plan.predictor.model.family.name == "softmax" else values[:, 0]
+def _gather(tables: Iterator[pa.Table], plan: PredictionPlan) -> np.ndarray | pd.DataFrame:
+    table, kind = pa.concat_tables(list(tables)), plan.predictor.kind
+    if not plan.kept and kind.level is None:
+        return kind.to_numpy(table)
+    frame = table.to_pandas()
+    for name in table.column_names:
+        # pandas would turn these into floats, which cannot hold every key.
+        if pa.types.is_integer(table[name].type) and table[name].null_count:
+            frame[name] = pd.array(table[name].to_pandas(integer_object_nulls=True))
+    return frame
 
 
 def _warnings(

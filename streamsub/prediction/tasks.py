@@ -28,7 +28,7 @@ class PredictionPlan:
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([*self.kept, *self.predictor.schema])
+        return pa.schema([*self.kept, *self.predictor.kind.schema])
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from scipy import special
 from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.model_file.schema import FitRecord, Level
 from streamsub.paths import Location, check_inputs
-from streamsub.prediction.request import make_request
+from streamsub.prediction.request import KindName, PredictKeywords, Unseen, make_request
 from streamsub.report.charts import Charts, Effect
 from streamsub.report.tables import Page, Table, number
 from streamsub.results.base import Result
@@ -145,32 +145,92 @@ class Fit(Result):
         needed = (sample.drawn + sample.pooled) * (now / precision) ** 2 - sample.pooled
         return max(math.ceil(needed), len(self._record.coefficients) + 1)
 
+    @overload
+    def predict(
+        self,
+        data: Any,
+        out: None = None,
+        *,
+        interval: None = None,
+        keep: None = None,
+        **keywords: Unpack[PredictKeywords],
+    ) -> np.ndarray: ...
+
+    @overload
+    def predict(
+        self,
+        data: Any,
+        out: None = None,
+        *,
+        interval: float | None = None,
+        keep: Sequence[str] | None = None,
+        **keywords: Unpack[PredictKeywords],
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        data: Any,
+        out: Location,
+        *,
+        interval: float | None = None,
+        keep: Sequence[str] | None = None,
+        **keywords: Unpack[PredictKeywords],
+    ) -> None: ...
+
     def predict(
         self,
         data: Any,
         out: Location | None = None,
         *,
-        kind: str = "mean",
+        kind: KindName = "mean",
         interval: float | None = None,
         keep: str | Sequence[str] | None = None,
-        unseen: str = "error",
-        **options: Any,
-    ) -> Any:
+        unseen: Unseen = "error",
+        where: str | None = None,
+        threads: int | None = None,
+        memory_limit: int | str | None = None,
+        scheduler: str | None = None,
+        client: Any = None,
+        quiet: bool | None = None,
+        **unknown: object,  # answered with advice; the overloads let a type checker reject them
+    ) -> np.ndarray | pd.DataFrame | None:
         """Predict for data of any size, in the order of its rows. A row with a missing input gets null.
 
-        `kind` is "mean" (softmax: each class's probability; SVM: the decision value), "linear" or "class".
-        `interval` is a level such as 0.95. `keep` names columns to copy. `unseen="null"` gives no
-        prediction, not an error, for a level that the fit never saw. `where`, `threads`, `memory_limit`,
-        `scheduler`, `client` and `quiet` are as in a fit.
+        Parameters
+        ----------
+        data
+            Anything that `fit` reads. It needs the formula's columns, but no response or weights.
+        out
+            A directory or a .parquet file to stream the predictions to. Nothing is returned then.
+            Otherwise the result is a NumPy array, or a DataFrame with `interval` or `keep`.
+        kind
+            "mean" (softmax: each class's probability; SVM: the decision value), "linear" or "class".
+        interval
+            The level of confidence limits to add, such as 0.95.
+        keep
+            Columns of the data to copy.
+        unseen
+            For a level that the fit never saw: "error", or "null" for no prediction.
+        where
+            Only the rows where this holds. The fit's own filter is not applied.
+        threads, memory_limit, scheduler, client, quiet
+            As in `fit`.
 
-        With `out`, a directory or a .parquet file, the predictions are streamed there and nothing is
-        returned. Otherwise the result is a NumPy array, or a DataFrame with `interval` or `keep`.
+        Examples
+        --------
+        >>> fit = streamsub.fit("claims/", "n_claims ~ age + region", "poisson")
+        >>> table = fit.predict({"age": [25, 60], "region": ["north", "east"]}, interval=0.95)
+        >>> fit.predict("claims/", "predictions/", keep="policy")
         """
+        keywords = {
+            name: value for name, value in locals().items() if name in PredictKeywords.__annotations__
+        }
         # Showing a saved model should not wait for the kernels to be imported.
         from streamsub.execution.resources import returning_memory
         from streamsub.prediction.run import predict
 
-        request = make_request(out, kind, interval, keep, unseen, options)
+        request = make_request(out, interval, keep, keywords | unknown)
         check_inputs(data)
         with returning_memory(request.options.memory_limit):
             result, found = predict(self._record, data, request)

@@ -19,7 +19,18 @@ _RESULTS: dict[type, Callable[..., Fit | Fits]] = {
 
 
 def load(path: Location) -> Fit | Fits:
-    """The result that a model file holds. `path` may be a URL."""
+    """The result that a model file holds: a `Fit`, an `AveragedFit` or `Fits`.
+
+    Parameters
+    ----------
+    path
+        A file that `save` or `out` wrote. It may be a URL.
+
+    Examples
+    --------
+    >>> streamsub.fit("claims/", "n_claims ~ age", "poisson").save("model.json")
+    >>> fit = streamsub.load("model.json")
+    """
     record = from_json(_read(os.fspath(path)), locations.redact(path))
     return _RESULTS[type(record)](record)
 

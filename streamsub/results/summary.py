@@ -53,7 +53,8 @@ def job_facts(record: JobRecord) -> list[tuple[str, str]]:
     facts += [(name.capitalize(), str(options[name])) for name in ("where", "ridge") if options.get(name)]
     if not record.traits.fitted_whole:
         sample = record.sample
-        counts = {"drawn": sample.drawn, "from the pilot": sample.pooled, "certainty units": sample.whole}
+        certain = "certainty unit" + "s" * (sample.whole != 1)
+        counts = {"drawn": sample.drawn, "from the pilot": sample.pooled, certain: sample.whole}
         parts = [f"{count:,} {words}" for words, count in counts.items() if count]
         facts.append(("Sample", f"{record.method}: {', '.join(parts)}; seed {record.seed}"))
     return facts
@@ -64,8 +65,7 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
     if classes := record.classes:
         against = f"{', '.join(map(repr, classes[1:]))} against {classes[0]!r}"
         facts.insert(2, ("Response", f"{record.response}: models {against}"))
-    statistics = record.statistics
-    covariance = record.traits.covariance
+    statistics, covariance = record.statistics, record.traits.covariance
     if statistics.dispersion != 1:
         covariance += f", dispersion {number(statistics.dispersion, 4)}"
     facts.append(("Covariance", covariance))

@@ -125,6 +125,10 @@ class Chunk(Protocol):
         """About how much memory reading these columns holds, besides the batches."""
 
 
+def _no_types(name: str) -> set[pa.DataType | None]:
+    return set()
+
+
 @dataclass(frozen=True)
 class Source:
     """A data set, planned from its metadata alone."""
@@ -142,3 +146,5 @@ class Source:
     cheap_slices: bool = True  # a chunk's first rows cost much less than all of them
     lists_levels: bool = False  # a chunk's first batch has a dictionary of all its text values
     cheap_versions: bool = True  # a chunk's version needs no read
+    # The Arrow types that a column is stored in, any of which a chunk can give. None stands for another.
+    stored_types: Callable[[str], set[pa.DataType | None]] = field(default=_no_types, compare=False)

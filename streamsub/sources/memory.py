@@ -8,6 +8,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,12 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     if prune:
         prune(columns)
     chunks = [MemoryChunk(arrays, members, a, a, b - a) for a, b in spans(rows, CHUNK_ROWS)]
-    return Source(LABEL, "memory", columns, chunks, 0, rows, groups, cheap_versions=False)
+    types = partial(_arrow_types, arrays)
+    return Source(LABEL, "memory", columns, chunks, 0, rows, groups, cheap_versions=False, stored_types=types)
+
+
+def _arrow_types(arrays: Mapping[str, Any], name: str) -> set[pa.DataType | None]:
+    return {arrays[name].type if isinstance(arrays.get(name), pa.Array | pa.ChunkedArray) else None}
 
 
 def _items(data: Any) -> list[tuple[str, Any]]:

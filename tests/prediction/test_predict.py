@@ -427,7 +427,7 @@ def test_tasks_are_picklable_and_return_only_summaries(fit, data, monkeypatch):
             pass
 
     expected = fit.predict(NEW, interval=0.9)
-    monkeypatch.setattr(run, "open_executor", lambda *_: Distant())
+    monkeypatch.setattr("streamsub.execution.opening.open_executor", lambda *_: Distant())
     fit.predict(data, data.parent / "out", interval=0.9)
     pd.testing.assert_frame_equal(pd.read_parquet(data.parent / "out"), expected)
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import pyarrow as pa
+
 from streamsub.errors import UsageError, listing
 from streamsub.sources.access import check_access
 from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source
@@ -77,7 +79,17 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         tuple(warnings),
         found.roots,
         lists_levels=True,
+        stored_types=functools.partial(_stored_types, chunks),
     )
+
+
+def _stored_types(chunks: Sequence[ParquetChunk], name: str) -> set[pa.DataType | None]:
+    """A partition key has none, and a file that lacks the column does not count."""
+    return {
+        layout.fields[name].type if name in layout.fields else None
+        for layout in (chunk.part.layout for chunk in chunks)
+        if name in layout.fields or layout.constants.get(name) is not None
+    }
 
 
 def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -4,8 +4,8 @@ import pickle
 import pyarrow as pa
 import pytest
 
+from streamsub import inspect
 from streamsub.sources import Kind, open_source
-from streamsub.sources.describe import describe
 from tests.sources.reading import batches, read, write
 from tests.sources.writers import WRITERS, example_table
 
@@ -37,7 +37,7 @@ def test_description_gives_types_nulls_drift_and_problems(tmp_path):
     write(tmp_path / "b.parquet", {"x": [0.5, None, None], "s": ["u", None, "w"]})
     (tmp_path / "c.parquet").touch()
 
-    found = json.loads(json.dumps(describe(open_source(tmp_path))))
+    found = json.loads(json.dumps(inspect(tmp_path)))
 
     assert (found["format"], found["files"], found["rows"], found["chunks"]) == ("parquet", 2, 5, 2)
     x, s, extra = found["columns"]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
-from streamsub.design.layout import Block, Cell, Layout, Levels
-from streamsub.design.variables import Variable
+from streamsub.design.indicators import Indicators
+from streamsub.design.layout import Block, Layout, Levels
 
 # Shares of a column's norm that the earlier columns leave unexplained.
 _NEARLY_COLLINEAR = 3e-3
@@ -27,7 +27,7 @@ class Basis:
 
 def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndarray]) -> Basis:
     """A basis that suits some typical rows, whose numeric products are given."""
-    indicators = _Indicators(layout, levels)
+    indicators = Indicators(layout, levels)
     shifts = np.zeros(len(layout.blocks))
     dense = []
     for number, block in enumerate(layout.blocks):
@@ -43,7 +43,7 @@ def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndar
 def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[ndarray, ndarray]:
     """The matrix that turns internal coefficients into the user's, and its inverse."""
     width = len(layout.names)
-    indicators = _Indicators(layout, levels)
+    indicators = Indicators(layout, levels)
     to_user, to_internal = np.eye(width), np.eye(width)
     for block, shift in zip(layout.blocks, basis.shifts, strict=True):
         for column, cell in zip(block.columns, block.cells, strict=True) if shift else ():
@@ -55,46 +55,6 @@ def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[ndarray, n
         to_user[:, dense] = to_user[:, dense] @ basis.whitening.T
         to_internal[dense] = linalg.solve_triangular(basis.whitening.T, to_internal[dense])
     return to_user, to_internal
-
-
-class _Indicators:
-    """Writes the indicator of a combination of levels as a signed sum of the model's columns."""
-
-    def __init__(self, layout: Layout, levels: Levels) -> None:
-        self._levels = levels
-        self._pure = [block for block in layout.blocks if not block.numeric]
-        self._known: dict[Cell, dict[int, float] | None] = {
-            cell: {column: 1.0}
-            for block in self._pure
-            for column, cell in zip(block.columns, block.cells, strict=True)
-        }
-        for block in self._pure:
-            if len(block.columns) == len(block.table):
-                self._known.setdefault(frozenset(), dict.fromkeys(block.columns, 1.0))
-
-    def of(self, cell: Cell) -> dict[int, float] | None:
-        if cell not in self._known:
-            self._known[cell] = None
-            for variable, code in sorted(cell, key=lambda member: member[0].key):
-                if (found := self._as_remainder(cell, variable, code)) is not None:
-                    self._known[cell] = found
-                    break
-        return self._known[cell]
-
-    def _as_remainder(self, cell: Cell, variable: Variable, code: int) -> dict[int, float] | None:
-        """A reference level is everything that the other levels are not."""
-        rest = cell - {(variable, code)}
-        others = [
-            rest | {(variable, other)} for other in range(len(self._levels[variable.key])) if other != code
-        ]
-        total: dict[int, float] = {}
-        for sign, piece in [(1.0, rest), *((-1.0, other) for other in others)]:
-            found = self.of(piece) if sign > 0 else self._known.get(piece)
-            if found is None:
-                return None
-            for column, value in found.items():
-                total[column] = total.get(column, 0.0) + sign * value
-        return total
 
 
 def _whitening(columns: ndarray) -> ndarray | None:

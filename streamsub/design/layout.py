@@ -53,6 +53,12 @@ class Layout:
         )
 
     @property
+    def indicators(self) -> ndarray:
+        """Which columns are those of levels alone."""
+        pure = [bool(block.categorical) and not block.numeric for block in self.blocks]
+        return np.repeat(pure, [len(block.columns) for block in self.blocks])
+
+    @property
     def padded(self) -> int:
         """The model's columns, the hidden ones, and one spare."""
         return len(self.names) + sum(bool(block.categorical) for block in self.blocks) + 1

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.kernels import products
+from streamsub.kernels.packing import count_codes
 from streamsub.kernels.products import GROUP, LANES, TILE
 
 # The ordered map that this thread shares its large products through.
@@ -21,6 +22,7 @@ _MOST_PARTS, _TILES_A_PART = 4, 24
 _WIDE = 1000  # columns, from which a sum for each part costs more than threads save
 _NONE = np.zeros((0, 0))
 NO_LIMITS = np.zeros(0)
+NO_OUTCOME = np.zeros(0, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,12 @@ class Matrix:
     def by_row(self, tiles: ndarray, slot: int) -> ndarray:
         """One column of `dense`, `index` or `value`, a row at a time."""
         return tiles[:, slot].ravel()[: self.rows]
+
+    def column_counts(self) -> ndarray:
+        """How many rows set each padded column of the coded terms."""
+        counts, same = np.zeros((self.padded, 1), np.int64), np.arange(self.padded, dtype=np.uint32)
+        count_codes(self.index.view(np.int32).ravel(), same, NO_OUTCOME, counts)
+        return counts[:, 0]
 
     def per_row(
         self, vectors: ndarray = _NONE, squares: ndarray = _NONE, forms: Forms = NO_FORMS

@@ -147,7 +147,8 @@ class Model:
         tiles = -(-count // TILE)
         index = np.empty((tiles, len(plan.coded), TILE), np.uint32)
         for slot, block in enumerate(plan.coded):
-            packing.translate(*self._cells(block, frame), plan.padded - 1, slot, index)
+            codes, cells = self.cells(block.categorical, frame)
+            packing.translate(codes, block.table[cells], plan.padded - 1, slot, index)
         value = np.empty((tiles, len(plan.valued), TILE))
         if plan.valued:
             columns, shifts, owners = self._numeric(plan.valued, frame)
@@ -210,17 +211,17 @@ class Model:
         table[unseen] = 0
         return found.codes, table
 
-    def _cells(self, block: Block, frame: ModelFrame) -> tuple[ndarray, ndarray]:
-        """A code for each row, and the column of each code."""
-        if len(block.categorical) == 1:
-            codes, table = self._known_codes(block.categorical[0], frame)
-            return codes, block.table[table]
-        cell = np.zeros(len(frame), np.uint32)
-        for variable in reversed(block.categorical):
+    def cells(self, factors: Sequence[Variable], frame: ModelFrame) -> tuple[ndarray, ndarray]:
+        """A code for each row, and the combination of levels of each code, in the order of `Block.table`."""
+        if len(factors) == 1:
+            return self._known_codes(factors[0], frame)
+        cell, count = np.zeros(len(frame), np.uint32), 1
+        for variable in reversed(factors):
             codes, table = self._known_codes(variable, frame)
-            cell *= np.uint32(len(self.levels[variable.key]))
+            cell *= np.uint32(size := len(self.levels[variable.key]))
             cell += table.take(codes)
-        return cell.view(np.int32), block.table
+            count *= size
+        return cell.view(np.int32), np.arange(count, dtype=np.uint32)
 
     def response(self, frame: ModelFrame) -> ndarray:
         response = self.formula.response

@@ -22,6 +22,7 @@ from streamsub.sources.base import Column, Kind
 
 # Squares of larger values, summed over many rows, would overflow.
 _LARGEST = 1e100
+_WIDENED = {pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.uint8(), pa.uint16(), pa.uint32(), pa.float64()}
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,11 @@ class RowFilter:
     def substituted(self, new: Mapping[Variable, Variable]) -> "RowFilter":
         variables, factors = (tuple(new.get(v, v) for v in group) for group in (self.variables, self.factors))
         return replace(self, variables=variables, factors=factors)
+
+    @property
+    def meanings(self) -> list[tuple[str, str]]:
+        """The columns, without what further files can change and leave every value as it was."""
+        return [(each.name, "number" if each.type in _WIDENED else str(each.type)) for each in self.columns]
 
     @property
     def caveats(self) -> list[str]:

@@ -11,7 +11,7 @@ from streamsub.estimators.separation import refuse_complete_separation
 from streamsub.families.base import Family
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.options import Options
-from streamsub.sampling.certainty import Priority, large_remainders
+from streamsub.sampling.certainty import LargeRemainders, Priority
 from streamsub.sampling.pilot_fit import PilotFit
 
 
@@ -22,16 +22,16 @@ class Anchored(Estimator):
 
     @staticmethod
     def priority(shrinkage: float, pilot: PilotFit, size: int) -> Priority:
-        return large_remainders(pilot)
+        return LargeRemainders.of(pilot)
 
     def check(self, family: Family, options: Options) -> None:
         """It can be exact, with any random sampler."""
 
     def control_variates(self, inputs: FitInputs) -> list[ControlVariate]:
-        return [inputs.control_variate(*each) for each in inputs.anchors]
+        return list(map(inputs.control_variate, inputs.expansions))
 
     def fit(self, inputs: FitInputs) -> Fitting[Outcome]:
         space = inputs.estimable()
-        estimate = yield from refine(inputs, self.control_variates(inputs)[-1], space, self.tolerance)
-        refuse_complete_separation(space, estimate.solution.diverging)
+        estimate = yield from refine(inputs, self.control_variates(inputs)[0], space, self.tolerance)
+        refuse_complete_separation(space, estimate.diverging, estimate.aside)
         return Outcome.of(estimate, self.name)

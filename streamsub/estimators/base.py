@@ -15,7 +15,7 @@ from streamsub.families.base import Family
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.variance import StratifiedVariance
 from streamsub.options import Options
-from streamsub.sampling.certainty import Priority, rare_levels
+from streamsub.sampling.certainty import Priority, RareLevels
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.sampler import Sampler
 
@@ -36,7 +36,7 @@ class Estimator(abc.ABC):
     @staticmethod
     def priority(shrinkage: float, pilot: PilotFit, size: int) -> Priority | None:
         """Which rows to take as certainty units. Without shrinkage, the papers' sample has nothing added."""
-        return rare_levels(pilot, size) if shrinkage else None
+        return RareLevels.of(pilot, size) if shrinkage else None
 
     def check(self, family: Family, options: Options) -> None:
         """Refuse what it cannot be combined with."""

@@ -7,10 +7,16 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.estimators.inputs import FitInputs
+from streamsub.families.base import Totals
 from streamsub.objective.control_variate import ControlVariate
+from streamsub.objective.linear_algebra import TINY
+from streamsub.objective.loss import Smooth
 from streamsub.objective.moments import Anchor, Contributions, assemble, contributions
+from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import Solution
+
+_DIFFERENCE = 1e-5  # the relative step of a central difference, near the cube root of the rounding error
 
 
 @dataclass(frozen=True)
@@ -28,16 +34,52 @@ class Estimate:
         return self.solution.coefficients
 
     @property
+    def aside(self) -> SetAside:
+        return self.inputs.set_aside(self.space)
+
+    @property
+    def diverging(self) -> ndarray:
+        return self.solution.diverging | self.aside.diverging
+
+    @property
+    def judged(self) -> ndarray:
+        """The user's coefficients that have an estimate."""
+        return np.tile(self.space.kept, self.inputs.model.family.predictors) & ~self.diverging
+
+    @property
     def loss(self) -> float:
         penalty = sum(each(self.coefficients).value for each in self.inputs.penalties)
         return max(self.solution.point.value - penalty, 0.0)
 
+    @property
+    def loss_scale(self) -> float:
+        return self.inputs.design.loss_scale(self.loss)
+
+    @cached_property
+    def unit(self) -> float:
+        return self.inputs.design.unit(self.shares.eta)
+
+    @cached_property
+    def total_curvature(self) -> float:
+        return max(float(np.abs(self.shares.curvature[0]) @ self.inputs.design.weight), TINY)
+
     @cached_property
     def shares(self) -> Contributions:
-        inputs = self.inputs
-        return contributions(
-            inputs.model, inputs.design.rows, Anchor(self.coefficients), inputs.covariance.wanted
-        )
+        inputs, pushed = self.inputs, Anchor(self.coefficients + self.aside.push)
+        return contributions(inputs.model, inputs.design.rows, pushed, inputs.covariance.wanted)
+
+    @cached_property
+    def _known(self) -> tuple[Contributions, ndarray] | None:
+        """What the exact sums have for each row at the fit, and the row's move."""
+        if self.control is None:
+            return None
+        move = self.control.move(self.coefficients)
+        return self.control.expanded.extrapolated(move), move
+
+    @cached_property
+    def bread(self) -> ndarray:
+        """Turns a change in the gradient into one in the user's coefficients."""
+        return self.space.to_user(self.inverse)
 
     @cached_property
     def inverse(self) -> ndarray:
@@ -45,7 +87,8 @@ class Estimate:
 
     @property
     def penalty_hessian(self) -> ndarray | float:
-        return sum(penalty(self.coefficients).hessian for penalty in self.inputs.penalties)
+        held: list[Smooth] = [*self.inputs.penalties, *self.aside.pinned_at(self.coefficients)]
+        return sum(each(self.coefficients).hessian for each in held)
 
     @cached_property
     def rank(self) -> float:
@@ -57,17 +100,52 @@ class Estimate:
     @cached_property
     def remainders(self) -> tuple[ndarray, ndarray]:
         """Each row's weighted share of what only the sample knows: of the loss, and of its gradient."""
-        own, weight = self.shares, self.inputs.design.weight
-        loss, gradient = (own.loss, own.gradient) if self.control is None else self.control.remainders(own)
+        loss, gradient, weight = self.shares.loss, self.shares.gradient, self.inputs.design.weight
+        if self._known is not None:
+            if self.inputs.model.family.quadratic:
+                return np.zeros_like(loss), np.zeros_like(gradient)
+            loss, gradient = loss - self._known[0].loss, gradient - self._known[0].gradient
         return loss * weight, gradient * weight
 
     @cached_property
+    def pearson_remainders(self) -> ndarray | None:
+        if self.shares.pearson is None:
+            return None
+        known = None if self._known is None else self._known[0].pearson
+        return (self.shares.pearson - (0.0 if known is None else known)) * self.inputs.design.weight
+
+    @cached_property
+    def _missed_crossings(self) -> ndarray | None:
+        """Where the curvature jumps, only the rows that cross the jump have a remainder, and a sample with
+        none would show no variance. So one of each level's draws counts as if it had, by its whole move."""
+        design, jump = self.inputs.design, self.inputs.model.family.curvature_jump
+        if self._known is None or not jump:
+            return None
+        random, matrix = self.inputs.variance.random, design.rows.matrix
+        peers = np.full(matrix.rows, float(random.sum()))
+        for column in (matrix.by_row(matrix.index, slot) for slot in range(matrix.index.shape[1])):
+            peers = np.minimum(peers, np.bincount(column, random)[column])
+        return random * (jump * self._known[1] * design.total_weight) ** 2 / np.maximum(peers, 1)
+
+    def gradient_errors(self, along: ndarray) -> ndarray:
+        """Each row's share of the variance of a combination of the gradient, given x times that
+        combination."""
+        squares = self.inputs.residuals((self.remainders[1] * along).sum(axis=0)) ** 2
+        return (
+            squares if self._missed_crossings is None else squares + self._missed_crossings[0] * along[0] ** 2
+        )
+
+    @cached_property
     def loss_error(self) -> float:
-        return float(np.sqrt(self.inputs.variance.of_total(self.remainders[0])))
+        return float(np.sqrt(self.inputs.variance.of_total(self.inputs.residuals(self.remainders[0]))))
 
     @cached_property
     def gradient_variance(self) -> ndarray:
-        return self.inputs.variance.of_gradient(self.inputs.design.rows.matrix, self.remainders[1])
+        matrix = self.inputs.design.rows.matrix
+        variance = self.inputs.gradient_variance(self.remainders[1])
+        return (
+            variance if self._missed_crossings is None else variance + matrix.grams(self._missed_crossings)[0]
+        )
 
     @property
     def optimism(self) -> float:
@@ -82,14 +160,12 @@ class Estimate:
     @cached_property
     def dispersion(self) -> float:
         """Pearson's statistic over the residual degrees of freedom."""
-        if self.shares.pearson is None:
+        if not self.inputs.covariance.estimates_dispersion:
             return 1.0
-        weight = self.inputs.design.weight
-        pearson = float(self.shares.pearson @ weight)
-        if self.inputs.model.family.pearson_is_deviance:
-            pearson = 2 * self.loss
-        elif self.control is not None and self.control.at_anchor.pearson is not None:
-            pearson += self.control.exact.pearson - float(self.control.at_anchor.pearson @ weight)
+        pearson = 2 * self.loss
+        if self.pearson_remainders is not None:
+            exact = 0.0 if self.control is None else self.control.exact.about(self.coefficients).pearson
+            pearson = exact + float(self.pearson_remainders.sum())
         spare = self.inputs.count - self.rank
         return max(pearson, 0.0) / spare if spare > 0 else np.nan
 
@@ -97,7 +173,7 @@ class Estimate:
         """Each row's weighted share of what only the sample knows of a Gram sum."""
         own = self.shares.grams[name]
         return (
-            own if self.control is None else own - self.control.at_anchor.grams[name]
+            own if self.control is None else own - self.control.expanded.grams[name]
         ) * self.inputs.design.weight
 
     def gram(self, name: str) -> ndarray:
@@ -111,13 +187,42 @@ class Estimate:
         """That of the full-data fit."""
         return self.inputs.covariance.matrix(self)
 
-    def largest_ratio(self, top: ndarray, bottom: ndarray) -> float:
-        """Over the user's coefficients that have an estimate."""
-        chosen = np.tile(self.space.kept, len(self.shares.eta)) & ~self.solution.diverging & (top > 0)
-        return float(np.max(top[chosen] / bottom[chosen], initial=0.0))
+    def log_likelihood(self, more_loss: float = 0.0, more_dispersion: float = 0.0) -> float | None:
+        inputs, family = self.inputs, self.inputs.model.family
+        unequal = inputs.design.rows.weight is not None and not inputs.covariance.frequency
+        loss, dispersion = (
+            self.loss + more_loss,
+            self.dispersion + more_dispersion if family.has_dispersion else 1.0,
+        )
+        return family.log_likelihood(
+            Totals(inputs.count, inputs.exact.weight, loss, inputs.exact.constant, dispersion, unequal)
+        )
 
     @cached_property
-    def relative_error(self) -> float:
-        """The largest sampling error, as a share of the coefficient's full-data standard error."""
+    def aic_remainders(self) -> ndarray:
+        """Each row's share of the AIC's sampling error, by the delta method: through the loss, and through
+        the dispersion, on which all rows' likelihoods depend."""
+
+        def slope(loss: float, dispersion: float) -> float:
+            up, down = self.log_likelihood(loss, dispersion), self.log_likelihood(-loss, -dispersion)
+            return (
+                0.0
+                if up is None or down is None or not loss + dispersion
+                else (down - up) / (loss + dispersion)
+            )
+
+        pearson = 2 * self.remainders[0] if self.pearson_remainders is None else self.pearson_remainders
+        by_dispersion = slope(0.0, _DIFFERENCE * self.dispersion) / max(self.inputs.count - self.rank, 1.0)
+        return self.inputs.residuals(
+            slope(_DIFFERENCE * self.loss, 0.0) * self.remainders[0] + by_dispersion * pearson
+        )
+
+    def ratios(self, top: ndarray, bottom: ndarray) -> ndarray:
+        """Zero for the user's coefficients that have no estimate."""
+        return np.divide(top, bottom, out=np.zeros_like(top), where=self.judged & ~(top <= 0))
+
+    @cached_property
+    def relative_errors(self) -> ndarray:
+        """The sampling errors, as shares of the coefficients' full-data standard errors."""
         both = (self.sampling_covariance, self.data_covariance)
-        return self.largest_ratio(*(np.sqrt(self.space.variances(each)) for each in both))
+        return self.ratios(*(np.sqrt(self.space.variances(each)) for each in both))

@@ -30,5 +30,6 @@ def fit_in_memory(inputs: FitInputs, space: Subspace, guess: ndarray | None = No
             "The fit did not converge. The best fit may lie where the link gives no valid mean: try the "
             "family's usual link, or --ridge."
         )
-    refuse_complete_separation(space, solution.diverging)
-    return Estimate(inputs, space, solution)
+    estimate = Estimate(inputs, space, solution)
+    refuse_complete_separation(space, estimate.diverging, estimate.aside)
+    return estimate

@@ -1,14 +1,13 @@
 """What any estimator hands to the results."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 from numpy import ndarray
 
 from streamsub.estimators.estimate import Estimate
 from streamsub.estimators.inputs import FitInputs
-from streamsub.families.base import Totals
-from streamsub.objective.moments import Anchor
 from streamsub.objective.subspace import Subspace
 
 
@@ -25,33 +24,38 @@ class Outcome:
     rank: float
     loss: float | None = None  # over all rows
     loss_error: float = 0.0
-    anchor: Anchor | None = None  # the last that it read at
+    log_likelihood: float | None = None
+    aic_error: float = 0.0
+    dispersion_error: float = 0.0
     warnings: tuple[str, ...] = ()
+    estimate: Estimate | None = None  # unless it is an average
 
     @classmethod
     def of(cls, estimate: Estimate, estimator: str) -> Self:
+        inputs, pearson = estimate.inputs, estimate.pearson_remainders
+        if pearson is None and inputs.covariance.estimates_dispersion:
+            pearson = 2 * estimate.remainders[0]
         return cls(
             estimator,
             estimate.inputs,
             estimate.space,
-            estimate.coefficients,
+            estimate.coefficients + estimate.aside.push,
             estimate.data_covariance + estimate.sampling_covariance,
             estimate.space.variances(estimate.sampling_covariance),
-            estimate.solution.diverging,
+            estimate.diverging,
             estimate.dispersion,
             estimate.rank,
             estimate.loss,
             estimate.loss_error,
-            None if estimate.control is None else estimate.control.anchor,
+            estimate.log_likelihood(),
+            math.sqrt(inputs.variance.of_total(estimate.aic_remainders)),
+            0.0
+            if pearson is None
+            else math.sqrt(inputs.variance.of_total(inputs.residuals(pearson))) / inputs.count,
+            tuple(estimate.aside.warnings),
+            estimate,
         )
 
-    @property
-    def log_likelihood(self) -> float | None:
-        if self.loss is None:
-            return None
-        inputs, family = self.inputs, self.inputs.model.family
-        unequal = inputs.design.rows.weight is not None and not inputs.covariance.frequency
-        dispersion = self.dispersion if family.has_dispersion else 1.0
-        return family.log_likelihood(
-            Totals(inputs.count, inputs.exact.weight, self.loss, inputs.exact.constant, dispersion, unequal)
-        )
+    def after(self, estimate: Estimate) -> Self:
+        """With a more precise estimate of the same thing."""
+        return replace(self.of(estimate, self.estimator), warnings=self.warnings)

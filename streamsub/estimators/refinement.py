@@ -1,5 +1,8 @@
 """Moving the anchor and reading again, until the anchored fit can stand for the full-data fit."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 from scipy import linalg
@@ -9,15 +12,23 @@ from streamsub.estimators import separation
 from streamsub.estimators.estimate import Estimate
 from streamsub.estimators.inputs import FitInputs
 from streamsub.estimators.rereads import Fitting, Reread
-from streamsub.estimators.stopping import unmet_criterion
+from streamsub.estimators.stopping import Figure, Unmet, unmet_criterion, unmet_sampling_error
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import SINGULAR, TINY, Cholesky
 from streamsub.objective.loss import Point, Quadratic
 from streamsub.objective.moments import MomentSums
+from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import NEGLIGIBLE, Solution
 
 _MOST_READS = 30  # IRLS is given 25 in R
+# Nearly every fit needs under three, and only a whole read gives a loss to check a step by.
+_PARTIAL_READS = 5
+# A whole read that leaves no linear predictor a longer move is the last. Two head starts, each of this share
+# of the groups, cost a quarter of the read that they may save.
+_SHORT_MOVE, _HEAD_STARTS, _FEW_GROUPS = 1e-4, 2, 1 / 8
+_FINE, _COARSE = 1e-3, 0.1  # tolerances: one that no group meets at its first anchor, and the usual one
+_FAR = 0.3  # in units of the linear predictor: a remainder is then a sixth of the gradient's change
 _ITERATIONS = 60  # an anchored loss that needs more has no minimum near the anchor
 _BELOW_ZERO = 1e-6  # of the exact loss: how far rounding can take an estimate of it below zero
 _ROUNDING = 1e-11  # of the loss, between two reads
@@ -32,53 +43,113 @@ _SHORTER, _BLIND_STEP = (0.1, 0.5), 0.3
 
 
 def refine(
-    inputs: FitInputs, control: ControlVariate, space: Subspace, tolerance: float
+    inputs: FitInputs,
+    control: ControlVariate,
+    space: Subspace,
+    tolerance: float,
+    figure: Figure | None = None,
+    by_group: bool = True,
 ) -> Fitting[Estimate]:
-    design, growing, reads = inputs.design, np.zeros(inputs.model.parameters, bool), 0
+    """Read the stale groups again or, where that does not settle it, everything, with a line search."""
+    design, aside = inputs.design, inputs.set_aside(space)
+    growing, reads = np.zeros(inputs.model.parameters, bool), 0
+
+    def read(target: ndarray, stale: ndarray, purpose: str) -> Fitting[ControlVariate]:
+        nonlocal reads
+        if (reads := reads + 1) > _MOST_READS:
+            raise _no_convergence(space, growing, purpose)
+        expansion, pushed = control.expansion, design.anchor(target + aside.push)
+        again = np.isin(expansion.group_of, np.array(list(expansion.groups))[stale])
+        group_of = {
+            index: int(expansion.group_of[index]) * by_group for index in np.flatnonzero(again).tolist()
+        }
+        yield Reread(
+            sums := MomentSums(inputs.model, pushed, inputs.covariance.wanted, group_of), group_of, purpose
+        )
+        return inputs.control_variate(
+            expansion.revised(sums, replace(pushed, coefficients=target), design, inputs.chunk)
+        )
+
     while True:
+        if by_group:
+            inputs = inputs.calibrated(control.expansion)
+            control = (
+                inputs.control_variate(control.expansion) if inputs.design is not control.design else control
+            )
         solution = solve_anchored(inputs, control, space)
         estimate = None if solution is None else Estimate(inputs, space, solution, control)
-        purpose = (
-            "carry on from a better estimate" if estimate is None else unmet_criterion(estimate, tolerance)
-        )
-        if estimate is not None and purpose is None:
+        unmet = None if estimate is None else _first_unmet(estimate, tolerance, figure, by_group)
+        if estimate is not None and unmet is None:
             return estimate
-        centre = design.project(control.anchor.coefficients, space)
-        target, scale = _next_anchor(inputs, control, space, estimate), design.loss_scale(control.exact.loss)
-        if growing.any() and control.newton_step(space)[1] < _LITTLE_LEFT * scale:
+        partial = by_group and reads < _PARTIAL_READS
+        target = _next_anchor(
+            inputs, control, space, estimate, partial and unmet is not None and not unmet.stale.all()
+        )
+        purpose, stale = unmet or ("carry on from a better estimate", _far_from(control, target))
+        if partial and stale.any() and not stale.all():
+            control = yield from read(target, stale, purpose)
+            continue
+        centre, scale = design.project(control.centre, space), design.loss_scale(control.exact.loss)
+        if growing.any() and control.newton_step(space, *aside.pinned_at(centre))[1] < _LITTLE_LEFT * scale:
             target = centre + _LEAP * (target - centre)
         # An anchor outside the subspace, which a candidate model may start from, is no standard for its loss.
-        shift = centre - control.anchor.coefficients
-        within = abs(shift @ control.hessian @ shift) <= _SAME_POINT * scale
+        shift = centre - control.centre
+        within = (
+            control.expansion.uniform and abs(shift @ control.exact.hessian @ shift) <= _SAME_POINT * scale
+        )
         while True:
-            if (reads := reads + 1) > _MOST_READS:
-                raise _no_convergence(space, growing, str(purpose))
-            sums = MomentSums(inputs.model, design.anchor(target), inputs.covariance.wanted)
-            yield Reread(sums, str(purpose))
-            moved = inputs.control_variate(sums.anchor, sums.total)
+            moved = yield from read(target, np.ones(len(stale), bool), purpose)
             if not within or _no_worse(moved, control, scale):
                 break
             purpose = "try a shorter step"
             target = centre + _shorter(control, moved, target - centre) * (target - centre)
-        growing = _variances(moved, space) > _GROWING * _variances(control, space)
+        growing = ~aside.diverging & (
+            _variances(moved, space, aside) > _GROWING * _variances(control, space, aside)
+        )
         control = moved
 
 
+def _first_unmet(estimate: Estimate, tolerance: float, figure: Figure | None, by_group: bool) -> Unmet | None:
+    """A fine tolerance needs every group read at a good estimate. Where the stalest few hold most of the
+    error, reading those first can save a whole read."""
+    control = estimate.control
+    if (
+        by_group
+        and tolerance < _FINE
+        and control is not None
+        and len(control.expansion.rereads) < _HEAD_STARTS
+    ):
+        moves = np.sqrt(estimate.sampling_covariance.diagonal()) * np.resize(
+            control.design.scale, len(estimate.judged)
+        )
+        if moves[estimate.judged].max(initial=0.0) > _SHORT_MOVE * estimate.unit:
+            unmet = unmet_sampling_error(estimate, control, min(_COARSE, estimate.relative_errors.max() / 2))
+            if unmet is not None and unmet.stale.mean() <= _FEW_GROUPS:
+                return unmet
+    return unmet_criterion(estimate, tolerance, figure)
+
+
+def _far_from(control: ControlVariate, target: ndarray) -> ndarray:
+    """The groups whose rows move so far, in the root mean square, that their quadratic fails."""
+    design, groups = control.design, control.expansion.groups.values()
+    curvature = np.abs(control.expanded.curvature[0]) @ design.weight / len(groups)
+    moved = np.array([abs(each.moments.about(target).moved[0]) for each in groups])
+    return (control.unaccounted > 0) | ~(moved < curvature * (_FAR * design.unit(control.expansion.eta)) ** 2)
+
+
 def solve_anchored(
-    inputs: FitInputs,
-    control: ControlVariate,
-    space: Subspace,
-    start: ndarray | None = None,
-    loose: bool = False,
+    inputs: FitInputs, control: ControlVariate, space: Subspace, start: ndarray | None = None
 ) -> Solution | None:
     """None where the anchored loss has no minimum near the anchor."""
-    start = inputs.design.project(control.anchor.coefficients, space) if start is None else start
+    start = inputs.design.project(control.centre, space) if start is None else start
     # A loss is never negative, so an estimate of it that falls far below zero is running away.
     least = -_BELOW_ZERO * abs(control.exact.loss) - NEGLIGIBLE * inputs.design.loss_scale(control.exact.loss)
-    objective = inputs.objective(control.correction)
-    return inputs.checked(
-        inputs.solve(objective, start, space, iterations=_ITERATIONS, least_value=least, loose=loose), space
-    )
+    objective = inputs.objective(space, control.centre, control.correction)
+    rules: dict[str, Any] = {"iterations": _ITERATIONS, "least_value": least}
+    solution = inputs.checked(inputs.solve(objective, start, space, **rules), space)
+    if inputs.is_stalled(solution):
+        return inputs.better(solution, objective, inputs.central_fit(space, start), space, **rules)
+    return solution
 
 
 def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspace) -> ndarray | None:
@@ -87,7 +158,7 @@ def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspac
     The correction's Hessian is the exact one less the sample's. Its positive part lies above it.
     """
     design, (value, gradient, gap) = inputs.design, control.correction.at_centre
-    metric = space.restrict(control.hessian + control.sampled.hessian)
+    metric = space.restrict(control.exact.hessian + control.sampled.hessian)
     scale = np.sqrt(np.maximum(np.abs(metric.diagonal()), TINY))
     values, vectors = linalg.eigh(metric / scale / scale[:, None])
     # The positive part is taken in coordinates where the two Hessians add up to the identity.
@@ -95,8 +166,10 @@ def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspac
     forward, backward = vectors / root / scale[:, None], vectors * root * scale[:, None]
     excess, directions = linalg.eigh(forward.T @ space.restrict(gap) @ forward)
     half = backward @ directions * np.sqrt(np.maximum(excess, 0) + 0.5 * _PROXIMITY)
-    inside = design.project(control.anchor.coefficients, space)
-    objective = inputs.objective(Quadratic(inside, Point(value, gradient, space.lift(half @ half.T))))
+    inside = design.project(control.centre, space)
+    objective = inputs.objective(
+        space, control.centre, Quadratic(inside, Point(value, gradient, space.lift(half @ half.T)))
+    )
     starts = [inside, design.project(design.null, space)]
     values = np.array([point.value if (point := objective(start)) else np.inf for start in starts])
     solution = inputs.solve(objective, starts[int(values.argmin())], space)
@@ -104,20 +177,24 @@ def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspac
 
 
 def _next_anchor(
-    inputs: FitInputs, control: ControlVariate, space: Subspace, estimate: Estimate | None
+    inputs: FitInputs, control: ControlVariate, space: Subspace, estimate: Estimate | None, partial: bool
 ) -> ndarray:
     if estimate is not None:
-        step = estimate.coefficients - control.anchor.coefficients
+        step = estimate.coefficients - control.centre
         length = max(step @ estimate.solution.point.hessian @ step, inputs.design.loss_scale(estimate.loss))
-        if estimate.optimism <= _NOISY_STEP * length:
+        if partial or estimate.optimism <= _NOISY_STEP * length:
             return estimate.coefficients
     safe = majorization_step(inputs, control, space)
-    return control.newton_step(space)[0] if safe is None else safe
+    return (
+        control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))[0]
+        if safe is None
+        else safe
+    )
 
 
 def _no_worse(moved: ControlVariate, before: ControlVariate, scale: float) -> bool:
     if not np.isfinite(before.local.value):
-        return moved.unaccounted <= max(before.unaccounted, 0)
+        return bool(moved.unaccounted.sum() <= before.unaccounted.sum())
     return moved.local.value <= before.local.value + NEGLIGIBLE * scale + _ROUNDING * abs(before.local.value)
 
 
@@ -129,8 +206,11 @@ def _shorter(before: ControlVariate, moved: ControlVariate, step: ndarray) -> fl
     return float(np.clip(-slope / (2 * (rise - slope)), *_SHORTER))
 
 
-def _variances(control: ControlVariate, space: Subspace) -> ndarray:
-    return space.variances(space.embed(Cholesky(space.restrict(control.local.hessian)).inverse))
+def _variances(control: ControlVariate, space: Subspace, aside: SetAside) -> ndarray:
+    hessian = sum(
+        (pin(control.centre).hessian for pin in aside.pinned_at(control.centre)), control.local.hessian
+    )
+    return space.variances(space.embed(Cholesky(space.restrict(hessian)).inverse))
 
 
 def _no_convergence(space: Subspace, growing: ndarray, purpose: str) -> FitError:

@@ -1,10 +1,10 @@
 """Fits that ask for further reads, run side by side so that they share them."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from typing import NamedTuple, TypeVar
 
 from streamsub.errors import FitError
-from streamsub.execution.passes import Collector, Runner
+from streamsub.execution.passes import Collector, Runner, Visit
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
@@ -12,6 +12,7 @@ _Result = TypeVar("_Result")
 
 class Reread(NamedTuple):
     collector: Collector  # filled by the time that the fit resumes
+    chunks: Collection[int]
     purpose: str
 
 
@@ -30,7 +31,9 @@ def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[
             except FitError as error:
                 results[key] = error
         if asked:
-            runner.progress.note(f"Reading again to {asked[0].purpose}.")
+            chunks = sorted({index for each in asked for index in each.chunks})
+            share = sum(runner.source.chunks[index].rows for index in chunks) / runner.rows
+            runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.")
             with runner.progress.stage("check"):
-                runner.run("check", [each.collector for each in asked])
+                runner.run("check", [each.collector for each in asked], list(map(Visit, chunks)))
     return results

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from streamsub.errors import FitError
 from streamsub.objective.linear_algebra import Cholesky, sandwich_diagonal
+from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.solvers.newton import Solution
@@ -40,12 +41,12 @@ def flag_separation(design: WeightedDesign, solution: Solution, space: Subspace)
     return replace(solution, diverging=solution.diverging | uninformed)
 
 
-def refuse_complete_separation(space: Subspace, diverging: ndarray) -> None:
+def refuse_complete_separation(space: Subspace, diverging: ndarray, aside: SetAside) -> None:
     """A fit is of use if any effect has a finite value."""
     model = space.model
     effects = np.array([bool(model.formula.terms[term]) for term in model.layout.terms]) & space.kept
     if diverging.any() and not (np.tile(effects, model.family.predictors) & ~diverging).any():
         raise FitError(
             f"Separation: the data is fitted ever better as {space.names(diverging)} grow without bound, so "
-            f"they have no estimate. {ADVICE}"
+            f"they have no estimate. {' '.join([*aside.warnings, ADVICE])}"
         )

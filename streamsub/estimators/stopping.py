@@ -1,97 +1,175 @@
-"""The stopping rule: when an anchored estimate can stand for the full-data fit."""
+"""The stopping rule: whether an anchored estimate can stand for the full-data fit, and if not, which
+groups of chunks are to blame.
+
+The first criteria are sampling errors, which the sample estimates. A sample that missed the rows that matter
+would also miss their variance, so the others rest on exact sums and exact bounds.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from streamsub.estimators.estimate import Estimate
+from streamsub.estimators.unseen import far_row_errors, unseen_level_errors, unseen_move_errors, unseen_steps
 from streamsub.objective.control_variate import ControlVariate
-from streamsub.objective.linear_algebra import sandwich_diagonal
+from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
 
 # The relative sampling error of a standard error is held to this share of the tolerance. At the usual
 # tolerance, standard errors are then within 2% by three of their own standard deviations.
 _ERROR_OF_ERRORS = 0.07
+_FIVE_DIGITS = 5e-6  # of a standard error are more than any table shows
 _SIGN_PATTERNS = 4  # each costs a Gram sum over the sample, and four give that error to about a third
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
 _NO_DISPERSION = 1e-20  # a perfect fit, whose dispersion is rounding and has no relative error
-# Of the information on a coefficient: a sample that shows less cannot judge its own error there.
-_LEAST_SEEN = 0.25
 # A sum keeps 16 digits, and a difference must keep seven more than the tolerance asks for.
 _CANCELLATION = 1e9
 _ROUNDED_SQUARES = 1e-24  # residuals of 1e-12 of the fitted values are rounding, wherever the anchor is
+# The worst coefficients are traced to the groups one by one. Any others are traced together, in a few sums
+# with random signs.
+_TRACED, _TRACED_SUMS = 32, 4
+_AIM = 0.5  # of the allowed variance, for what is not read again, so that one more read is enough
+
+# Each row's weighted share of the error in some further figure, over the error that is allowed.
+Figure = Callable[[Estimate], ndarray]
 
 
-def unmet_criterion(estimate: Estimate, tolerance: float) -> str | None:
-    """What another read must do first, if anything."""
+class Unmet(NamedTuple):
+    purpose: str  # of the next read
+    stale: ndarray  # for each group, whether to read it
+
+
+def unmet_criterion(estimate: Estimate, tolerance: float, figure: Figure | None = None) -> Unmet | None:
     control = estimate.control
-    if control is None or control.unaccounted > 0:
-        return "take in the rows that lie far from the last estimate"
-    if not estimate.relative_error <= max(tolerance, _ROUNDING):
-        return f"lower the sampling error, now {estimate.relative_error:.2g} standard errors"
-    tolerance, quadratic = max(tolerance, _NEWTON_PRECISION), estimate.inputs.model.family.quadratic
-    if quadratic and tolerance < 1 and _lost_digits(estimate, control, tolerance):
-        return "reach full precision"
+    if control is None:
+        return Unmet("carry on from a better estimate", np.ones(1, bool))
+    unmet = [
+        (purpose, loads[failing])
+        for purpose, loads in _criteria(estimate, control, tolerance, figure)
+        if (failing := ~(loads.sum(axis=1) <= 1)).any()
+    ]
+    return Unmet(unmet[0][0], _heaviest(np.vstack([loads for _, loads in unmet]))) if unmet else None
+
+
+def unmet_sampling_error(estimate: Estimate, control: ControlVariate, tolerance: float) -> Unmet | None:
+    """By the first criterion alone."""
+    purpose, loads = _sampling_loads(estimate, control, tolerance)
+    return Unmet(purpose, _heaviest(loads)) if len(loads) else None
+
+
+def _sampling_loads(estimate: Estimate, control: ControlVariate, tolerance: float) -> tuple[str, ndarray]:
+    purpose = f"lower the sampling error, now {estimate.relative_errors.max():.2g} standard errors"
+    ratios = estimate.relative_errors / max(tolerance, _ROUNDING)
+    return purpose, _traced(control, ratios, estimate.bread, estimate.gradient_errors)
+
+
+def _heaviest(loads: ndarray) -> ndarray:
+    """Few groups without which every row of the loads is well within its bound of 1."""
+    stale, loads = np.array(~(loads <= 1).all(axis=0)), np.nan_to_num(loads, nan=0.0, posinf=0.0)
+    while (over := loads @ ~stale > _AIM).any():
+        stale[np.argmax(loads[over].sum(axis=0) * ~stale)] = True
+    return stale
+
+
+def _criteria(
+    estimate: Estimate, control: ControlVariate, tolerance: float, figure: Figure | None
+) -> Iterator[tuple[str, ndarray]]:
+    """Each with loads as (figures, groups): the groups' shares of a squared error over the allowed one."""
+    yield (
+        "take in the rows that lie far from the last estimate",
+        np.where(control.unaccounted, np.inf, 0.0)[None],
+    )
+    if tolerance == np.inf:
+        return
+    quadratic, allowed = estimate.inputs.model.family.quadratic, max(tolerance, _NEWTON_PRECISION)
+    yield _sampling_loads(estimate, control, tolerance)
+    if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
+        yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
     # A standard error is the root of a variance, so its relative error is half as large.
-    if (
-        not max(_variance_error(estimate), _dispersion_error(estimate, control)) / 2
-        <= _ERROR_OF_ERRORS * tolerance
-    ):
-        return "make the standard errors more precise"
-    if not quadratic and not _unseen_step(estimate, control) <= tolerance:
-        return "confirm the coefficients that rest on few rows"
-    return None
+    relative = 2 * max(_ERROR_OF_ERRORS * allowed, _FIVE_DIGITS)
+    yield "make the standard errors more precise", _variance_loads(estimate, control, relative)
+    if estimate.pearson_remainders is not None and estimate.dispersion > _NO_DISPERSION:
+        shares = estimate.pearson_remainders / (estimate.dispersion * estimate.inputs.count * relative)
+        yield (
+            "make the dispersion more precise",
+            _total_loads(estimate, control, estimate.inputs.residuals(shares)),
+        )
+    if not quadratic:
+        for errors in (unseen_level_errors, unseen_move_errors, far_row_errors, unseen_steps):
+            yield (
+                "confirm what rests on rows that the sample lacks",
+                (errors(estimate, control) / allowed) ** 2,
+            )
+    if figure is not None:
+        yield "tell the models' AICs apart", _total_loads(estimate, control, figure(estimate))
+
+
+def _shared_out(control: ControlVariate, load: float, squares: ndarray) -> ndarray:
+    """A load, among the groups as these squares of their drawn rows are."""
+    shares = control.by_group(squares * ~control.certain) + TINY
+    return load * shares / shares.sum()
+
+
+def _total_loads(estimate: Estimate, control: ControlVariate, shares: ndarray) -> ndarray:
+    return _shared_out(control, estimate.inputs.variance.of_total(shares), shares**2)[None]
+
+
+def _traced(
+    control: ControlVariate, ratios: ndarray, bread: ndarray, squares: Callable[[ndarray], ndarray]
+) -> ndarray:
+    """Loads for the coefficients whose errors are these multiples of the allowed ones.
+
+    `squares` gives each row's share of such an error's variance, from x times the coefficient's row of H⁻¹.
+    """
+    failing = np.flatnonzero(~(ratios <= 1))
+    if len(failing):
+        # Those that are close would fail next.
+        failing = np.flatnonzero(~(ratios**2 <= _AIM))
+    failing = failing[np.argsort(-ratios[failing], kind="stable")]
+    worst, others = failing[:_TRACED], failing[_TRACED:]
+    vectors, loads = list(bread[worst]), list(ratios[worst] ** 2)
+    if len(others):
+        rows = bread[others]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRACED_SUMS, len(others)))
+        vectors += list(signs * (ratios[others] / np.linalg.norm(rows, axis=1)) @ rows)
+        loads += [ratios[others[0]] ** 2] * _TRACED_SUMS
+    matrix = control.design.rows.matrix
+    found = [
+        _shared_out(control, load, squares(matrix.times(vector.reshape(-1, matrix.width))))
+        for vector, load in zip(vectors, loads, strict=True)
+    ]
+    return np.array(found).reshape(len(found), len(control.expansion.groups))
 
 
 def _lost_digits(estimate: Estimate, control: ControlVariate, tolerance: float) -> bool:
     """Whether the loss is a small difference of large numbers, and could be less so."""
     floor = _ROUNDED_SQUARES * float(estimate.shares.eta[0] ** 2 @ control.design.total_weight)
-    return control.exact.loss > max(_CANCELLATION * tolerance * estimate.loss, floor)
+    summed = sum(each.moments.about(each.anchors[0]).loss for each in control.expansion.groups.values())
+    return summed > max(_CANCELLATION * tolerance * estimate.loss, floor)
 
 
-def _variance_error(estimate: Estimate) -> float:
-    """The largest relative sampling error of a coefficient's variance.
+def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float) -> ndarray:
+    """For the relative sampling errors of the coefficients' variances.
 
     An error dS in a Gram sum changes variance j by (H⁻¹ dS R)_jj. That is a sum over the drawn rows of
     independent terms t_ij, with a variance of at most sum_i t_ij². Those sums of squares would cost p² a row.
     With random signs s_i, (sum_i s_i t_ij)² has the same mean, and one Gram sum gives it for every j
     (Hutchinson's estimator).
     """
-    inputs, space = estimate.inputs, estimate.space
-    matrix, bread = inputs.design.rows.matrix, space.to_user(estimate.inverse)
+    inputs, space, bread = estimate.inputs, estimate.space, estimate.bread
+    matrix = inputs.design.rows.matrix
     covariance, rights = inputs.covariance.differential(estimate)
-    parts = [
-        (estimate.gram_change(name) * inputs.variance.random, space.to_user(rights[name])) for name in rights
-    ]
+    parts = [(estimate.gram_change(name) * ~control.certain, space.to_user(rights[name])) for name in rights]
     signs = 2.0 * np.random.default_rng(0).integers(0, 2, (_SIGN_PATTERNS, matrix.rows)) - 1
-    noise = np.zeros((_SIGN_PATTERNS, len(bread)))
+    noise = np.zeros((_SIGN_PATTERNS, inputs.model.parameters))
     for pattern, own in zip(noise, signs, strict=True):
+        own = own if inputs.calibration is None else inputs.calibration.of_residuals(own)
         for change, right in (part for part in parts if part[0].any()):
             gram = assemble(matrix.grams(change * own), inputs.model.family.predictors)
             pattern += np.einsum("ij,ij->i", bread @ gram, right)
-    return estimate.largest_ratio(np.sqrt(np.mean(noise**2, axis=0)), space.variances(covariance))
-
-
-def _dispersion_error(estimate: Estimate, control: ControlVariate) -> float:
-    """The relative sampling error of the Pearson sum."""
-    inputs, before, after = estimate.inputs, control.at_anchor.pearson, estimate.shares.pearson
-    if before is None or after is None or inputs.model.family.pearson_is_deviance:
-        return 0.0
-    noise = np.sqrt(inputs.variance.of_total((after - before) * inputs.design.weight))
-    return (
-        float(noise / (estimate.dispersion * inputs.count)) if estimate.dispersion > _NO_DISPERSION else 0.0
-    )
-
-
-def _unseen_step(estimate: Estimate, control: ControlVariate) -> float:
-    """The longest move from the anchor, in standard errors, that the sample could not vouch for."""
-    space, model = estimate.space, estimate.inputs.model
-    shortfall = control.sampled.hessian - _LEAST_SEEN * control.hessian
-    unseen = sandwich_diagonal(space.to_user(estimate.inverse), shortfall) < 0
-    step = np.abs(space.to_user(estimate.coefficients - control.anchor.coefficients))
-    error = np.sqrt(space.variances(estimate.data_covariance))
-    if model.family.link.unitless:
-        # Under separation a level's standard error grows without bound, and would excuse any step.
-        levels = [column for block in model.layout.coded if not block.numeric for column in block.columns]
-        by_class = error.reshape(-1, model.width)
-        by_class[:, levels] = np.minimum(by_class[:, levels], 1.0)
-    return estimate.largest_ratio(step * unseen, error)
+    ratios = estimate.ratios(np.sqrt(np.mean(noise**2, axis=0)), space.variances(covariance)) / allowed
+    changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
+    return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)

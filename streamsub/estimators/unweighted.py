@@ -69,6 +69,7 @@ class Unweighted(Estimator):
             variance=StratifiedVariance(np.full(count, CERTAINTY)),
             count=count,
             exact=replace(inputs.exact, weight=count),
+            counts=None,
         )
         outcome = Outcome.of(fit_in_memory(chosen, space := inputs.estimable(), pilot), self.name)
         # If the model is right the full-data fit is efficient, so the two variances differ by that of
@@ -77,4 +78,4 @@ class Unweighted(Estimator):
             Cholesky(space.restrict(inputs.exact.grams[HESSIAN][0])).inverse
         )
         sampling = np.maximum(space.variances(outcome.covariance) - space.variances(full), 0.0)
-        return replace(outcome, sampling_variance=sampling, loss=None)
+        return replace(outcome, sampling_variance=sampling, loss=None, log_likelihood=None)

@@ -40,7 +40,7 @@ class Weighted(Estimator):
         warnings = (_BEYOND_THE_MARGIN,) * blind
         space = inputs.estimable()
         solution = inputs.fit_sample(space, inputs.pilot_estimate)
-        if solution is None or solution.diverging.any():
+        if solution is None or solution.diverging.any() or inputs.set_aside(space).cells:
             outcome = yield from Anchored(self.sampler, self.tolerance).fit(inputs)
-            return replace(outcome, warnings=(*warnings, _SAMPLE_FAILED))
+            return replace(outcome, warnings=(*warnings, _SAMPLE_FAILED, *outcome.warnings))
         return replace(Outcome.of(Estimate(inputs, space, solution), self.name), warnings=warnings)

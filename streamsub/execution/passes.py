@@ -144,7 +144,7 @@ class Runner:
         row_filter = row_filter or self.row_filter
         visits = [Visit(index) for index in range(len(self.source.chunks))] if visits is None else visits
         keys = [
-            digest(each.identity(), row_filter.columns) if self.state.saved else "" for each in collectors
+            digest(each.identity(), row_filter.meanings) if self.state.saved else "" for each in collectors
         ]
         chunks, total = self.source.chunks, Tally()
 
@@ -194,6 +194,10 @@ class Runner:
     def _name(self, visit: Visit) -> tuple[str, ...]:
         chunk = self.source.chunks[visit.chunk]
         return chunk.key, self.version(visit.chunk), str(chunk.rows), str(visit.limit)
+
+    def label(self, index: int) -> str:
+        """Names a chunk as it is now, for a later run."""
+        return digest(self.source.chunks[index].key, self.version(index)) if self.state.saved else ""
 
     def version(self, index: int) -> str:
         """A chunk's version, worked out once: for a table in memory it is a hash of the rows."""

@@ -20,6 +20,7 @@ class Progress:
         self.seconds = dict.fromkeys(_STAGES, 0.0)
         self.notes: list[str] = []  # why the job read what it read
         self._inner = 0.0
+        self._advance: Callable[[int], None] | None = None
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -45,7 +46,18 @@ class Progress:
 
     @contextlib.contextmanager
     def reading(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        """Yields the function to call with each number of rows read."""
+        """Yields the function to call with each number of rows read. Passes within one are part of it."""
+        if self._advance is not None:
+            yield self._advance
+            return
+        try:
+            with self._shown(name, total) as self._advance:
+                yield self._advance
+        finally:
+            self._advance = None
+
+    @contextlib.contextmanager
+    def _shown(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
         if self._bars and total >= _ROWS_WORTH_A_BAR:
             with _bar() as bar:
                 task = bar.add_task(name, total=total)

@@ -38,6 +38,18 @@ def apply(packed: ndarray, vectors: ndarray) -> ndarray:
     return result
 
 
+# A linear predictor this far out leaves a mean within 1e-17 of its bound.
+FAR = 40.0
+
+
+class Limit(NamedTuple):
+    """Rows that lack some outcomes are fitted ever better as their linear predictors go one way."""
+
+    absent: tuple[int, ...]
+    push: tuple[float, ...]  # far enough that way for their loss to vanish
+    words: str  # what such rows have; {0}, {1}, ... are the classes
+
+
 @dataclass(frozen=True)
 class Totals:
     """What a log-likelihood needs to know of the rows."""
@@ -66,6 +78,7 @@ class Family(abc.ABC):
     needs_classes: ClassVar[bool] = False  # a numeric response is taken as class labels too
     multinomial: ClassVar[bool] = False  # each class but the first has coefficients of its own
     has_margin: ClassVar[bool] = False  # the loss is zero beyond one, and the "mean" is a decision value
+    curvature_jump: ClassVar[float] = 0.0  # where the curvature is not continuous
     pearson_is_deviance: ClassVar[bool] = False  # so the loss alone gives the dispersion
 
     @property
@@ -86,6 +99,19 @@ class Family(abc.ABC):
     def bounds(self) -> tuple[float, ...]:
         """Responses that no finite coefficient fits exactly."""
         return ()
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return ()
+
+    @property
+    def outcomes(self) -> int:
+        """How many kinds of response the limits tell apart."""
+        return 1 + max((max(limit.absent) for limit in self.limits), default=0)
+
+    def outcome(self, y: ndarray) -> ndarray:
+        """Each response's kind, as bytes. By default, whether it is an event."""
+        return (y > 0).view(np.uint8) if self.limits else np.zeros(0, np.uint8)
 
     def with_classes(self, classes: int) -> "Family | None":
         """This family for a response with so many classes, or None if it cannot have them."""
@@ -109,6 +135,10 @@ class Family(abc.ABC):
     def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         """Squared Pearson residuals, for the families that can be over-dispersed."""
         return np.zeros(len(y))
+
+    def pearson_gradient(self, eta: ndarray, losses: Losses, pearson: ndarray) -> ndarray:
+        """Their derivatives in the linear predictor."""
+        return np.zeros_like(eta)
 
     def mean(self, eta: ndarray) -> ndarray:
         return self.link.mean(eta)

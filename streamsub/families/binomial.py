@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import Losses
+from streamsub.families.base import FAR, Limit, Losses
 from streamsub.families.exponential import Exponential, compiled_losses
 from streamsub.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from streamsub.kernels import losses as kernels
@@ -23,6 +23,15 @@ class Binomial(Exponential):
     @property
     def bounds(self) -> tuple[float, ...]:
         return (0.0, 1.0)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        both = Limit((1, 2), (-FAR,), "no events"), Limit((0, 1), (FAR,), "only events")
+        return () if not self.link.unitless else both[:1] if self.link.multiplicative else both
+
+    def outcome(self, y: ndarray) -> ndarray:
+        """0 for none, 2 for all, and 1 for a proportion between."""
+        return (y > 0).view(np.uint8) + (y >= 1).view(np.uint8)
 
     def invalid(self, y: ndarray) -> ndarray:
         return (y < 0) | (y > 1)

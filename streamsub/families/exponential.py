@@ -57,6 +57,15 @@ class Exponential(Family):
     def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         return _ratio(losses.gradient[0] ** 2, self.information(eta, losses)[0])
 
+    def pearson_gradient(self, eta: ndarray, losses: Losses, pearson: ndarray) -> ndarray:
+        """The derivative of (y - mean)² / V is twice the loss's, less itself times that of log V."""
+        return 2 * losses.gradient - pearson * self.log_variance_gradient(eta)
+
+    def log_variance_gradient(self, eta: ndarray) -> ndarray | float:
+        mean = self.mean(self._within_reach(eta))
+        variance, derivative = self.variance(mean)
+        return _ratio(derivative * self.link.derivatives(eta, mean)[0], variance)
+
     def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
         mean = np.average(y, weights=weight)
         if mean <= 0 and (self.positive_mean or self.link.multiplicative):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import Losses, weighted_sum
+from streamsub.families.base import FAR, Limit, Losses, weighted_sum
 from streamsub.families.exponential import Exponential, compiled_losses
 from streamsub.families.links import IDENTITY, INVERSE, LOG, Link
 from streamsub.kernels import losses as kernels
@@ -23,6 +23,10 @@ class Poisson(Exponential):
     @property
     def bounds(self) -> tuple[float, ...]:
         return (0.0,)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return (Limit((1,), (-FAR,), "no events"),) if self.link.unitless else ()
 
     def invalid(self, y: ndarray) -> ndarray:
         return y < 0

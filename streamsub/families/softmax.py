@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub import limits
-from streamsub.families.base import Family, Losses, pairs
+from streamsub.families.base import FAR, Family, Limit, Losses, pairs
 from streamsub.families.links import LOGIT
 from streamsub.kernels import losses as kernels
 
@@ -26,6 +26,14 @@ class Softmax(Family):
     @property
     def predictors(self) -> int:
         return self.classes - 1
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        pushes = np.vstack([np.full(self.predictors, FAR), -FAR * np.eye(self.predictors)])
+        return tuple(Limit((k,), tuple(push), f"no row of class {{{k}!r}}") for k, push in enumerate(pushes))
+
+    def outcome(self, y: ndarray) -> ndarray:
+        return y.astype(np.uint8)
 
     def with_classes(self, classes: int) -> Family | None:
         return replace(self, classes=classes) if 2 <= classes <= limits.CLASSES else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import Family, Losses, Totals
+from streamsub.families.base import FAR, Family, Limit, Losses, Totals
 from streamsub.families.links import IDENTITY
 
 # A Newton step leaves a separable row on the margin up to rounding; it must not count as curvature.
@@ -25,6 +25,11 @@ class SquaredHinge(Family):
     has_classes = True
     needs_classes = True
     has_margin = True
+    curvature_jump = 2.0
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return Limit((1,), (-FAR,), "only class {0!r}"), Limit((0,), (FAR,), "only class {1!r}")
 
     def losses(self, eta: ndarray, y: ndarray) -> Losses:
         sign = 2 * y - 1

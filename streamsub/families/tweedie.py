@@ -8,7 +8,7 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.families.base import Losses, Totals, weighted_sum
+from streamsub.families.base import FAR, Limit, Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
 from streamsub.families.links import IDENTITY, INVERSE, LOG
 
@@ -40,6 +40,15 @@ class Tweedie(Exponential):
     @property
     def bounds(self) -> tuple[float, ...]:
         return (0.0,)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        """The loss of a zero goes as the mean to the power 2 - power."""
+        zeros = self.power < 2 and self.link.unitless
+        return (Limit((1,), (-FAR / (2 - self.power),), "only zeros"),) if zeros else ()
+
+    def log_variance_gradient(self, eta: ndarray) -> ndarray | float:
+        return self.power if self.link.multiplicative else super().log_variance_gradient(eta)
 
     def invalid(self, y: ndarray) -> ndarray:
         return y < 0 if self.power < 2 else y <= 0

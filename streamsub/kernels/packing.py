@@ -6,7 +6,7 @@ the memory alive and vouches for the number of rows.
 """
 
 import numpy as np
-from numba import boolean, float64, int32, int64, uint32
+from numba import boolean, float64, int32, int64, uint8, uint32
 from numpy import ndarray
 
 from streamsub.kernels.checks import all_below, check_columns
@@ -49,6 +49,20 @@ def translate(codes: ndarray, table: ndarray, spare: int, slot: int, index: ndar
             target[i] = table[np.uint32(part[i])]
         for i in range(len(part), TILE):
             target[i] = spare
+
+
+@kernel(given(int32), given(uint32), given(uint8), filled(int64, 2))
+def count_codes(codes: ndarray, cells: ndarray, outcome: ndarray, counts: ndarray) -> None:
+    """Add one to counts[cells[code], outcome] for each row. Without outcomes, to the first column."""
+    if (len(outcome) != 0 and len(outcome) != len(codes)) or counts.shape[1] == 0:
+        raise ValueError("count_codes: the shapes do not agree")
+    if not (all_below(codes, len(cells)) and all_below(cells, len(counts))):
+        raise ValueError("count_codes: a code is out of range")
+    last = np.uint8(min(counts.shape[1] - 1, 255))
+    for i in range(len(outcome)):
+        counts[cells[np.uint32(codes[i])], min(outcome[i], last)] += 1
+    for i in range(len(codes) - len(outcome)):
+        counts[cells[np.uint32(codes[i])], 0] += 1
 
 
 @kernel(given(int32), filled(boolean))

@@ -1,7 +1,8 @@
 """The difference estimator of the full data's loss.
 
-Write each row's loss as its second-order expansion at an anchor, plus a remainder. The expansions add up
-to a quadratic that the scan gives exactly, so the sample has only the remainders to estimate:
+Write each row's loss as its second-order expansion at some linear predictor, plus a remainder. Wherever
+those points are, the expansions add up to a quadratic in the coefficients, which the scan gives exactly. So
+the sample has only the remainders to estimate:
 
     loss(b) = weighted loss(b) + [exact quadratic(b) - the sample's weighted quadratic(b)]
 """
@@ -13,90 +14,93 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import apply
+from streamsub.objective.expansion import Expansion
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Point, Quadratic, Smooth
-from streamsub.objective.moments import (
-    HESSIAN,
-    Anchor,
-    Contributions,
-    Moments,
-    WantedSums,
-    assemble,
-    contributions,
-)
+from streamsub.objective.moments import Anchor, Contributions, Moments, WantedSums, assemble, contributions
 from streamsub.objective.subspace import Subspace
 from streamsub.objective.weighted_design import WeightedDesign
 
 
 @dataclass(frozen=True, eq=False)
 class ControlVariate:
-    """The exact moments at an anchor, beside the sample's own."""
+    """The exact moments, beside the sample's own."""
 
     design: WeightedDesign
     certain: ndarray  # which of the sample's rows are certainty units
+    chunk: ndarray  # of each of them
     wanted: WantedSums
     penalties: Sequence[Smooth]
-    anchor: Anchor
-    exact: Moments
+    expansion: Expansion
+
+    @property
+    def centre(self) -> ndarray:
+        return self.expansion.anchor.coefficients
+
+    @property
+    def exact(self) -> Moments:
+        return self.expansion.total
 
     @cached_property
-    def at_anchor(self) -> Contributions:
-        return contributions(self.design.model, self.design.rows, self.anchor, self.wanted)
+    def group(self) -> ndarray:
+        """For each row of the sample, its group's position among the expansion's."""
+        return np.searchsorted(list(self.expansion.groups), self.expansion.group_of[self.chunk])
+
+    def by_group(self, values: ndarray) -> ndarray:
+        return np.bincount(self.group, values, len(self.expansion.groups))
 
     @cached_property
-    def hessian(self) -> ndarray:
-        return assemble(self.exact.grams[HESSIAN], self.design.model.family.predictors)
+    def expanded(self) -> Contributions:
+        """The sample's rows as the exact sums have them."""
+        design = self.design
+        return contributions(design.model, design.rows, Anchor(self.centre), self.wanted, self.expansion.eta)
+
+    def move(self, coefficients: ndarray) -> ndarray:
+        """Of each row's linear predictors, from where it was expanded."""
+        return self.expanded.move_to(self.design.rows.predictor(coefficients))
 
     @cached_property
     def sampled(self) -> Point:
-        """The sample's estimate of the exact moments."""
-        shares, weight = self.at_anchor, self.design.weight
+        """The sample's estimate of the exact quadratic, at the centre."""
+        shares, weight = self.expanded.extrapolated(self.move(self.centre)), self.design.weight
         gradients, grams = self.design.rows.matrix.sums(shares.gradient * weight, shares.curvature * weight)
         return Point(shares.loss @ weight, gradients.ravel(), assemble(grams, len(gradients)))
 
     @cached_property
     def correction(self) -> Quadratic:
         """What turns the weighted loss into the anchored one."""
-        value, gradient, hessian = self.sampled
-        gap = Point(self.exact.loss - value, self.exact.gradient - gradient, self.hessian - hessian)
-        return Quadratic(self.anchor.coefficients, gap)
-
-    def remainders(self, at_fit: Contributions) -> tuple[ndarray, ndarray]:
-        """Of each row's loss and of its gradient."""
-        known = self.at_anchor
-        if self.design.model.family.quadratic:
-            return np.zeros_like(known.loss), np.zeros_like(known.gradient)
-        move = at_fit.eta - known.eta
-        bend = apply(known.curvature, move)
-        loss = at_fit.loss - known.loss - ((known.gradient + 0.5 * bend) * move).sum(axis=0)
-        return loss, at_fit.gradient - known.gradient - bend
+        exact, (value, gradient, hessian) = self.exact, self.sampled
+        return Quadratic(
+            self.centre, Point(exact.loss - value, exact.gradient - gradient, exact.hessian - hessian)
+        )
 
     @cached_property
-    def unaccounted(self) -> int:
-        """Rows that the exact sums exclude and that are no certainty units. Their loss is unknown."""
-        excluded = self.at_anchor.excluded
-        return self.exact.excluded - (0 if excluded is None else int((excluded & self.certain).sum()))
+    def unaccounted(self) -> ndarray:
+        """Each group's rows that the exact sums exclude and that are no certainty units. Their loss is
+        unknown."""
+        excluded, exact = (
+            self.expanded.excluded,
+            [each.moments.excluded for each in self.expansion.groups.values()],
+        )
+        return np.maximum(exact - self.by_group(self.certain & (False if excluded is None else excluded)), 0)
 
     @cached_property
     def local(self) -> Point:
-        """The full-data objective's expansion. Its value is infinite if any row's loss is unknown."""
-        design, centre = self.design, self.anchor.coefficients
-        points = [penalty(centre) for penalty in self.penalties]
-        value, gradient, hessian = self.exact.loss, self.exact.gradient, self.hessian
-        for point in points:
+        """The full-data objective's quadratic model. Its value is infinite if any row's loss is unknown."""
+        value, gradient, hessian = self.exact.loss, self.exact.gradient, self.exact.hessian
+        for point in (penalty(self.centre) for penalty in self.penalties):
             value, gradient, hessian = value + point.value, gradient + point.gradient, hessian + point.hessian
-        if self.at_anchor.excluded is not None:
-            rows = self.at_anchor.excluded & self.certain
-            value += design.losses(centre).loss[rows] @ design.total_weight[rows]
-        known = np.isfinite(value) and self.unaccounted <= 0
+        if self.expanded.excluded is not None:
+            rows = self.expanded.excluded & self.certain
+            value += self.design.losses(self.centre).loss[rows] @ self.design.total_weight[rows]
+        known = np.isfinite(value) and not self.unaccounted.any()
         return Point(float(value) if known else np.inf, gradient, hessian)
 
-    def newton_step(self, space: Subspace) -> tuple[ndarray, float]:
-        """The expansion's minimum in a subspace, and its squared distance from the anchor."""
+    def newton_step(self, space: Subspace, *pins: Smooth) -> tuple[ndarray, float]:
+        """That model's minimum in a subspace, and its squared distance from the centre."""
         _, gradient, hessian = self.local
-        centre = self.anchor.coefficients
-        inside = self.design.project(centre, space)
-        pull = space.restrict(gradient + hessian @ (inside - centre))
-        target = inside - space.embed(Cholesky(space.restrict(hessian)).solve(pull))
-        return target, abs(float((target - centre) @ hessian @ (target - centre)))
+        inside = self.design.project(self.centre, space)
+        pull = space.restrict(gradient + hessian @ (inside - self.centre))
+        held = sum((pin(inside).hessian for pin in pins), hessian)
+        target = inside - space.embed(Cholesky(space.restrict(held)).solve(pull))
+        return target, abs(float((target - self.centre) @ hessian @ (target - self.centre)))

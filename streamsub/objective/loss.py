@@ -44,11 +44,12 @@ class Objective:
     weight: ndarray  # sampling weights times case weights
     corrections: Sequence[Smooth] = ()
     penalties: Sequence[Smooth] = ()
+    push: ndarray | float = 0.0  # added to the coefficients for the rows alone
 
     def __call__(self, coefficients: ndarray, ceiling: float = np.inf) -> Point | None:
         """None where the value is above the ceiling or anything is not finite."""
         family, matrix = self.model.family, self.rows.matrix
-        losses = family.losses(self.rows.predictor(coefficients), self.rows.y)
+        losses = family.losses(self.rows.predictor(coefficients + self.push), self.rows.y)
         parts = [part(coefficients) for part in (*self.corrections, *self.penalties)]
         value = float(losses.loss @ self.weight) + sum(part.value for part in parts)
         if not (np.isfinite(value) and value <= ceiling):

@@ -1,6 +1,11 @@
 """The sums over rows that describe the loss around one set of coefficients."""
 
+import contextlib
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,10 +16,12 @@ from streamsub.design.model import Model, Rows
 from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
 from streamsub.execution.records import storable
-from streamsub.families.base import Family, Losses, pairs
+from streamsub.families.base import Family, Losses, apply, pairs
 from streamsub.sources.base import Chunk
 
 HESSIAN = "hessian"  # the Gram sum that every scan takes
+# The loss, half the sum of curvature times squared move, and the Pearson statistic.
+_POLYNOMIALS = _LOSS, _MOVE, _PEARSON = range(3)
 _LARGEST_LOSS = 1e300  # leaves room to add rows up
 
 
@@ -68,41 +75,60 @@ class Contributions(NamedTuple):
     gradient: ndarray  # in the linear predictors
     grams: dict[str, ndarray]  # each Gram sum's row weights
     pearson: ndarray | None
+    pearson_gradient: ndarray | None
     excluded: ndarray | None
 
     @property
     def curvature(self) -> ndarray:
         return self.grams[HESSIAN]
 
+    @property
+    def expanded_at(self) -> ndarray:
+        return self.eta if self.excluded is None else np.where(self.excluded, np.nan, self.eta)
+
+    def move_to(self, eta: ndarray) -> ndarray:
+        return eta - self.eta if self.excluded is None else np.where(self.excluded, 0.0, eta - self.eta)
+
+    def extrapolated(self, move: ndarray) -> "Contributions":
+        """The expansions' values after a move: to second order for the loss, and to first for Pearson's."""
+        bend, pearson = apply(self.curvature, move), self.pearson
+        if pearson is not None and self.pearson_gradient is not None:
+            pearson = pearson + (self.pearson_gradient * move).sum(axis=0)
+        loss = self.loss + ((self.gradient + 0.5 * bend) * move).sum(axis=0)
+        return self._replace(loss=loss, gradient=self.gradient + bend, pearson=pearson)
+
 
 def contributions(
     model: Model, rows: Rows, anchor: Anchor, wanted: WantedSums, eta: ndarray | None = None
 ) -> Contributions:
-    """`eta` is the linear predictor at the anchor, if it is known."""
+    """`eta` is where to expand each row, if that is known or is not at the anchor. NaN excludes the row."""
     family, cap = model.family, min(anchor.cap, _LARGEST_LOSS)
     eta = rows.predictor(anchor.coefficients) if eta is None else eta
     losses = family.losses(eta, rows.y)
     grams = {gram.name: gram.weights(family, rows, eta, losses) for gram in wanted.grams}
-    pearson = rows.weighted(family.pearson(eta, rows.y, losses)) if wanted.pearson else None
-    excluded = None
+    pearson = slope = excluded = None
+    if wanted.pearson and not family.pearson_is_deviance:
+        pearson = family.pearson(eta, rows.y, losses)
+        pearson, slope = rows.weighted(pearson), rows.weighted(family.pearson_gradient(eta, losses, pearson))
     if not (losses.loss.max() <= cap and np.isfinite(losses.curvature[0].sum())):
         excluded = ~((losses.loss <= cap) & np.isfinite(losses.curvature.sum(axis=0)))
-        for values in (*losses, *grams.values(), pearson):
+        for values in (*losses, *grams.values(), pearson, slope):
             if values is not None:
                 values[..., excluded] = 0.0
     loss, gradient, curvature = map(rows.weighted, losses)
-    return Contributions(eta, losses, loss, gradient, {HESSIAN: curvature, **grams}, pearson, excluded)
+    return Contributions(eta, losses, loss, gradient, {HESSIAN: curvature, **grams}, pearson, slope, excluded)
 
 
 @storable
 @dataclass(frozen=True)
 class Moments:
-    """Sums over some rows at one anchor."""
+    """Sums over some rows of their expansions, as polynomials in the coefficients about a centre."""
 
-    gradient: ndarray
+    centre: ndarray
     grams: dict[str, ndarray]  # each as (pairs of linear predictors, columns, columns)
-    loss: float = 0.0
-    pearson: float = 0.0
+    # The value and the gradient of each of _POLYNOMIALS. All but Pearson's have the Hessian.
+    values: ndarray
+    gradients: ndarray
     excluded: int = 0
     weight: float = 0.0
     constant: float = 0.0  # of the log-likelihood
@@ -111,21 +137,61 @@ class Moments:
     highest: float = -np.inf
 
     @property
+    def loss(self) -> float:
+        return float(self.values[_LOSS])
+
+    @property
+    def gradient(self) -> ndarray:
+        return self.gradients[_LOSS]
+
+    @property
+    def pearson(self) -> float:
+        return float(self.values[_PEARSON])
+
+    @property
+    def moved(self) -> tuple[float, ndarray]:
+        """The sums of c m² and of c m x, for each row's curvature c and its move m from where it was
+        expanded to the centre."""
+        return 2 * float(self.values[_MOVE]), self.gradients[_MOVE]
+
+    @property
+    def hessian(self) -> ndarray:
+        return assemble(self.grams[HESSIAN], len(self.centre) // self.grams[HESSIAN].shape[-1])
+
+    @property
     def information(self) -> ndarray:
         """The expected Hessian where it was summed, and otherwise the observed one."""
         return self.grams.get(Information.name, self.grams[HESSIAN])
 
+    def about(self, centre: ndarray) -> "Moments":
+        if not (step := centre - self.centre).any():
+            return self
+        bends = np.outer(np.array(_POLYNOMIALS) != _PEARSON, self.hessian @ step)
+        values = self.values + (self.gradients + 0.5 * bends) @ step
+        return replace(self, centre=centre, values=values, gradients=self.gradients + bends)
+
+    def recoded(self, change: Any, centre: ndarray) -> "Moments":
+        """In other columns, whose coefficients `change` turns into these, and about a centre in them."""
+        near, width = self.about(change @ centre), self.grams[HESSIAN].shape[-1]
+        single = change[:width, : change.shape[1] * width // change.shape[0]]
+        grams = {
+            name: np.array([single.T @ each @ single for each in gram]) for name, gram in self.grams.items()
+        }
+        return replace(near, centre=centre, grams=grams, gradients=near.gradients @ change)
+
     def __add__(self, other: "Moments") -> "Moments":
+        """About the second one's centre."""
+        own = self.about(other.centre)
         return Moments(
-            self.gradient + other.gradient,
-            {name: gram + other.grams[name] for name, gram in self.grams.items()},
-            self.loss + other.loss,
-            self.pearson + other.pearson,
-            self.excluded + other.excluded,
-            self.weight + other.weight,
-            self.constant + other.constant,
-            min(self.lowest, other.lowest),
-            max(self.highest, other.highest),
+            other.centre,
+            {name: gram + other.grams[name] for name, gram in own.grams.items()},
+            own.values + other.values,
+            own.gradients + other.gradients,
+            own.excluded + other.excluded,
+            own.weight + other.weight,
+            own.constant + other.constant,
+            min(own.lowest, other.lowest),
+            max(own.highest, other.highest),
         )
 
 
@@ -141,12 +207,21 @@ def assemble(blocks: ndarray, predictors: int) -> ndarray:
 
 
 class MomentSums(Collector):
-    """The exact moments of one model at one anchor."""
+    """The exact moments of one model about one anchor, for each group of chunks."""
 
-    def __init__(self, model: Model, anchor: Anchor, wanted: WantedSums, limits: ndarray = NO_LIMITS) -> None:
-        """`limits` come from `single_precision_limits`."""
-        self.model, self.anchor, self._wanted, self._limits = model, anchor, wanted, limits
-        self._total: Moments | None = None
+    def __init__(
+        self,
+        model: Model,
+        anchor: Anchor,
+        wanted: WantedSums,
+        group_of: Mapping[int, int] | None = None,
+        limits: ndarray = NO_LIMITS,
+    ) -> None:
+        """Chunks that have no group are left out; by default all are in one. `limits` come from
+        `single_precision_limits`."""
+        self.model, self.anchor, self.wanted, self._limits = model, anchor, wanted, limits
+        self.group_of = defaultdict(int) if group_of is None else group_of
+        self.groups: dict[int, Moments] = {}
         self._halves: ndarray | None = None  # a chunk's Gram sums, as the kernel adds them up
 
     def identity(self) -> Any:
@@ -157,51 +232,76 @@ class MomentSums(Collector):
             model.levels,
             model.basis,
             self.anchor,
-            self._wanted,
+            self.wanted,
             self._limits,
         )
 
     def spawn(self, index: int, chunk: Chunk) -> Self:
-        return type(self)(self.model, self.anchor, self._wanted, self._limits)
+        return type(self)(self.model, self.anchor, self.wanted, None, self._limits)
 
     def add(self, frame: ModelFrame) -> None:
         self.add_rows(self.model.encode(frame))
 
-    def add_rows(self, rows: Rows, eta: ndarray | None = None) -> Contributions:
-        shares = contributions(self.model, rows, self.anchor, self._wanted, eta)
-        weights = np.concatenate(list(shares.grams.values())) if self._wanted.grams else shares.curvature
+    def add_rows(
+        self, rows: Rows, eta: ndarray | None = None, elsewhere: ndarray | None = None
+    ) -> Contributions:
+        """`eta` is the linear predictor at the anchor, if known. Rows are expanded there, or `elsewhere`."""
+        own = shares = contributions(
+            self.model, rows, self.anchor, self.wanted, eta if elsewhere is None else elsewhere
+        )
+        sums = {}
+        if eta is not None and elsewhere is not None:
+            shares = own.extrapolated(move := own.move_to(eta))
+            bend = apply(own.curvature, move)
+            sums[_MOVE] = 0.5 * bend * move, bend
+        if shares.pearson is not None and shares.pearson_gradient is not None:
+            sums[_PEARSON] = shares.pearson, shares.pearson_gradient
+        sums[_LOSS] = shares.loss, shares.gradient
+        weights, vectors = (
+            _stacked(list(shares.grams.values())),
+            _stacked([each[1] for each in sums.values()]),
+        )
         if self._halves is None:
             self._halves = np.zeros((len(weights), rows.matrix.padded, rows.matrix.padded))
-        varied = self._total is not None and self._total.lowest < self._total.highest
+        values, gradients = np.zeros(len(_POLYNOMIALS)), np.zeros((len(_POLYNOMIALS), self.model.parameters))
+        values[list(sums)] = [each[0].sum() for each in sums.values()]
+        gradients[list(sums)] = rows.matrix.add_sums(vectors, weights, self._halves, self._limits).reshape(
+            len(sums), -1
+        )
+        varied = self.groups and self.total.lowest < self.total.highest
         batch = Moments(
-            rows.matrix.add_sums(shares.gradient, weights, self._halves, self._limits).ravel(),
+            self.anchor.coefficients,
             {},
-            float(shares.loss.sum()),
-            0.0 if shares.pearson is None else float(shares.pearson.sum()),
+            values,
+            gradients,
             0 if shares.excluded is None else int(shares.excluded.sum()),
             float(len(rows.y) if rows.weight is None else rows.weight.sum()),
-            self.model.family.likelihood_constant(rows.y, rows.weight, self._wanted.frequency),
+            self.model.family.likelihood_constant(rows.y, rows.weight, self.wanted.frequency),
             *(() if varied else (rows.y.min(), rows.y.max())),
         )
         self.merge(batch, 0)
-        return shares
+        return own
 
     def summary(self) -> Moments | None:
         if self._halves is None:
             return None
-        names = [HESSIAN, *(gram.name for gram in self._wanted.grams)]
+        names = [HESSIAN, *(gram.name for gram in self.wanted.grams)]
         grams = np.split(mirror(self._halves, self.model.width), len(names))
         return replace(self.total, grams=dict(zip(names, grams, strict=True)))
 
     def merge(self, summary: Moments | None, index: int) -> None:
         if summary is not None:
-            self._total = summary if self._total is None else self._total + summary
+            with contextlib.suppress(KeyError):
+                group = self.group_of[index]
+                self.groups[group] = self.groups[group] + summary if group in self.groups else summary
 
     @property
     def total(self) -> Moments:
-        if self._total is None:
-            raise ValueError("No rows were merged")
-        return self._total
+        return reduce(add, self.groups.values())
+
+
+def _stacked(arrays: list[ndarray]) -> ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def moments_of(model: Model, rows: Rows, anchor: Anchor, wanted: WantedSums) -> Moments:

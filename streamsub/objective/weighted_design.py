@@ -1,6 +1,6 @@
 """A model's rows in memory with their sampling weights, and the scales that a fit takes from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,11 @@ _EXCLUDED_LOSS = 1e9
 # Floors for a fit that is all but perfect, as shares of the null loss: of the mean loss that sets the cap,
 # and of the dispersion, which is then that of residuals of 1e-9.
 _LEAST_MEAN_LOSS, _LEAST_DISPERSION = 1e-6, 1e-18
+# About so many rows of the data lie beyond a column's extreme: a share of the far rows that a scan keeps. A
+# few of these rows must, or one outlier would set it.
+_FAR_ROWS, _FEWEST_FAR_ROWS = 500, 5
+_LEAST_SIZE = 1e-100  # whose inverse square is finite
+_REDESCENDING = 4  # this power of Cauchy's weights removes a far row whose loss grows as a polynomial
 _LEAST_SCALE = 1e-280  # tolerances are small multiples of a scale, and must not underflow
 
 
@@ -35,6 +40,14 @@ class WeightedDesign:
     model: Model
     rows: Rows
     weight: ndarray  # how many rows of the data each stands for
+
+    def reweighted(self, ratio: ndarray) -> "WeightedDesign":
+        """With weights that differ so little that the scales still serve."""
+        found = replace(self, weight=self.weight * ratio)
+        vars(found).update(
+            {key: each for key, each in vars(self).items() if key not in ("weight", "total_weight")}
+        )
+        return found
 
     @cached_property
     def total_weight(self) -> ndarray:
@@ -65,6 +78,18 @@ class WeightedDesign:
         return np.maximum(means, _ZERO_COLUMN)
 
     @cached_property
+    def far_precision(self) -> ndarray:
+        """One over the square of a value near each numeric column's extreme, so that a long-tailed column
+        does not alone decide which rows are far. A column of zeros has unknown units, and so no say."""
+        matrix, precision = self.rows.matrix, np.zeros(self.rows.matrix.padded)
+        rank = min(matrix.rows, max(_FEWEST_FAR_ROWS, int(_FAR_ROWS / self.weight.mean())))
+        for slot, block in enumerate(self.model.layout.dense):
+            sizes = np.partition(np.abs(matrix.by_row(matrix.dense, slot)), -rank)[-rank:]
+            if block.numeric and (sizes > _LEAST_SIZE).any():
+                precision[block.columns[0]] = float(sizes[sizes > _LEAST_SIZE].min()) ** -2
+        return precision
+
+    @cached_property
     def scale(self) -> ndarray:
         """The size of each column's entries where they are not zero."""
         squares = self.mean_squares.copy()
@@ -78,6 +103,16 @@ class WeightedDesign:
         matrix = self.rows.matrix
         precision = np.append(1 / self.scale**2, np.zeros(matrix.padded - matrix.width))
         return 1 / (1 + matrix.squares(precision) / matrix.width)
+
+    @property
+    def has_far_rows(self) -> bool:
+        """One such row's curvature can outweigh all the others', and hold Newton to tiny steps."""
+        return bool(self.outlier_weight.min() * len(self.weight) < 1)
+
+    @property
+    def central_weight(self) -> ndarray:
+        """The total weight with far rows all but left out, for a second place to start from."""
+        return self.total_weight * self.outlier_weight**_REDESCENDING
 
     @cached_property
     def robust_gram(self) -> ndarray:
@@ -129,6 +164,12 @@ class WeightedDesign:
 
     def best_of(self, *starts: ndarray) -> ndarray:
         return starts[int(np.argmin(np.nan_to_num(list(map(self.loss, starts)), nan=np.inf)))]
+
+    def unit(self, eta: ndarray) -> float:
+        """A change in these linear predictors over which the curvature can change e-fold."""
+        if self.model.family.link.unitless or self.model.family.has_margin:
+            return 1.0
+        return float(np.nanmedian(np.abs(eta[:, :_ROWS_FOR_A_QUANTILE]))) or 1.0
 
     def loss_scale(self, loss: float) -> float:
         """Twice the rise in the loss one standard error from its minimum: the dispersion, if there is one."""

@@ -10,6 +10,8 @@ from streamsub.errors import FitError, UsageError
 from streamsub.estimators import Weighted
 from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.rereads import run_together
+from streamsub.objective.control_variate import ControlVariate
+from streamsub.objective.moments import Anchor
 from streamsub.options.request import Request
 from streamsub.output import write_files
 from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample
@@ -22,6 +24,7 @@ from streamsub.results.fit import Fit
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sampling.methods import MASS, MV
 from streamsub.selection.candidates import SEARCHES, Listed, Search
+from streamsub.selection.gaps import sharpen_gaps
 from streamsub.selection.search import select
 
 _R = TypeVar("_R", bound=Result)
@@ -65,9 +68,7 @@ def average(request: Request) -> AveragedFit:
         sampled = take_sample(plan)
         with plan.runner.progress.stage("fit"):
             selection = select(plan.runner, sampled.estimator, fit_inputs(plan, sampled)[0], search)
-            plan.journal.record(
-                replace(plan.journal.decisions, reached=[(0, each) for each in selection.anchors])
-            )
+            _remember(plan, sampled, selection.comparison.controls[:1], selection.anchors)
             result = AveragedFit(average_record(job_record(plan, sampled), selection, search.name))
         return _deliver(plan, request, result)
 
@@ -80,24 +81,30 @@ def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
         specification.estimator.check_shared()
     with open_plan(request, specification) as plan:
         columns = sample_columns(plan.runner, request.keep, request.out)
-        table = sample_table(
-            plan.runner, take_sample(plan).scanned.sample, columns, plan.journal.decisions.seed
-        )
+        table = sample_table(plan.runner, take_sample(plan).sample, columns, plan.journal.decisions.seed)
         if request.out is not None:
             write_sample(table, request.out)
         return table, plan.warnings
 
 
 def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:
-    inputs = fit_inputs(plan, sampled)
-    found = run_together(plan.runner, dict(enumerate(map(sampled.estimator.fit, inputs))))
-    reached = [
-        (number, each.anchor)
-        for number, each in found.items()
-        if isinstance(each, Outcome) and each.anchor and each.anchor is not inputs[number].anchors[0][0]
-    ]
-    plan.journal.record(replace(plan.journal.decisions, reached=reached))
-    return [found[number] for number in range(len(inputs))]
+    found = run_together(plan.runner, dict(enumerate(map(sampled.estimator.fit, fit_inputs(plan, sampled)))))
+    outcomes = sharpen_gaps(
+        plan.runner, [found[number] for number in sorted(found)], sampled.estimator.tolerance
+    )
+    estimates = [each.estimate if isinstance(each, Outcome) else None for each in outcomes]
+    _remember(plan, sampled, [None if each is None else each.control for each in estimates])
+    return outcomes
+
+
+def _remember(
+    plan: Plan, sampled: Sampled, controls: Sequence[ControlVariate | None], candidates: Sequence[Anchor] = ()
+) -> None:
+    """What was read, and at which anchors, for the next run."""
+    if sampled.scanned is not None and plan.runner.state.saved:
+        rereads = [() if each is None else each.expansion.rereads for each in controls]
+        reached = sampled.scanned.ledger.next_history(sampled.scanned.waves, rereads, candidates)
+        plan.journal.record(replace(plan.journal.decisions, reached=reached))
 
 
 def _search(request: Request) -> tuple[type[Search], Sequence[str]]:

@@ -1,5 +1,6 @@
 """What a job has decided so far. With a state directory, later runs carry on from it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -7,8 +8,8 @@ from numpy import ndarray
 
 from streamsub.design.layout import Levels
 from streamsub.execution.passes import Runner
-from streamsub.execution.records import digest, storable
-from streamsub.objective.moments import Anchor
+from streamsub.execution.records import storable
+from streamsub.sampling.history import History
 from streamsub.sampling.rows import Sample
 from streamsub.sampling.sizes import Sizes
 
@@ -16,8 +17,7 @@ _KEY = "decisions"
 # Sizes and pilot were chosen for the data as it was. Past this ratio of rows they no longer suit it.
 _OUTGROWN = 16
 
-Manifest = dict[str, str]  # a digest of each file's chunks
-Anchors = list[tuple[int, Anchor]]  # each with its model's number
+Manifest = dict[str, list[str]]  # the labels of each file's chunks
 
 
 @storable
@@ -35,8 +35,8 @@ class Decisions:
     estimates: list[ndarray] | None = None  # each model's first
     totals: dict[str, ndarray] = field(default_factory=dict)  # that the sampler read for, by its own names
     updated: bool = False  # the data has changed since the origin
-    carried: Anchors = field(default_factory=list)  # the last run's, which this run's scan takes sums at too
-    reached: Anchors | None = None  # this run's, for the next
+    history: History = field(default_factory=History)  # as the last run on other data left it
+    reached: History | None = None  # as this run leaves it
 
 
 class Journal:
@@ -64,12 +64,9 @@ class Journal:
 
     def _compare_with_last_run(self) -> None:
         runner, last, note = self._runner, self.decisions, self._runner.progress.note
-        chunks: dict[str, list[str]] = {}
+        before, now = last.manifest, Manifest()
         for index, chunk in enumerate(runner.source.chunks):
-            chunks.setdefault(chunk.key.rpartition("#")[0], []).append(
-                digest(chunk.key, runner.version(index))
-            )
-        before, now = last.manifest, {file: digest(versions) for file, versions in chunks.items()}
+            now.setdefault(chunk.key.rpartition("#")[0], []).append(runner.label(index))
         if before == now:
             return
         if before is None or last.origin is None:
@@ -84,15 +81,17 @@ class Journal:
             f"Since the last run: {len(now.keys() - before.keys())} file(s) added, {changed} changed, "
             f"{len(before.keys() - now.keys())} removed."
         )
-        if not last.origin.items() & now.items():
+        history = last.reached or last.history
+        # A moving anchor leaves the pilot behind, so it suits any number of further rows.
+        most = math.inf if history.waves else _OUTGROWN
+        if not any(set(labels) & set(now.get(file, ())) for file, labels in last.origin.items()):
             note("Reading all data: none of the files that the pilot was taken from is left.")
             self.start_over(now)
-        elif last.sizes is not None and not 1 / _OUTGROWN <= runner.rows / last.sizes.rows <= _OUTGROWN:
+        elif last.sizes is not None and not 1 / _OUTGROWN <= runner.rows / last.sizes.rows <= most:
             note(
                 f"Reading all data: it had {last.sizes.rows:,} rows when the pilot was taken, and has "
                 f"{runner.rows:,}."
             )
             self.start_over(now)
         else:
-            carried = last.carried if last.reached is None else last.reached
-            self.record(replace(last, manifest=now, carried=carried, updated=True))
+            self.record(replace(last, manifest=now, history=history, reached=None, updated=True))

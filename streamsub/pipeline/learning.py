@@ -10,7 +10,7 @@ from streamsub.errors import DataError
 from streamsub.execution.passes import Collector, Runner
 from streamsub.execution.records import digest
 from streamsub.execution.state import State
-from streamsub.pipeline.surveying import no_rows
+from streamsub.sampling.survey import no_rows
 from streamsub.sources.base import Chunk, Column
 
 _KEY = "transforms"

@@ -61,9 +61,9 @@ def open_plan(
             state = State()
             if options.state is not None:
                 chosen = (specification.sampler.method.name, specification.estimator.name)
-                types = [(column.name, str(column.type)) for column in row_filter.columns]
                 state = SavedState(
-                    options.state, digest(options.defining(), chosen, formulas, request.priors, types)
+                    options.state,
+                    digest(options.defining(), chosen, formulas, request.priors, row_filter.meanings),
                 )
             stack.callback(state.close)
             runner = Runner(source, row_filter, executor, state, progress)

@@ -38,7 +38,7 @@ def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
     if sizes is not None:
         chosen |= {"size": sizes.sample, "pilot_size": sizes.pilot}
     versions = [(chunk.key, chunk.version) for chunk in source.chunks] if source.cheap_versions else []
-    tally = sampled.scanned.tally
+    tally = sampled.tally
     return JobRecord(
         format_version=schema.FORMAT_VERSION,
         kind="fit",
@@ -69,7 +69,7 @@ def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
         created=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         versions=_versions(),
         timings=plan.runner.progress.seconds,  # filled in when the last stage has ended
-        sample=_sample_summary(sampled.scanned),
+        sample=_sample_summary(sampled),
     )
 
 
@@ -233,9 +233,9 @@ def _design(model: Model) -> schema.Design:
     )
 
 
-def _sample_summary(scanned: Scanned) -> schema.SampleSummary:
-    weight, stratum = scanned.sample.weight, scanned.sample.stratum
-    rows, mass = scanned.stratum_rows, scanned.stratum_mass
+def _sample_summary(sampled: Sampled) -> schema.SampleSummary:
+    weight, stratum, scanned = sampled.sample.weight, sampled.sample.stratum, sampled.scanned
+    rows, mass = ((), ()) if scanned is None else (scanned.stratum_rows, scanned.stratum_mass)
     draws = np.bincount(stratum[stratum >= 0], minlength=len(rows))
     groups = np.array_split(np.arange(len(rows)), min(len(rows), _STRATA_SHOWN)) if len(rows) else []
     totals = [[np.take(values, group).sum() for values in (rows, mass, draws)] for group in groups]

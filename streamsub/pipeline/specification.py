@@ -13,7 +13,7 @@ from streamsub.families.base import Family
 from streamsub.options import Options
 from streamsub.penalties import PENALTIES
 from streamsub.penalties.base import Penalties
-from streamsub.sampling.methods import MV, find_method
+from streamsub.sampling.methods import MV, REMAINDER, find_method
 from streamsub.sampling.pilot import PilotDesign
 from streamsub.sampling.sampler import Method, Sampler
 from streamsub.sampling.strata import STRATIFIERS
@@ -37,12 +37,18 @@ class Specification:
     def of(
         cls, options: Options, methods: Sequence[Method] = (MV,), usual: type[Estimator] = Anchored
     ) -> Self:
-        """The defaults are the first of the methods that suits the family, and the usual estimator."""
+        """The papers' estimators take the first of the methods that suits the family, by default."""
         family = make_family(options.family, options.link, alpha=options.alpha, power=options.power)
         covariance = _named("cov", options.cov, COVARIANCES).of(family, options)
         penalty = Penalties(tuple(filter(None, (each.of(options) for each in PENALTIES))))
-        method = find_method(options.method or next(m.name for m in methods if m.suits(family)), family)
         kind = usual if options.estimator is None else _named("estimator", options.estimator, ESTIMATORS)
+        methods = (REMAINDER,) if kind.corrects_any_sample else methods
+        method = find_method(options.method or next(m.name for m in methods if m.suits(family)), family)
+        if method.sampler.moves_anchor and not kind.corrects_any_sample:
+            raise UsageError(
+                f"The {method.name} method serves the anchored estimator alone. Choose that, or a method "
+                "such as mV, mVc or uniform."
+            )
         if not method.sampler.random:
             if options.exact or (options.estimator is not None and kind is Anchored):
                 raise UsageError(
@@ -65,6 +71,7 @@ def _sampler(
             f"A balanced pilot needs classes, which the {family.name} family lacks. Choose auto or uniform."
         )
     shrinkage = kind.usual_shrinkage if options.shrinkage is None else options.shrinkage
+    strata = 1 if method.sampler.moves_anchor else kind.usual_strata
     return method.sampler(
         method=method,
         pilot=PilotDesign(
@@ -73,7 +80,7 @@ def _sampler(
         ),
         size=options.size,
         pilot_size=options.pilot_size,
-        strata=options.strata or min(kind.usual_strata, options.size or kind.usual_strata),
+        strata=options.strata or min(strata, options.size or strata),
         stratify=STRATIFIERS[options.strata_by],
         shrinkage=shrinkage,
         pools_pilot=kind.can_pool_pilot and options.pool_pilot,

@@ -10,27 +10,31 @@ from streamsub.errors import DataError
 from streamsub.estimators.base import Estimator
 from streamsub.estimators.full import Full
 from streamsub.estimators.inputs import FitInputs
-from streamsub.execution.passes import Collector, Tally
-from streamsub.objective.moments import Anchor, MomentSums, moments_of
+from streamsub.execution.passes import Tally
+from streamsub.objective.cells import CellCounts
+from streamsub.objective.moments import Anchor, moments_of
+from streamsub.objective.set_aside import Counts
 from streamsub.objective.variance import POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.pipeline.memory import fit_into_memory
-from streamsub.pipeline.piloting import fit_pilots
 from streamsub.pipeline.plan import Plan
-from streamsub.pipeline.surveying import LevelsDifferError, build_models, correct_levels, no_rows
+from streamsub.pipeline.surveying import LevelsDifferError, build_models, check_guess, correct_levels
 from streamsub.sampling.draw import count_certainty_units_once
-from streamsub.sampling.pilot_fit import PilotFit
+from streamsub.sampling.ledger import Ledger
+from streamsub.sampling.pilot_fit import PilotFit, first_estimate
 from streamsub.sampling.rows import Gather, Sample
 from streamsub.sampling.sampler import ScanInputs, Scanned
 from streamsub.sampling.sizes import Sizes, derived_values, surely_fits
-from streamsub.sampling.survey import Survey, levels_in
+from streamsub.sampling.survey import levels_in, no_rows
 
 
 @dataclass(frozen=True)
 class Sampled:
     models: Sequence[Model]
-    scanned: Scanned
+    sample: Sample
+    tally: Tally
     estimator: Estimator  # the one that was asked for, or `Full` where the sample is the whole data
+    scanned: Scanned | None = None
     sizes: Sizes | None = None
 
 
@@ -75,43 +79,61 @@ def _steps(plan: Plan) -> Sampled:
                 journal.start_over()
                 return _all_rows(plan)
             journal.record(replace(journal.decisions, sizes=sizes, pilot=pilot))
-        pilots = fit_pilots(specification, runner, journal, models, pilot, sizes)
-    scanned = _scan(plan, pilots, sizes, prefetch)
+        pilots = fit_pilots(plan, models, pilot)
+    given = (specification.covariance.wanted, sizes, journal.decisions.seed, prefetch, specification.penalty)
+    scanned = sampler.scan(
+        ScanInputs(runner, pilots, plan.priors, *given, journal.decisions.history, journal.remember)
+    )
     with stage("draw"):
+        _drop_unused_levels(plan, scanned.ledger, pilot)
         sample = scanned.sample
         if sampler.pools_pilot:
             if journal.decisions.updated:  # the stored one stands for the data as it was
                 pilot = sampler.pilot.take(runner, pilots[0].model, sizes.pilot, seed, prefetch) or pilot
             sample = _pooled(sample, pilot, sizes)
-        scanned = replace(scanned, sample=count_certainty_units_once(sample))
-    return Sampled([each.model for each in pilots], scanned, specification.estimator, sizes)
-
-
-def _scan(plan: Plan, pilots: Sequence[PilotFit], sizes: Sizes, prefetch: bool) -> Scanned:
-    """The sampler's read also checks the levels, and takes sums at the anchors that the last run reached."""
-    runner, decisions, wanted = plan.runner, plan.journal.decisions, plan.specification.covariance.wanted
-    carried: list[tuple[int, MomentSums]] = []
-
-    def read(collectors: Sequence[Collector]) -> Tally:
-        carried[:] = [(n, MomentSums(pilots[n].model, anchor, wanted)) for n, anchor in decisions.carried]
-        levels = [Survey(runner.row_filter.factors)] if runner.row_filter.factors else []
-        with runner.progress.stage("scan"):
-            tally = runner.run("scan", [*collectors, *(sums for _, sums in carried), *levels])
-        if not tally.used:
-            raise no_rows(runner, tally)
-        if levels and levels[0].summary() != decisions.levels:
-            raise LevelsDifferError(levels[0].summary(), scanned=True)
-        return tally
-
-    given = ScanInputs(
-        runner, pilots, plan.priors, wanted, sizes, decisions.seed, prefetch, read, plan.journal.remember
+    ledger = scanned.ledger
+    return Sampled(
+        ledger.models,
+        count_certainty_units_once(sample),
+        ledger.tally,
+        specification.estimator,
+        scanned,
+        sizes,
     )
-    scanned = plan.specification.sampler.scan(given)
-    moments = [
-        [*first, *((sums.anchor, sums.total) for n, sums in carried if n == number)]
-        for number, first in enumerate(scanned.moments)
+
+
+def fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample) -> list[PilotFit]:
+    specification, journal, frame = (
+        plan.specification,
+        plan.journal,
+        plan.runner.row_filter.frame(pilot.table),
+    )
+    check_guess(plan.runner, journal, frame)
+    suited = [model.suited_to(frame) for model in models]
+    designs = [WeightedDesign(model, model.encode(frame, keep=True), pilot.weight) for model in suited]
+    penalties = [specification.penalty.on(each.model, each.total_weight.sum()) for each in designs]
+    if (estimates := journal.decisions.estimates) is None:
+        estimates = list(map(first_estimate, designs, penalties))
+        journal.record(replace(journal.decisions, estimates=estimates))
+    return [
+        PilotFit(design, pilot.chunk, estimate, own, specification.covariance.wanted)
+        for design, estimate, own in zip(designs, estimates, penalties, strict=True)
     ]
-    return replace(scanned, moments=moments)
+
+
+def _drop_unused_levels(plan: Plan, ledger: Ledger, pilot: Sample) -> None:
+    """The sums carry over to fewer columns. The papers' probabilities, and the response's classes, do not."""
+    levels, response = ledger.levels, plan.formulas[0].response
+    if not (
+        changed := {
+            key for model in ledger.models for key in model.levels if model.levels[key] != levels[key]
+        }
+    ):
+        return
+    if not plan.specification.sampler.moves_anchor or (response is not None and response.key in changed):
+        raise LevelsDifferError(levels, scanned=True)
+    frame = plan.runner.row_filter.frame(pilot.table)
+    ledger.recode([Model.build(each.formula, each.family, levels).suited_to(frame) for each in ledger.models])
 
 
 def _pooled(sample: Sample, pilot: Sample, sizes: Sizes) -> Sample:
@@ -135,21 +157,23 @@ def _all_rows(plan: Plan) -> Sampled:
         ]
         fit_into_memory(runner, specification.options, models, 0, len(sample))
     full = Full(specification.sampler, specification.estimator.tolerance)
-    return Sampled(models, Scanned(sample, tally, [[] for _ in models]), full)
+    return Sampled(models, sample, tally, full)
 
 
 def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
     """Each model on the sample."""
-    covariance, sample, used = (
-        plan.specification.covariance,
-        sampled.scanned.sample,
-        sampled.scanned.tally.used,
-    )
-    frame, found = plan.runner.row_filter.frame(sample.table), []
-    for model, anchors in zip(sampled.models, sampled.scanned.moments, strict=True):
-        design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
-        origin = Anchor(np.zeros(model.parameters))
-        exact = anchors[0][1] if anchors else moments_of(model, design.rows, origin, covariance.wanted)
+    covariance, sample, used = plan.specification.covariance, sampled.sample, sampled.tally.used
+    frame, scanned, found = plan.runner.row_filter.frame(sample.table), sampled.scanned, []
+    for number, model in enumerate(sampled.models):
+        design, expansions = WeightedDesign(model, model.encode(frame, keep=True), sample.weight), []
+        if scanned is None:
+            exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
+            (cells := CellCounts(model)).add(frame)
+        else:
+            eta = scanned.eta[number] if scanned.eta else None
+            reach = scanned.reach[number] if scanned.reach else None
+            expansions = scanned.ledger.expansions(number, design, sample.chunk, eta, reach)
+            exact, cells = expansions[0].total, scanned.ledger.counts[number]
         if exact.lowest == exact.highest and exact.lowest in model.family.bounds:
             raise DataError(
                 f"The response is {exact.lowest:g} in all {used:,} rows used: one class only. There is "
@@ -160,6 +184,16 @@ def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
             exact.weight if covariance.frequency else used,
         )
         found.append(
-            FitInputs(design, variance, covariance, plan.specification.penalty, count, exact, anchors)
+            FitInputs(
+                design,
+                variance,
+                covariance,
+                plan.specification.penalty,
+                count,
+                exact,
+                sample.chunk,
+                Counts.of(cells, frame),
+                expansions,
+            )
         )
     return found

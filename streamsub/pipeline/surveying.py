@@ -8,11 +8,11 @@ from streamsub.design.layout import Levels
 from streamsub.design.model import Model, UnseenLevelError
 from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
-from streamsub.execution.passes import Runner, Tally
+from streamsub.execution.passes import Runner
 from streamsub.families.base import Family
 from streamsub.pipeline.decisions import Journal
 from streamsub.sampling.rows import Gather
-from streamsub.sampling.survey import glance, levels_in, survey
+from streamsub.sampling.survey import glance, levels_in, no_rows, survey
 
 
 class LevelsDifferError(Exception):
@@ -28,6 +28,7 @@ def build_models(
     def build(levels: Levels) -> list[Model]:
         return [Model.build(formula, family, levels) for formula in formulas]
 
+    add_new_levels(runner, journal)
     if (levels := journal.decisions.levels) is None:
         guess = glance(runner)
         try:
@@ -44,7 +45,11 @@ def build_models(
 def check_guess(runner: Runner, journal: Journal, pilot: ModelFrame) -> None:
     """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan."""
     decisions = journal.decisions
-    if decisions.guessed and levels_in(pilot, runner.row_filter.factors) != decisions.levels:
+    if (
+        decisions.guessed
+        and not decisions.updated
+        and levels_in(pilot, runner.row_filter.factors) != decisions.levels
+    ):
         with runner.progress.stage("survey"):
             if (surveyed := survey(runner)) != decisions.levels:
                 raise LevelsDifferError(surveyed, scanned=False)
@@ -63,8 +68,17 @@ def correct_levels(runner: Runner, journal: Journal, surprise: UnseenLevelError 
     journal.start_over(levels=levels)
 
 
-def no_rows(runner: Runner, tally: Tally) -> DataError:
-    source, causes = runner.source, [f"{count:,} lack {name!r}" for name, count in tally.missing.items()]
-    if excluded := source.rows - tally.dropped:
-        causes.append(f"{excluded:,} fail the filter or have zero weight")
-    return DataError(f"No rows are left of the {source.rows:,} in {source.label}: {'; '.join(causes)}.")
+def add_new_levels(runner: Runner, journal: Journal) -> None:
+    """Survey the chunks that the last run did not scan. Their levels cost no read of the others."""
+    decisions = journal.decisions
+    if decisions.levels is None or not decisions.history.waves:
+        return
+    known = {label for wave in decisions.history.waves for label in wave.chunks}
+    found = survey(runner, [n for n in range(len(runner.source.chunks)) if runner.label(n) not in known])
+    levels = {key: sorted({*found[key], *before}) for key, before in decisions.levels.items()}
+    if new := [key for key in levels if levels[key] != decisions.levels[key]]:
+        if (response := runner.row_filter.response) is not None and response.key in new:
+            runner.progress.note("Reading all data: the response has a new class.")
+            journal.start_over()
+        else:
+            journal.record(replace(decisions, levels=levels, guessed=False, estimates=None))

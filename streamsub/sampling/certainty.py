@@ -4,50 +4,117 @@ A sample that misses an outlier or a rare level is wrong, and cannot tell that i
 highest priority are taken by rule, at weight 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 from numpy import ndarray
 
 from streamsub.design.model import Rows
+from streamsub.execution.records import storable
 from streamsub.kernels.scores import remainder_sizes
+from streamsub.objective.expansion import Reach
 from streamsub.objective.moments import Contributions
+from streamsub.sampling.draw import Draws
 from streamsub.sampling.pilot_fit import PilotFit
 
 # A level is rare if a uniform sample would expect fewer of its rows than a normal approximation needs.
 _RARE_DRAWS = 30
+# A level's precision is one over its share to this power, so that rare levels expect equal numbers of draws.
+# Where a level's rows come in clumps, the anchor is further off for it than their number suggests.
+LEVEL_POWER = 2 / 3
+_USUAL_QUANTILE = 0.999  # sizes are winsorised here, so that an outlier does not set what is usual
+_NEVER_SEEN = 1e-27  # the mean square of a column that is zero throughout the pilot
+
+
+class Priority(Protocol):
+    @property
+    def precision(self) -> ndarray:
+        """As (kinds, padded columns). A row's squared distances are its squares times these."""
+
+    def __call__(self, distances: ndarray, rows: Rows, shares: Contributions) -> list[ndarray]:
+        """Each row's priority of each kind."""
+
+
+@storable
+@dataclass(frozen=True)
+class LargeRemainders:
+    """Two kinds: the rows whose remainders can be largest, and those furthest out in the numeric columns.
+
+    A move d changes a row's linear predictor by x'd, which is in proportion to its standardised distance.
+    The gradient of its remainder then goes as curvature x (x'd)² x |x|, so as curvature times the distance
+    cubed. Its shares of the other sums change in proportion to their size in the same way.
+    """
+
+    precision: ndarray
+    usual: ndarray  # of each of `_sizes`
+    usual_weight: float
+
+    @classmethod
+    def of(cls, pilot: PilotFit, mean_squares: ndarray | None = None) -> Self:
+        squares = pilot.mean_squares if mean_squares is None else mean_squares
+        # A column that the pilot never set counts as half a row of ones. Precisions are scaled so that
+        # models can be ranked side by side.
+        remainder = np.where(squares > _NEVER_SEEN, 1 / squares, 2 * len(pilot.weight))
+        remainder = np.where(pilot.rows.matrix.counted, remainder**LEVEL_POWER, remainder) / pilot.model.width
+        remainder[-1] = 0.0  # the spare column
+        sizes = [
+            np.minimum(each, np.quantile(each, _USUAL_QUANTILE)) for each in map(np.abs, _sizes(pilot.shares))
+        ]
+        usual = np.average(sizes, axis=1, weights=pilot.weight)
+        weight = np.average(pilot.rows.weighted(np.ones(len(pilot.weight))), weights=pilot.weight)
+        return cls(
+            np.array([remainder, pilot.far_precision]), np.where(usual > 0, usual, weight), float(weight)
+        )
+
+    def __call__(self, distances: ndarray, rows: Rows, shares: Contributions) -> list[ndarray]:
+        size, *others = _sizes(shares)
+        # A row with no curvature at the anchor may have the usual amount at the fit.
+        floor = self.usual[0] if rows.weight is None else 0.0
+        if others or rows.weight is not None:
+            size = np.abs(size) + sum(
+                np.abs(each) * (self.usual[0] / usual)
+                for each, usual in zip(others, self.usual[1:], strict=True)
+            )
+            size += 0.0 if rows.weight is None else rows.weight * (self.usual[0] / self.usual_weight)
+        remainder_sizes(distances[0], size, floor, priority := np.empty(len(size)))
+        priority /= self.usual[0]
+        if shares.excluded is not None:
+            priority[shares.excluded] = np.inf
+        return [priority, distances[1]]
+
+
+def reaches(draws: Draws, pilots: Sequence[PilotFit]) -> list[Reach]:
+    """For each model, if far rows were taken."""
+    return [
+        Reach(float(threshold), each.far_precision[[block.columns[0] for block in each.model.layout.dense]])
+        for threshold in draws.threshold[1:]
+        for each in pilots
+    ]
+
+
+def _sizes(shares: Contributions) -> list[ndarray]:
+    return [
+        *(gram[0] for gram in shares.grams.values()),
+        *([] if shares.pearson is None else [shares.pearson]),
+    ]
 
 
 @dataclass(frozen=True)
-class Priority:
-    precision: ndarray  # of each padded column; a row's squared distance is its squares times these
-    usual_curvature: float | None = None
-
-    def __call__(self, distance: ndarray, rows: Rows, shares: Contributions) -> ndarray:
-        if self.usual_curvature is None:
-            return distance
-        # The remainder's gradient grows as curvature x (x'd)^2 x |x|.
-        priority = np.empty_like(distance)
-        remainder_sizes(distance, shares.unweighted.curvature[0], self.usual_curvature, priority)
-        priority = rows.weighted(priority)
-        if shares.excluded is not None:
-            priority[shares.excluded] = np.inf
-        return priority
-
-
-def large_remainders(pilot: PilotFit) -> Priority:
-    """The rows whose remainder can be largest."""
-    usual = float(np.average(np.abs(pilot.shares.unweighted.curvature[0]), weights=pilot.weight))
-    precision = np.append(1 / pilot.mean_squares[:-1], 0.0)
-    # Scaled so that one model's rows can be ranked beside another's.
-    return Priority(precision / pilot.model.width, usual_curvature=usual or 1.0)
-
-
-def rare_levels(pilot: PilotFit, size: int) -> Priority | None:
+class RareLevels:
     """The rows of levels that the sample could miss, rarest first."""
-    precision, draws = np.zeros_like(pilot.mean_squares), min(size, len(pilot.weight))
-    for block in pilot.model.layout.coded:
-        if not block.numeric:
-            share = pilot.mean_squares[block.table]
-            precision[block.table] = np.where(share * draws < _RARE_DRAWS, 1 / share, 0.0)
-    return Priority(precision) if precision.any() else None
+
+    precision: ndarray
+
+    @classmethod
+    def of(cls, pilot: PilotFit, size: int) -> Self | None:
+        precision, draws = np.zeros_like(pilot.mean_squares), min(size, len(pilot.weight))
+        for block in pilot.model.layout.coded:
+            if not block.numeric:
+                share = pilot.mean_squares[block.table]
+                precision[block.table] = np.where(share * draws < _RARE_DRAWS, 1 / share, 0.0)
+        return cls(precision[None]) if precision.any() else None
+
+    def __call__(self, distances: ndarray, rows: Rows, shares: Contributions) -> list[ndarray]:
+        return [distances[0]]

@@ -8,8 +8,9 @@ chunks, and a chunk's draws stay valid when other chunks come and go.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from streamsub.execution.records import storable
 from streamsub.kernels import draws
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
-from streamsub.sampling.rows import Sample
+from streamsub.sampling.rows import Sample, identify
 from streamsub.sources.base import Chunk
 
 # Stands in for a score that overflows. Any number of these still has a finite total.
@@ -50,8 +51,8 @@ class DrawPlan:
     strata: int
     least_mass: ndarray  # what each component's total is very likely to exceed; only a hint
     prefetch: bool
-    certain: int = 0  # how many certainty units to take besides, by their priority
-    least_priority: float = 0.0  # rows with no more than this are never among them
+    certain: tuple[int, ...] = ()  # how many certainty units to take besides, by each kind of priority
+    least_priority: tuple[float, ...] = ()  # for each kind: rows with no more are never among them
 
     @property
     def cells(self) -> int:
@@ -68,7 +69,7 @@ class DrawPlan:
 
     @property
     def most_kept(self) -> int:
-        return int(self.margin * self.size + self.spare * self.cells) + self.certain
+        return int(self.margin * self.size + self.spare * self.cells) + sum(self.certain)
 
     def horizon(self, mass: ndarray) -> ndarray:
         """For cells that hold at least these masses."""
@@ -85,6 +86,7 @@ class Drawn:
 
     mass: ndarray
     horizon: ndarray  # up to which it holds every arrival
+    threshold: ndarray  # of each kind of priority, above which it holds every row
     picks: Picks | None
 
 
@@ -102,25 +104,39 @@ class Draws:
         self.mass = np.zeros((plan.strata, len(plan.shares)))
         self._elsewhere = np.zeros_like(self.mass)
         self._chunk_key = ""
-        quota = np.append(np.full(self.mass.size, np.inf), plan.certain or np.inf)
+        self._threshold = np.array(plan.least_priority or [0.0] * len(plan.certain))
+        unbounded = np.full(self.mass.size, np.inf)
         self.pool = Pool(
-            np.append(np.full(self.mass.size, np.inf), -plan.least_priority), quota, plan.prefetch
+            np.append(unbounded, -self._threshold), np.append(unbounded, plan.certain), plan.prefetch
         )
 
     @property
     def _horizon(self) -> ndarray:
-        """A view of the pool's horizons, without that of the certainty units."""
-        return self.pool.horizon[:-1].reshape(self.mass.shape)
+        """A view of the pool's horizons, without those of the certainty units."""
+        return self.pool.horizon[: self.mass.size].reshape(self.mass.shape)
+
+    @property
+    def threshold(self) -> ndarray:
+        """For each kind of priority, a bound on that of every row that is no certainty unit."""
+        return np.maximum(self._threshold, -self.pool.horizon[self.mass.size :])
 
     def spawn(self, chunk: Chunk) -> "Draws":
-        part = Draws(self.plan, self.required, self._slack)
+        part, certain = Draws(self.plan, self.required, self._slack), slice(self.mass.size, None)
         part._chunk_key, part._elsewhere = chunk.key, self.mass.copy()
-        part.pool.horizon[-1] = min(self.pool.horizon[-1] / self._slack, -self.plan.least_priority)
+        part.pool.horizon[certain] = np.minimum(
+            self.pool.horizon[certain] / self._slack, part.pool.horizon[certain]
+        )
         return part
 
     def add(
-        self, frame: ModelFrame, scores: ndarray, stratum: ndarray, priority: ndarray | None = None
+        self,
+        frame: ModelFrame,
+        scores: ndarray,
+        stratum: ndarray,
+        priorities: Sequence[ndarray] = (),
+        riders: Sequence[ndarray] = (),
     ) -> None:
+        """`riders` are further values of each row, which a pick keeps after its scores."""
         starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
         running, mass = np.empty_like(scores), np.empty_like(self.mass)
         draws.cumulate(scores, stratum, starts, order, running, mass)
@@ -141,21 +157,22 @@ class Draws:
                 break
             room = found
         time, cell, rows = time[:found], cell[:found], rows[:found]
-        if priority is not None and self.plan.certain:
-            certain = self.pool.earliest(self.mass.size, -priority)
+        for own, priority in enumerate(priorities, self.mass.size):
+            certain = self.pool.earliest(own, -priority)
             time, rows = np.append(time, -priority[certain]), np.append(rows, certain)
-            cell = np.append(cell, np.full(len(certain), self.mass.size))
-        self.pool.add(frame, cell, time, rows, scores)
+            cell = np.append(cell, np.full(len(certain), own))
+        self.pool.add(frame, cell, time, rows, [*scores, *riders])
 
     def summary(self) -> Drawn:
         picks = self.pool.picks()
-        return Drawn(self.mass, np.where(self.mass > 0, self._horizon, np.inf), picks)
+        return Drawn(self.mass, np.where(self.mass > 0, self._horizon, np.inf), self.threshold, picks)
 
     def accepts(self, drawn: Drawn) -> bool:
         return self.required is None or bool((drawn.horizon >= self.required).all())
 
     def merge(self, drawn: Drawn, index: int) -> None:
         self.mass += drawn.mass
+        self._threshold = np.maximum(self._threshold, drawn.threshold)
         np.minimum(self._horizon, drawn.horizon, out=self._horizon)
         self._lower_horizon(1.0)
         self.pool.merge(drawn.picks, index)
@@ -184,7 +201,9 @@ class Draws:
     def shortfall(self) -> ndarray | None:
         """None if every cell holds its allotment, or else a horizon for another pass."""
         found, counts = self.pool.held(), self.allot().counts
-        held = np.bincount([] if found is None else found[0].cell[found[1]], minlength=counts.size + 1)[:-1]
+        held = np.bincount([] if found is None else found[0].cell[found[1]], minlength=counts.size)[
+            : counts.size
+        ]
         short = held.reshape(counts.shape) < counts
         if not short.any():
             return None
@@ -199,19 +218,25 @@ class Draws:
         )
         return np.where(self.mass > 0, further, 0.0)
 
-    def sample(self, runner: Runner) -> Sample:
-        """Each cell's first arrivals, then the certainty units."""
-        found, (mass, counts) = self.pool.held(), self.allot()
-        if found is None:
+    @cached_property
+    def chosen(self) -> Picks:
+        """Each cell's first arrivals, then the certainty units, each once."""
+        if (found := self.pool.held()) is None:
             raise ValueError("No rows were drawn")
-        picks, wanted = found
+        (picks, wanted), counts = found, self.allot().counts
         order = wanted[np.lexsort((picks.time[wanted], picks.cell[wanted]))]
         cells = picks.cell[order]
         rank = np.arange(len(order)) - np.searchsorted(cells, cells)
-        chosen = picks.take(order[rank < np.append(counts, self.plan.certain)[cells]])
+        order = order[rank < np.append(counts, self.plan.certain)[cells]]
+        certain = order[picks.cell[order] >= counts.size]
+        first = np.unique(identify(picks.chunk[certain], picks.row[certain]), return_index=True)[1]
+        return picks.take(np.append(order[: len(order) - len(certain)], certain[np.sort(first)]))
+
+    def sample(self, runner: Runner) -> Sample:
+        chosen, (mass, counts) = self.chosen, self.allot()
         drawn = chosen.cell < counts.size
         stratum = np.where(drawn, chosen.cell // counts.shape[1], CERTAINTY)
-        probability = (chosen.scores * self.per_score).sum(axis=1)
+        probability = (chosen.scores[:, : counts.shape[1]] * self.per_score).sum(axis=1)
         weight = np.ones(len(chosen))
         # Wang, Wang and Hu, (6).
         own = stratum[drawn]

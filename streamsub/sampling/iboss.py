@@ -14,7 +14,6 @@ from streamsub.design.model import Model, numeric_product
 from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Collector, Runner
-from streamsub.objective.moments import MomentSums
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.pool import Picks, Pool
@@ -48,10 +47,12 @@ class IbossSampler(Sampler):
         (pilot,), size = given.pilots, given.sizes.sample
         band = None if pilot.model.family.quadratic else logistic_band(pilot, size)
         chooser = Ends(pilot.model, size, band, given.prefetch)
-        tally = given.read([chooser, sums := MomentSums(pilot.model, pilot.anchor, given.wanted)])
+        ledger = given.open_ledger()
+        ledger.read([chooser, sums := ledger.sums(0, pilot.model, pilot.anchor)], [sums])
+        ledger.check_rows()
         with given.runner.progress.stage("draw"):
             sample = chooser.sample(given.runner)
-        return Scanned(sample.scaled(tally.used / len(sample)), tally, [[(sums.anchor, sums.total)]])
+        return Scanned(sample.scaled(ledger.tally.used / len(sample)), ledger)
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,7 @@ class Ends(Collector):
             rows.append(self._pool.earliest(cell, time))
             times.append(time[rows[-1]])
             cells.append(np.full(len(rows[-1]), cell))
-        no_scores = np.empty((0, len(frame)))
-        self._pool.add(frame, np.concatenate(cells), np.concatenate(times), np.concatenate(rows), no_scores)
+        self._pool.add(frame, np.concatenate(cells), np.concatenate(times), np.concatenate(rows), ())
 
     def summary(self) -> Picks | None:
         return self._pool.picks()

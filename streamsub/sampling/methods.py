@@ -10,8 +10,10 @@ from streamsub.sampling.scores import leverage, optimal
 from streamsub.sampling.scores.case_control import CaseControl, shifted_odds
 from streamsub.sampling.scores.likelihood import Likelihood
 from streamsub.sampling.stratified import StratifiedSampler
+from streamsub.sampling.waves import WaveSampler
 
 METHODS = [
+    REMAINDER := Method("remainder", WaveSampler),
     MV := Method("mV", StratifiedSampler, optimal.a_optimal, ("optA", "mMSE"), by_residual=True),
     Method("mVc", StratifiedSampler, optimal.l_optimal, ("optL",), by_residual=True),
     Method("uniform", StratifiedSampler),

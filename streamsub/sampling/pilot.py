@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from streamsub.design.model import Model
 from streamsub.design.row_filter import ModelFrame
+from streamsub.design.values import Coded
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
 from streamsub.sampling.rows import Gather, Sample
@@ -17,6 +18,11 @@ from streamsub.sources.base import Chunk, Source
 # follow sorted or drifting data better, so there are as many as cost a few percent of a read.
 _FEWEST_SLICES, _MOST_SLICES = 16, 512
 _ROWS_A_SLICE = 2_000_000
+# Where slices differ, a pilot is worth about as much as it has slices, and more cost less than a further
+# read.
+_SLICES_THAT_DIFFER = 96
+_DESIGN_EFFECT = 4  # chance gives 16 slices of shuffled rows as much less than once in a million times
+_ROWS_FOR_A_MEDIAN = 1000  # any point near the middle will do
 _LONGEST_SLICE = 32_768  # about a page, beyond which another slice costs no more than a longer one
 # Where a slice costs its whole chunk: a tenth of the chunks, but enough to see some of the drift.
 _CHUNKS_A_COSTLY_SLICE, _FEWEST_COSTLY_SLICES = 10, 4
@@ -34,6 +40,8 @@ class PilotDesign:
         """None if no row is usable."""
         if self.sliced:
             sliced = _sliced_pilot(runner, size, seed)
+            if sliced is not None and runner.source.cheap_slices and _slices_differ(runner, sliced):
+                sliced = _sliced_pilot(runner, size, seed, _SLICES_THAT_DIFFER)
             if (lack := _lack(runner, model, sliced, size)) is None:
                 return sliced
             runner.progress.note(
@@ -57,10 +65,28 @@ def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str 
     return None
 
 
-def slices(source: Source, rows: int, seed: int) -> list[Visit]:
+def _slices_differ(runner: Runner, pilot: Sample) -> bool:
+    """Whether the data is sorted or drifts: some variable is above its median in some slices far more often
+    than in others. Pearson's statistic over its degrees of freedom is the design effect."""
+    frame, (_, slice_of, sizes) = (
+        runner.row_filter.frame(pilot.table),
+        np.unique(pilot.chunk, return_inverse=True, return_counts=True),
+    )
+    for variable in runner.row_filter.variables:
+        values = frame.values[variable.key]
+        values = values.codes if isinstance(values, Coded) else values
+        median = np.median(values[:: max(1, len(values) // _ROWS_FOR_A_MEDIAN)])
+        above = values > median if (values > median).any() else values >= median
+        share, found = above.mean(), np.bincount(slice_of, above)
+        if np.sum((found - share * sizes) ** 2 / sizes) > _DESIGN_EFFECT * share * (1 - share) * len(sizes):
+            return True
+    return False
+
+
+def slices(source: Source, rows: int, seed: int, fewest: int = _FEWEST_SLICES) -> list[Visit]:
     """The heads of chunks spread evenly over the data, with about so many rows in all."""
     sizes = np.array([chunk.rows for chunk in source.chunks])
-    wanted = int(np.clip(sizes.sum() // _ROWS_A_SLICE, _FEWEST_SLICES, _MOST_SLICES))
+    wanted = int(np.clip(sizes.sum() // _ROWS_A_SLICE, fewest, _MOST_SLICES))
     if not source.cheap_slices:
         wanted = min(wanted, max(_FEWEST_COSTLY_SLICES, len(sizes) // _CHUNKS_A_COSTLY_SLICE))
     length = min(max(1, rows // wanted), _LONGEST_SLICE, int(sizes @ sizes / sizes.sum()))
@@ -72,10 +98,10 @@ def slices(source: Source, rows: int, seed: int) -> list[Visit]:
     ]
 
 
-def _sliced_pilot(runner: Runner, size: int, seed: int) -> Sample | None:
+def _sliced_pilot(runner: Runner, size: int, seed: int, fewest: int = _FEWEST_SLICES) -> Sample | None:
     """A cheap pilot that is not a random sample. None if it found no usable row."""
     gather = Gather()
-    tally = runner.run("pilot", [gather], slices(runner.source, size, seed))
+    tally = runner.run("pilot", [gather], slices(runner.source, size, seed, fewest))
     sample = gather.sample()
     return sample and sample.scaled(runner.rows / tally.read)
 

@@ -1,8 +1,8 @@
 """A first estimate from the pilot's rows, and what it tells the scan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -13,7 +13,7 @@ from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Objective, Quadratic, Smooth
 from streamsub.objective.moments import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.weighted_design import WeightedDesign
-from streamsub.solvers.newton import minimise
+from streamsub.solvers.newton import Solution, minimise
 
 # Precisions of the prior on the linear predictor: standard deviations of 10, and of 2 for a level.
 _NUMERIC_PRECISION, _LEVEL_PRECISION = 0.01, 0.25
@@ -28,23 +28,46 @@ _ORDINARY = 50  # times the usual size, which a normal or exponential column nev
 
 @dataclass(frozen=True)
 class PilotFit:
-    model: Model
-    rows: Rows
-    weight: ndarray  # adds up to about the rows of the data
-    anchor: Anchor
-    shares: Contributions  # of the pilot's rows at the anchor
-    inverse: ndarray  # of the Hessian, on the scale of the whole data
-    mean_squares: ndarray  # of each padded internal column
+    design: WeightedDesign  # its weights add up to about the rows of the data
+    chunk: ndarray  # of each row
+    coefficients: ndarray
+    penalties: Sequence[Smooth]
+    wanted: WantedSums
 
-    @classmethod
-    def at(cls, coefficients: ndarray, pilot: WeightedDesign, penalties: Sequence[Smooth]) -> Self:
-        prior = weak_prior(pilot)
-        objective = Objective(pilot.model, pilot.rows, pilot.total_weight, [prior], penalties)
-        point = objective(coefficients) or objective(pilot.null) or prior(pilot.null)
-        anchor = pilot.anchor(coefficients)
-        shares = contributions(pilot.model, pilot.rows, anchor, WantedSums())
-        inverse = Cholesky(point.hessian).inverse
-        return cls(pilot.model, pilot.rows, pilot.weight, anchor, shares, inverse, pilot.mean_squares)
+    @property
+    def model(self) -> Model:
+        return self.design.model
+
+    @property
+    def rows(self) -> Rows:
+        return self.design.rows
+
+    @property
+    def weight(self) -> ndarray:
+        return self.design.weight
+
+    @property
+    def mean_squares(self) -> ndarray:
+        return self.design.mean_squares
+
+    @property
+    def far_precision(self) -> ndarray:
+        return self.design.far_precision
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        return self.design.anchor(self.coefficients)
+
+    @cached_property
+    def shares(self) -> Contributions:
+        return contributions(self.model, self.rows, self.anchor, self.wanted)
+
+    @cached_property
+    def inverse(self) -> ndarray:
+        """Of the Hessian, on the scale of the whole data."""
+        prior, null = weak_prior(self.design), self.design.null
+        objective = Objective(self.model, self.rows, self.design.total_weight, [prior], self.penalties)
+        return Cholesky((objective(self.coefficients) or objective(null) or prior(null)).hessian).inverse
 
     def single_precision_limits(self) -> ndarray:
         """Limits on columns and curvatures, for a model whose Hessian can bear float32 products.
@@ -89,7 +112,14 @@ def first_estimate(pilot: WeightedDesign, penalties: Sequence[Smooth]) -> ndarra
     objective = Objective(pilot.model, pilot.rows, pilot.total_weight, [weak_prior(pilot)], penalties)
     # One standard error of the pilot moves the loss this much further than one of the full data.
     inflation = float(pilot.weight.mean())
-    solution = minimise(
-        objective, pilot.null, pilot.subspace(), lambda loss: inflation * pilot.loss_scale(loss), loose=True
-    )
-    return pilot.null if solution is None else solution.coefficients
+
+    def solve(objective: Objective, start: ndarray) -> Solution | None:
+        return minimise(
+            objective, start, pilot.subspace(), lambda loss: inflation * pilot.loss_scale(loss), loose=True
+        )
+
+    found = [solve(objective, pilot.null)]
+    if pilot.has_far_rows and (central := solve(replace(objective, weight=pilot.central_weight), pilot.null)):
+        found.append(solve(objective, central.coefficients))
+    best = min(filter(None, found), key=lambda each: each.point.value, default=None)
+    return pilot.null if best is None else best.coefficients

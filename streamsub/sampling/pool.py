@@ -11,7 +11,7 @@ from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import plain
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
-from streamsub.sampling.rows import fetch
+from streamsub.sampling.rows import concatenate, fetch
 
 _SLACK = 1.4  # rows held over rows wanted, at which copying the wanted ones pays
 _GROWTH = 1.15  # of the rows held between two looks at them, so that looking costs a constant a row
@@ -59,8 +59,8 @@ class Picks:
 
 def _joined(tables: list[pa.Table]) -> pa.Table:
     """The first may have been decoded before. The others are decoded together, which is much quicker."""
-    rest = [plain(pa.concat_tables(tables[1:]))] if len(tables) > 1 else []
-    return pa.concat_tables([plain(tables[0]), *rest])
+    rest = [plain(concatenate(tables[1:]))] if len(tables) > 1 else []
+    return concatenate([plain(tables[0]), *rest])
 
 
 class Pool:
@@ -87,11 +87,14 @@ class Pool:
             rows = rows[keep]
         return rows
 
-    def add(self, frame: ModelFrame, cell: ndarray, time: ndarray, rows: ndarray, scores: ndarray) -> None:
+    def add(
+        self, frame: ModelFrame, cell: ndarray, time: ndarray, rows: ndarray, scores: Sequence[ndarray]
+    ) -> None:
         if len(rows):
             row = frame.positions(rows).astype(np.int64) + frame.origin.start
             table = frame.take(rows) if self.prefetch else None
-            self._append(Picks(cell, time, np.zeros_like(row), row, scores[:, rows].T, table))
+            own = np.array([each[rows] for each in scores]).reshape(len(scores), len(rows)).T
+            self._append(Picks(cell, time, np.zeros_like(row), row, own, table))
 
     def merge(self, picks: Picks | None, index: int) -> None:
         if picks is not None:

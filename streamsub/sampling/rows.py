@@ -1,6 +1,6 @@
 """Rows held in memory, and the collectors that bring them there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,6 +16,11 @@ from streamsub.objective.variance import CERTAINTY
 from streamsub.sources.base import Chunk, Column
 
 _ROW_BITS = 36  # an identifier holds the row in these, and its chunk above them
+
+
+def concatenate(tables: Iterable[pa.Table]) -> pa.Table:
+    """Rows that an earlier run stored may have narrower numbers than the data has now."""
+    return pa.concat_tables(tables, promote_options="permissive")
 
 
 def identify(chunk: ndarray, row: ndarray) -> ndarray:
@@ -58,7 +63,7 @@ class Sample:
     @staticmethod
     def join(samples: Sequence["Sample"]) -> "Sample":
         arrays = zip(*(sample._arrays for sample in samples), strict=True)
-        return Sample(pa.concat_tables(sample.table for sample in samples), *map(np.concatenate, arrays))
+        return Sample(concatenate(sample.table for sample in samples), *map(np.concatenate, arrays))
 
 
 class Gather(Collector):
@@ -100,7 +105,7 @@ class Gather(Collector):
             return None
         chunk = np.concatenate([np.full(len(rows), index) for index, rows, _ in self._parts])
         row = np.concatenate([rows for _, rows, _ in self._parts])
-        table = pa.concat_tables(table for _, _, table in self._parts)
+        table = concatenate(table for _, _, table in self._parts)
         return Sample(
             table,
             chunk,

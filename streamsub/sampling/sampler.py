@@ -10,10 +10,15 @@ from numpy import ndarray
 
 from streamsub.design.model import Model, Rows
 from streamsub.errors import UsageError
-from streamsub.execution.passes import Collector, Runner, Tally
+from streamsub.execution.passes import Runner
 from streamsub.families.base import Family
-from streamsub.objective.moments import Anchor, Moments, WantedSums
+from streamsub.objective.expansion import Reach
+from streamsub.objective.moments import WantedSums
+from streamsub.penalties.base import Penalties
 from streamsub.sampling.certainty import Priority
+from streamsub.sampling.draw import DrawPlan
+from streamsub.sampling.history import History, Wave
+from streamsub.sampling.ledger import Ledger
 from streamsub.sampling.pilot import PilotDesign
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.rows import Sample
@@ -45,19 +50,25 @@ class ScanInputs(NamedTuple):
     sizes: Sizes
     seed: int
     prefetch: bool
-    # Runs these collectors over all the data, beside those that the job adds.
-    read: Callable[[Sequence[Collector]], Tally]
+    penalty: Penalties
+    history: History
     # Gives the named total as an earlier run of the job found it, or else calls for it.
     remember: Callable[[str, Callable[[], ndarray]], ndarray]
+
+    def open_ledger(self) -> Ledger:
+        return Ledger(self.runner, [each.model for each in self.pilots], self.wanted, self.history, self.seed)
 
 
 @dataclass(frozen=True)
 class Scanned:
     sample: Sample
-    tally: Tally
-    moments: Sequence[Sequence[tuple[Anchor, Moments]]]  # for each model, the pilot's estimate first
+    ledger: Ledger
     stratum_rows: Sequence[float] | ndarray = ()
     stratum_mass: Sequence[float] | ndarray = ()
+    reach: Sequence[Reach] = ()  # for each model, where the certainty units bound it
+    # Where anchors moved: the waves, and each model's linear predictors at which the sample was expanded.
+    waves: Sequence[Wave] = ()
+    eta: Sequence[ndarray] = ()
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,7 @@ class Sampler(abc.ABC):
     single_precision_hessian: bool
 
     random: ClassVar[bool] = True  # so its rows have probabilities, and weights that make sums unbiased
+    moves_anchor: ClassVar[bool] = False  # so it serves the anchored estimator alone
 
     def __post_init__(self) -> None:
         if self.size is not None and self.strata > self.size:
@@ -100,9 +112,20 @@ class Sampler(abc.ABC):
         """The least size that can work, and the most to choose."""
         return parameters + 1, np.inf
 
-    @abc.abstractmethod
     def most_kept(self, model: Model, priors: ndarray, sizes: Sizes) -> int:
         """Rows that the scan holds at once."""
+        return self.draw_plan(priors, sizes).most_kept
+
+    def draw_plan(self, priors: ndarray, sizes: Sizes, seed: int = 0, prefetch: bool = False) -> DrawPlan:
+        if self.strata > sizes.sample:
+            raise UsageError(
+                f"{self.strata:,} strata need at least as many draws, not {sizes.sample:,}. Raise size."
+            )
+        scored = self.method.score or self.moves_anchor
+        shares = np.append(self.shrinkage, (1 - self.shrinkage) * priors) if scored else np.ones(1)
+        return DrawPlan(
+            (seed, "sample"), sizes.sample, shares, self.strata, 0 * shares, prefetch, sizes.certain
+        )
 
     @abc.abstractmethod
     def scan(self, given: ScanInputs) -> Scanned: ...

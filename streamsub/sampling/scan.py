@@ -1,9 +1,9 @@
 """The scan: every model's exact moments, and every row's scores, stratum and draws, from one read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy import ndarray
@@ -23,40 +23,45 @@ from streamsub.sources.base import Chunk
 class RowScores(NamedTuple):
     score: ndarray | None
     stratum: ndarray | None
-    priority: ndarray | None
+    priorities: Sequence[ndarray]
+    eta: Sequence[ndarray] = ()  # where each row was expanded, if the anchor does not tell
+
+
+class Scorer(Protocol):
+    def score(self, sums: MomentSums, rows: Rows) -> RowScores:
+        """Add the rows to the sums, and rank them."""
 
 
 @dataclass(frozen=True)
 class RowScorer:
-    """How one model ranks a row."""
+    """How one model ranks a row at a fixed anchor."""
 
     rule: Score | None
     priority: Priority | None = None
     strata: Strata | None = None  # one model at most has them
 
-    def score(
-        self, sums: MomentSums, rows: Rows, shares_at: Callable[[Rows, ndarray], Contributions]
-    ) -> RowScores:
-        """All that depends on a row's columns comes from one sweep over them, at the anchor of the sums."""
+    def score(self, sums: MomentSums, rows: Rows, shares: Contributions | None = None) -> RowScores:
+        """All that depends on a row's columns comes from one sweep. Rows whose shares are given are not
+        added."""
         vectors = sums.anchor.coefficients.reshape(-1, sums.model.width)
         predictors = len(vectors)
         if self.strata is not None:
             vectors = np.concatenate([vectors, self.strata.direction])
-        precision = np.zeros((0, 0)) if self.priority is None else self.priority.precision[None]
+        precision = np.zeros((0, 0)) if self.priority is None else self.priority.precision
         forms = NO_FORMS if self.rule is None else self.rule.forms
-        linear, distance, quadratic = rows.matrix.per_row(vectors, precision, forms)
-        shares = shares_at(rows, rows.with_offset(linear[:predictors]))
+        linear, distances, quadratic = rows.matrix.per_row(vectors, precision, forms)
+        shares = shares or sums.add_rows(rows, rows.with_offset(linear[:predictors]))
         return RowScores(
             None if self.rule is None else rows.weighted(self.rule(sums.model, rows, shares, quadratic)),
             None if self.strata is None else self.strata.assign(linear[predictors:], shares),
-            None if self.priority is None else self.priority(distance[0], rows, shares),
+            () if self.priority is None else self.priority(distances, rows, shares),
         )
 
 
 class Scan(Collector):
     """Score component 0 is uniform, and the models that have a score follow in order."""
 
-    def __init__(self, scorers: Sequence[RowScorer], moments: Sequence[MomentSums], draws: Draws) -> None:
+    def __init__(self, scorers: Sequence[Scorer], moments: Sequence[MomentSums], draws: Draws) -> None:
         self._scorers, self.moments, self.draws = scorers, moments, draws
 
     def identity(self) -> Any:
@@ -69,15 +74,18 @@ class Scan(Collector):
 
     def add(self, frame: ModelFrame) -> None:
         found = [
-            scorer.score(sums, sums.model.encode(frame), sums.add_rows)
+            scorer.score(sums, sums.model.encode(frame))
             for scorer, sums in zip(self._scorers, self.moments, strict=True)
         ]
-        scores, strata, priorities = ([x for x in each if x is not None] for each in zip(*found, strict=True))
+        kinds = zip(*(each.priorities for each in found if each.priorities), strict=True)
         self.draws.add(
             frame,
-            np.stack([np.ones(len(frame)), *scores]),
-            strata[0] if strata else np.zeros(len(frame), np.uint32),
-            reduce(np.maximum, priorities) if priorities else None,
+            np.stack([np.ones(len(frame)), *(each.score for each in found if each.score is not None)]),
+            next(
+                (each.stratum for each in found if each.stratum is not None), np.zeros(len(frame), np.uint32)
+            ),
+            [reduce(np.maximum, kind) for kind in kinds],
+            [eta for each in found for eta in each.eta],
         )
 
     def summary(self) -> list[Any]:

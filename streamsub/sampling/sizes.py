@@ -21,10 +21,7 @@ _SAMPLE_A_PARAMETER = 1000  # estimates each sampling variance to a few percent
 _PILOT_A_PARAMETER = 100  # times sqrt(rows / sample): by the formula below, an error near a hundredth
 # Shares of the data beyond which a larger sample, or a better pilot, costs more than it saves.
 _ROWS_A_DRAW, _PILOT_SHARE = 8, 1 / 12
-_DRAWS_A_CERTAINTY_UNIT = 5  # so that they add little to the cost of the fit
-# The measured constant of that formula, without and with categories, whose rare levels make it worse.
-_NUMERIC_SPREAD, _CATEGORICAL_SPREAD = 1.5, 6.0
-_PLANNED_ERROR = 0.5 * 0.1  # half the usual tolerance, so that most seeds meet it
+_DRAWS_A_CERTAINTY_UNIT = (5, 25)  # so that they add little to the cost of the fit
 # Bytes in a row: text is guessed; each curvature has four working copies; weights, indices and the like.
 _TEXT_BYTES, _CURVATURE_BYTES, _BOOKKEEPING_BYTES = 20, 32, 64
 
@@ -37,9 +34,9 @@ class Sizes:
     rows: int  # of the data, when they were chosen
 
     @property
-    def certain(self) -> int:
-        """How many certainty units are taken besides."""
-        return max(1, self.sample // _DRAWS_A_CERTAINTY_UNIT)
+    def certain(self) -> tuple[int, ...]:
+        """How many certainty units are taken besides, by the first kind of priority and by the second."""
+        return tuple(max(1, self.sample // draws) for draws in _DRAWS_A_CERTAINTY_UNIT)
 
 
 def raw_bytes(columns: Sequence[Column]) -> int:
@@ -79,13 +76,3 @@ def choose_sizes(rows: int, columns: Sequence[Column], models: Sequence[Model]) 
         _PILOT_A_PARAMETER * parameters * math.sqrt(rows / sample), rows * _PILOT_SHARE, _LARGEST_PILOT
     )
     return Sizes(max(fewest, min(max(int(pilot), _SMALLEST_PILOT), most)), sample, rows)
-
-
-def rows_for_a_good_anchor(model: Model, rows: int, sample: int, information: float) -> int:
-    """How many rows the first estimate should rest on for one read to meet the tolerance.
-
-    `information` is the mean curvature of a row over the dispersion.
-    """
-    spread = _CATEGORICAL_SPREAD if model.layout.coded else _NUMERIC_SPREAD
-    wanted = spread * model.parameters * math.sqrt(rows / (sample * information)) / _PLANNED_ERROR
-    return int(min(wanted, rows * _PILOT_SHARE))

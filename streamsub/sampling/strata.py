@@ -32,8 +32,11 @@ class Strata:
 
     def assign(self, along: ndarray, shares: Contributions) -> ndarray:
         """`along` is the rows times the direction."""
-        numbers = np.zeros(along.shape[1], np.uint32)
-        strata(_variable(along, shares), self.cuts, numbers)
+        return self.number(_variable(along, shares), self.cuts)
+
+    @staticmethod
+    def number(values: ndarray, cuts: ndarray) -> ndarray:
+        strata(values, cuts, numbers := np.empty(len(values), np.uint32))
         return numbers
 
 
@@ -61,6 +64,16 @@ def equal_count(pilot: PilotFit, count: int, weigh: Weigh | None = None) -> Stra
         weight = pilot.weight[order]
         cuts = np.interp(below, (np.cumsum(weight) - 0.5 * weight) / weight.sum(), values[order])
     return replace(uncut, cuts=np.unique(cuts))
+
+
+def by_predictor(pilot: PilotFit, count: int) -> ndarray:
+    """Cuts of the first linear predictor into strata of about equal rows. Remainders vary with it."""
+    below = np.arange(1, count) / count
+    return (
+        np.unique(np.quantile(pilot.shares.eta[0], below, weights=pilot.weight, method="inverted_cdf"))
+        if count > 1
+        else below
+    )
 
 
 def equal_mass(pilot: PilotFit, count: int, weigh: Weigh) -> Strata:

@@ -11,7 +11,7 @@ from streamsub.design.row_filter import ModelFrame, RowFilter
 from streamsub.design.values import Coded, Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
-from streamsub.execution.passes import Collector, Runner, Visit
+from streamsub.execution.passes import Collector, Runner, Tally, Visit
 from streamsub.kernels.packing import mark_used
 from streamsub.sources.base import Chunk
 
@@ -65,13 +65,14 @@ def levels_in(frame: ModelFrame, variables: Sequence[Variable]) -> dict[str, lis
     return found.summary()
 
 
-def survey(runner: Runner) -> dict[str, list[Level]]:
+def survey(runner: Runner, chunks: Sequence[int] | None = None) -> dict[str, list[Level]]:
     """Read just the categorical columns, and those of the filter."""
     full, variables = runner.row_filter, runner.row_filter.factors
     found = Survey(variables)
     if variables:
+        visits = None if chunks is None else list(map(Visit, chunks))
         runner.run(
-            "survey", [found], row_filter=RowFilter.over(variables, runner.source.columns, where=full.where)
+            "survey", [found], visits, RowFilter.over(variables, runner.source.columns, where=full.where)
         )
     return found.summary()
 
@@ -96,3 +97,10 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     except DataError:
         return None
     return found.summary() if all(found.summary().values()) else None
+
+
+def no_rows(runner: Runner, tally: Tally) -> DataError:
+    source, causes = runner.source, [f"{count:,} lack {name!r}" for name, count in tally.missing.items()]
+    if excluded := source.rows - tally.dropped:
+        causes.append(f"{excluded:,} fail the filter or have zero weight")
+    return DataError(f"No rows are left of the {source.rows:,} in {source.label}: {'; '.join(causes)}.")

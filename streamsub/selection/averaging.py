@@ -32,16 +32,19 @@ def average(comparison: Comparison, candidates: Sequence[Candidate], estimator: 
     weights = special.softmax(-0.5 * (aics - aics.min()))
     leader = fits[int(aics.argmin())].fresh()
     errors = np.array([comparison.gap_error(fit.fresh(), leader) for fit in fits])
-    mean = weights @ np.array([fit.estimate.coefficients for fit in fits])
+    mean = weights @ np.array([fit.estimate.coefficients + fit.estimate.aside.push for fit in fits])
 
     inputs, size = comparison.inputs, len(leader.coefficients)
     covariance, sampling_error = np.zeros((size, size)), np.zeros(size)
     diverging, estimable = np.zeros(size, bool), np.zeros_like(leader.space.kept)
+    warnings: dict[str, None] = {}
     everything = inputs.design.subspace()
     for weight, error, fit in zip(weights, errors, fits, strict=True):
         estimable |= fit.estimate.space.kept
         if weight > _NEGLIGIBLE_WEIGHT:
-            own, gap = Outcome.of(fit.fresh(), estimator), fit.estimate.coefficients - mean
+            own = Outcome.of(fit.fresh(), estimator)
+            gap = own.coefficients - mean
+            warnings |= dict.fromkeys(own.warnings)
             covariance += weight * (own.covariance + np.outer(gap, gap))
             # A weight is in proportion to exp(-AIC / 2), so its relative error is half that of the AIC gap.
             # The candidates share one sample, so their errors are added as if perfectly correlated.
@@ -54,6 +57,16 @@ def average(comparison: Comparison, candidates: Sequence[Candidate], estimator: 
     best = Outcome.of(leader, estimator)
     rank = float(weights @ [fit.estimate.space.size for fit in fits])
     outcome = Outcome(
-        estimator, inputs, space, mean, covariance, sampling_error**2, diverging, best.dispersion, rank
+        estimator,
+        inputs,
+        space,
+        mean,
+        covariance,
+        sampling_error**2,
+        diverging,
+        best.dispersion,
+        rank,
+        dispersion_error=best.dispersion_error,
+        warnings=tuple(warnings),
     )
     return Average(outcome, best, kept, aics, errors, weights)

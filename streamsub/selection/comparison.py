@@ -46,7 +46,11 @@ class Comparison:
         self.failed: dict[Candidate, str] = {}
         self._family, self._guess = inputs.model.family, inputs.pilot_estimate
         # The full model's, once it is fitted.
-        self._dispersion = inputs.exact.pearson / inputs.count if self._family.has_dispersion else 1.0
+        self._dispersion = (
+            (inputs.exact.pearson or 2 * inputs.exact.loss) / inputs.count
+            if self._family.has_dispersion
+            else 1.0
+        )
         self._draws = int(inputs.variance.random.sum())
         self._collinear = not inputs.estimable().kept.all()
 
@@ -107,13 +111,14 @@ class Comparison:
         if not self.controls:
             scale = 2 * self._draws / self.inputs.count / self._dispersion
             return scale * float(np.sqrt(variance.of_total(first.remainders[0] - second.remainders[0])))
-        gap = self._aic_slope(first) * first.remainders[0] - self._aic_slope(second) * second.remainders[0]
-        return float(np.sqrt(variance.of_total(gap)))
+        return float(np.sqrt(variance.of_total(self.aic_remainders(first) - self.aic_remainders(second))))
 
-    def _aic_slope(self, estimate: Estimate) -> float:
-        """The change in the full-data AIC for a unit change in the loss."""
+    def aic_remainders(self, estimate: Estimate) -> ndarray:
+        """Each row's share of the sampling error in the estimate of the full-data AIC."""
         profiled = self._family.pearson_is_deviance
-        return self.inputs.count / max(estimate.loss, TINY) if profiled else 2 / self._dispersion
+        return estimate.remainders[0] * (
+            self.inputs.count / max(estimate.loss, TINY) if profiled else 2 / self._dispersion
+        )
 
     def _fit(self, candidate: Candidate) -> None:
         try:
@@ -131,7 +136,7 @@ class Comparison:
                 return known.fresh()
             # What counts is how much further off than the full model it is.
             further = distance - control.newton_step(inputs.design.subspace())[1]
-            near = further < _NEAR * abs(float(control.at_anchor.curvature[0] @ inputs.design.weight))
+            near = further < _NEAR * abs(float(control.expanded.curvature[0] @ inputs.design.weight))
             if (near or self._family.quadratic) and (
                 solution := solve_anchored(inputs, control, space, guess)
             ):
@@ -165,5 +170,5 @@ class Comparison:
 def with_an_aic(estimate: Estimate) -> Estimate:
     """An AIC needs only that some rows are not separated."""
     if not estimate.loss > _NO_LOSS * estimate.inputs.design.loss_scale(estimate.loss):
-        refuse_complete_separation(estimate.space, estimate.solution.diverging)
+        refuse_complete_separation(estimate.space, estimate.diverging, estimate.aside)
     return estimate

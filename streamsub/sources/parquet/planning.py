@@ -78,7 +78,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         {},
         tuple(warnings),
         found.roots,
-        lists_levels=True,
+        lists_levels=all(chunk.stop_group == chunk.first_group + 1 for chunk in chunks),
         stored_types=functools.partial(_stored_types, chunks),
     )
 

@@ -1,0 +1,107 @@
+"""Weights that reproduce each level's exact curvature: a ratio estimator within cells.
+
+A level's rows move together, so their remainders are nearly in proportion to their curvatures, whose sum the
+scan gives exactly for each group of chunks. Scaling the draws to that sum removes the error from how many
+happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey Sampling" (1992), 7.7.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.layout import Block
+from streamsub.design.matrix import Matrix
+from streamsub.design.model import Model
+from streamsub.families.base import outer, pairs
+from streamsub.objective.control_variate import ControlVariate
+from streamsub.objective.moments import assemble
+
+_FEWEST_DRAWS = 8  # that a cell expects. A ratio's bias is then under a third of its standard deviation.
+_FURTHEST_RATIO = 2.5  # beyond this the draws have missed something, which the stopping rule must see
+
+
+@dataclass(frozen=True)
+class Calibration:
+    cell: ndarray  # of each row; 0 for those whose weights stay
+    share: ndarray  # of its cell's curvature; 0 in cell 0
+    ratio: ndarray  # by which each row's weight is multiplied
+
+    @classmethod
+    def of(cls, control: ControlVariate) -> Self | None:
+        """For the largest factor. Groups that have too few draws of a level share a cell."""
+        model, matrix = control.design.model, control.design.rows.matrix
+        blocks = [(slot, each) for slot, each in enumerate(model.layout.coded) if not each.numeric]
+        if not blocks or model.family.quadratic or model.family.curvature_jump:
+            return None
+        slot, block = max(blocks, key=lambda each: len(each[1].columns))
+        groups, predictors = control.expansion.groups.values(), model.family.predictors
+        own = [n for n, (first, second) in enumerate(pairs(predictors)) if first == second]
+        size = control.expanded.curvature[own].sum(axis=0) * control.design.weight
+        diagonals = [each.moments.hessian.diagonal().reshape(predictors, -1).sum(axis=0) for each in groups]
+        left = by_level(model, block, np.array(diagonals))
+        level = matrix.by_row(matrix.index, slot).astype(np.intp)
+        cell = control.group * matrix.padded + level
+        left -= np.bincount(cell, size * control.certain, left.size).reshape(left.shape)
+        size = size * ~control.certain
+        alone = _ratios(cell, size, left.ravel()) > 0
+        # Groups that were read again have far smaller remainders, so they share only with each other.
+        reading = control.expansion.last_reading
+        cell = np.where(alone[cell], cell, left.size + reading[control.group] * matrix.padded + level)
+        shared = (np.arange(reading.max() + 1)[:, None] == reading) @ (left * ~alone.reshape(left.shape))
+        ratios = _ratios(cell, size, np.append(left, shared))[cell]
+        if not (chosen := (ratios > 0) & ~control.certain).any():
+            return None
+        cell = np.unique(np.append(-1, np.where(chosen, cell, -1)), return_inverse=True)[1][1:]
+        share = np.divide(size, np.bincount(cell, size)[cell], out=np.zeros_like(size), where=chosen)
+        return cls(cell, share, np.where(chosen, ratios, 1.0))
+
+    @property
+    def _inflation(self) -> ndarray:
+        """Of each cell's squared residuals, for the degree of freedom that its ratio takes."""
+        return 1 / (1 - np.bincount(self.cell, self.share**2))
+
+    def residuals(self, values: ndarray) -> ndarray:
+        """Weighted values less what the ratios account for. Their total has the variance that is left."""
+        return (values - self.share * np.bincount(self.cell, values)[self.cell]) * np.sqrt(self._inflation)[
+            self.cell
+        ]
+
+    def of_residuals(self, factors: ndarray) -> ndarray:
+        """Factors on the values that give the same total as these on their residuals."""
+        return (factors - np.bincount(self.cell, self.share * factors)[self.cell]) * np.sqrt(self._inflation)[
+            self.cell
+        ]
+
+    def gradient_variance(self, matrix: Matrix, gradient: ndarray) -> ndarray:
+        """The sum of the outer products of the residuals of gradient kron x, which is 0 for certainty
+        units."""
+        inflation = self._inflation
+        cells, squares = len(inflation), np.bincount(self.cell, self.share**2)
+
+        def totals(factor: ndarray) -> ndarray:
+            return np.hstack([matrix.group_totals(each * factor, self.cell, cells) for each in gradient])
+
+        half = totals((self.share - squares[self.cell] / 2) * inflation[self.cell]).T @ totals(self.cell > 0)
+        return assemble(matrix.grams(outer(gradient) * inflation[self.cell]), len(gradient)) - half - half.T
+
+
+def _ratios(cell: ndarray, size: ndarray, exact: ndarray) -> ndarray:
+    """Of each cell's exact sum to that of its draws, or 0 where that will not do."""
+    drawn, squares = (np.bincount(cell, each, len(exact)) for each in (size, size**2))
+    ratio = np.divide(exact, drawn, out=np.zeros_like(exact), where=drawn > 0)
+    expected = np.divide(exact * drawn, squares, out=np.zeros_like(exact), where=squares > 0)
+    return ratio * ((expected >= _FEWEST_DRAWS) & (ratio < _FURTHEST_RATIO) & (ratio * _FURTHEST_RATIO > 1))
+
+
+def by_level(model: Model, block: Block, sums: ndarray) -> ndarray:
+    """Each group's sums for a block's padded columns, from those for the model's columns.
+
+    The reference level has what the intercept has beyond the others.
+    """
+    found = np.zeros((len(sums), model.layout.padded))
+    found[:, block.columns] = sums[:, block.columns]
+    if () in model.formula.terms and len(others := np.setdiff1d(block.table, block.columns)) == 1:
+        found[:, others[0]] = sums[:, 0] - found.sum(axis=1)
+    return found

@@ -1,0 +1,88 @@
+"""Exact counts of rows and of events, by level and by cell of an interaction."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.layout import Levels
+from streamsub.design.model import Model
+from streamsub.design.row_filter import ModelFrame
+from streamsub.design.variables import Variable
+from streamsub.execution.passes import Collector
+from streamsub.kernels.packing import count_codes
+from streamsub.sources.base import Chunk
+
+Factors = tuple[Variable, ...]
+
+
+class CellCounts(Collector):
+    """For each factor and each interaction of factors, a table of rows as (cells, the family's outcomes).
+
+    Cells are in the order of `Block.table`.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        alone = [(variable,) for variable in model.formula.variables if variable.categorical]
+        every = dict.fromkeys([*alone, *(block.categorical for block in model.layout.coded)])
+        self.tables = {
+            factors: np.zeros((np.prod(self._shape(factors)), model.family.outcomes), np.int64)
+            for factors in every
+        }
+
+    def _shape(self, factors: Factors) -> list[int]:
+        return [len(self.model.levels[each.key]) for each in reversed(factors)]
+
+    def identity(self) -> Any:
+        return "cells", self.model.formula.text, self.model.levels
+
+    def spawn(self, index: int, chunk: Chunk) -> Self:
+        return type(self)(self.model)
+
+    def add(self, frame: ModelFrame) -> None:
+        outcome = self.model.family.outcome(self.model.response(frame)) if self.tables else None
+        for factors, table in self.tables.items():
+            codes, cells = self.model.cells(factors, frame)
+            count_codes(codes, cells, outcome, table)
+
+    def summary(self) -> list[ndarray]:
+        return list(self.tables.values())
+
+    def merge(self, summary: Sequence[ndarray], index: int) -> None:
+        for table, more in zip(self.tables.values(), summary, strict=True):
+            table += more
+
+    def absorb(self, other: "CellCounts") -> None:
+        """Add the counts of the same formula with other levels. Those that it alone has must have no rows."""
+        for factors in self.tables.keys() & other.tables.keys():
+            own, theirs = [], []
+            for each in reversed(factors):
+                codes = {level: code for code, level in enumerate(other.model.levels[each.key])}
+                shared = [
+                    (n, codes[level]) for n, level in enumerate(self.model.levels[each.key]) if level in codes
+                ]
+                own.append([pair[0] for pair in shared])
+                theirs.append([pair[1] for pair in shared])
+            found = other.tables[factors].reshape(*other._shape(factors), -1)[np.ix_(*theirs)]
+            self.tables[factors].reshape(*self._shape(factors), -1)[np.ix_(*own)] += found
+
+    @property
+    def levels(self) -> Levels:
+        """Those that have rows."""
+        return {
+            factor.key: [
+                self.model.levels[factor.key][code] for code in np.flatnonzero(table.any(axis=1)).tolist()
+            ]
+            for (factor, *others), table in self.tables.items()
+            if not others
+        }
+
+    @property
+    def by_column(self) -> ndarray:
+        """The rows that set each padded column of a coded block."""
+        rows = np.zeros(self.model.layout.padded)
+        for block in self.model.layout.coded:
+            rows += np.bincount(block.table, self.tables[block.categorical].sum(axis=1), len(rows))
+        return rows

@@ -1,0 +1,166 @@
+"""Moving one model's anchor between waves, and within a batch for levels that it has not met.
+
+Between waves it is the renewable estimate (Luo and Song, "Renewable Estimation and Incremental Inference in
+Generalized Linear Models with Streaming Data Sets", 2020): the minimum of the quadratics summed so far. An
+anchor can be wrong without making the fit wrong. It only leaves more to the sample.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.model import Model, Rows
+from streamsub.execution.records import storable
+from streamsub.families.base import outer, pairs
+from streamsub.objective.linear_algebra import TINY
+from streamsub.objective.loss import Objective, Point, Quadratic
+from streamsub.objective.moments import Moments, assemble
+from streamsub.penalties.base import Penalties
+from streamsub.sampling.pilot_fit import PilotFit, weak_prior
+from streamsub.solvers.newton import minimise
+
+# Without clustering the statistic in `_clustering` has a mean of 1. It must pass this many of its standard
+# deviations, about sqrt(2 / parameters), to count.
+_CLEARLY = 3
+# A level is new to a batch that has this many times its share of rows so far, with the rule of three for one
+# that has had none, and enough rows there for three events or their like.
+_OVER_REPRESENTED, _PSEUDO_ROWS, _LEAST_INFORMATION = 4, 3, 3
+# A level whose effect has a smaller standard error is known. A batch's own effect would then be further off,
+# where chunks differ.
+_KNOWN = 0.05
+_LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
+_SETTLED = 0.1  # a Newton step of this size leaves an error of 0.005
+
+
+@dataclass(frozen=True)
+class Renewal:
+    pilot: PilotFit
+    penalty: Penalties
+
+    @cached_property
+    def _clustering(self) -> float:
+        """The correlation between the gradients of two rows of one chunk, along the direction that has it.
+
+        For chunk totals G and the Hessian H, the sum of G'H⁻¹G is that of the rows' own terms, about p, plus
+        m times this, where m is the pilot's rows in a chunk.
+        """
+        pilot, matrix = self.pilot, self.pilot.rows.matrix
+        chunks, chunk = np.unique(pilot.chunk, return_inverse=True)
+        gradient, parameters = pilot.shares.gradient * pilot.weight, pilot.model.parameters
+        totals = np.hstack([matrix.group_totals(each, chunk, len(chunks)) for each in gradient])
+        apart = float(np.vdot(pilot.inverse, assemble(matrix.grams(outer(gradient)), len(gradient))))
+        excess = float(np.vdot(totals @ pilot.inverse, totals)) / max(apart, TINY) - 1
+        excess -= _CLEARLY * np.sqrt(2 / parameters)
+        return float(np.clip(np.nan_to_num(excess * parameters * len(chunks) / len(chunk)), 0, 1))
+
+    def _pilot_weight(self, chunk_rows: float) -> float:
+        """Beside a row of a whole chunk, by Kish's design effect 1 + correlation x rows.
+
+        Where chunks differ, a slice tells nearly as much as its whole chunk, and the first few chunks must
+        not outvote the slices of the others.
+        """
+        slice_rows = len(self.pilot.chunk) / len(np.unique(self.pilot.chunk))
+        return max((1 + self._clustering * chunk_rows) / (1 + self._clustering * slice_rows), 1.0)
+
+    def moved(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> ndarray:
+        """`unread` are the chunks that the pilot's slices still stand for."""
+        weight = self.pilot.weight / self.pilot.weight.mean()
+        if (standing := np.isin(self.pilot.chunk, unread)).any():
+            chunks_a_slice = len(unread) / len(np.unique(self.pilot.chunk[standing]))
+            weight *= 1 + standing * (self._pilot_weight(chunk_rows) - 1) * chunks_a_slice
+        design = replace(self.pilot.design, weight=weight)
+        exact = Quadratic(seen.centre, Point(seen.loss, seen.gradient, seen.hessian))
+        penalties = self.penalty.on(design.model, seen.weight + design.total_weight.sum())
+        objective = Objective(
+            design.model, design.rows, design.total_weight, [exact, weak_prior(design)], penalties
+        )
+        share = design.total_weight.sum() / (seen.weight + design.total_weight.sum())
+        solution = minimise(
+            objective,
+            seen.centre,
+            self.pilot.design.subspace(),
+            lambda loss: design.loss_scale(share * loss),
+            loose=True,
+        )
+        return seen.centre if solution is None else self._damped(seen, solution.coefficients)
+
+    def _damped(self, seen: Moments, coefficients: ndarray) -> ndarray:
+        """A quadratic puts a level whose mean is e^d times too low at e^d - 1, not at d. Beyond a move of 1,
+        take the logarithm."""
+        model = self.pilot.model
+        if not model.family.link.unitless:
+            return coefficients
+        curvature = seen.hessian.diagonal()
+        move = seen.about(coefficients).moved[1] / np.maximum(curvature, TINY)
+        far = np.tile(model.layout.indicators, model.family.predictors) & (np.abs(move) > 1) & (curvature > 1)
+        damped = coefficients.copy()
+        damped[far] -= move[far] - np.sign(move[far]) * (1 + np.log(np.abs(move[far])))
+        return damped
+
+
+@storable
+@dataclass(frozen=True)
+class LevelShifts:
+    """Rows need not be expanded at the anchor. Those of a level that a batch brings in bulk, as sorted data
+    does, are expanded at that level's own best effect. All arrays are by padded column."""
+
+    share: ndarray  # of a batch's rows, above which a level is over-represented
+    least_rows: ndarray
+    precision: ndarray  # with which the anchor knows the level
+    unit: float  # a large change in the linear predictor
+
+    @classmethod
+    def of(cls, pilot: PilotFit, rows: ndarray, total: float) -> Self:
+        """`rows` of each column have been seen, among this total."""
+        design, shares = pilot.design, pilot.shares
+        curvature = max(float(np.average(np.abs(shares.curvature[0]), weights=design.weight)), TINY)
+        scale, unit = design.loss_scale(float(shares.loss @ design.weight)), design.unit(shares.eta)
+        least = _LEAST_INFORMATION * scale / (curvature * unit**2)
+        prior = scale / (2 * unit) ** 2  # a standard deviation of 2 units, as in the pilot's prior
+        return cls(
+            _OVER_REPRESENTED * (rows + _PSEUDO_ROWS) / total,
+            np.where(rows * curvature * (_KNOWN * unit) ** 2 < scale, np.maximum(rows, least), np.inf),
+            rows * curvature + prior,
+            unit,
+        )
+
+    def __call__(self, model: Model, rows: Rows, counts: ndarray, eta: ndarray) -> ndarray | None:
+        """Where to expand the rows, or None for at the anchor."""
+        new = (counts > self.least_rows) & (counts > self.share * len(rows.y))
+        shifted = None
+        for slot, block in enumerate(model.layout.coded) if new.any() else ():
+            if not block.numeric and new[block.table].any():
+                column = rows.matrix.by_row(rows.matrix.index, slot).astype(np.intp)
+                own = np.flatnonzero(new[column])
+                shifted = eta.copy() if shifted is None else shifted
+                weight = None if rows.weight is None else rows.weight[own]
+                some = rows._replace(y=rows.y[own], weight=weight)
+                shifted[:, own] += self._effects(model, some, column[own], shifted[:, own])[:, column[own]]
+        return shifted
+
+    def _effects(self, model: Model, rows: Rows, column: ndarray, eta: ndarray) -> ndarray:
+        """Newton's method for each level by itself. A level whose loss rises goes half-way back."""
+        diagonal = [n for n, (first, second) in enumerate(pairs(len(eta))) if first == second]
+
+        def by_level(values: ndarray) -> ndarray:
+            return np.array([np.bincount(column, each, len(self.share)) for each in rows.weighted(values)])
+
+        best = effects = np.zeros((len(eta), len(self.share)))
+        lowest = np.full(len(self.share), np.inf)
+        for _ in range(_LEVEL_STEPS):
+            losses = model.family.losses(np.ascontiguousarray(eta + effects[:, column]), rows.y)
+            value = by_level(losses.loss[None])[0] + 0.5 * self.precision * (effects**2).sum(axis=0)
+            better = value < lowest
+            best, lowest = np.where(better, effects, best), np.where(better, value, lowest)
+            step = -(by_level(losses.gradient) + self.precision * effects) / (
+                np.abs(by_level(losses.curvature[diagonal])) + self.precision
+            )
+            step = np.where(better, np.clip(np.nan_to_num(step), -self.unit, self.unit), (effects - best) / 2)
+            effects = best + step
+            if np.abs(step).max() < _SETTLED * self.unit:
+                return np.where(better, effects, best)
+        return best

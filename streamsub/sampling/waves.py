@@ -1,0 +1,159 @@
+"""The remainder method: a scan in waves, with the anchor moved between them.
+
+Chunks come in a spread order, and each wave has about as many as all before it. Rows are drawn in proportion
+to the likely size of their remainder, which is all that the anchored estimator asks of a sample.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from streamsub.design.matrix import NO_LIMITS
+from streamsub.design.model import Rows
+from streamsub.execution.records import storable
+from streamsub.objective.moments import Anchor, MomentSums
+from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, reaches
+from streamsub.sampling.draw import Draws, enough_draws
+from streamsub.sampling.history import Coding, Wave
+from streamsub.sampling.ledger import Ledger
+from streamsub.sampling.pilot_fit import PilotFit
+from streamsub.sampling.renewal import LevelShifts, Renewal
+from streamsub.sampling.sampler import Sampler, ScanInputs, Scanned
+from streamsub.sampling.scan import RowScores, Scan
+from streamsub.sampling.strata import Strata, by_predictor
+
+# A row's score is capped where it would be drawn about twice, since further draws of it tell nothing more.
+# The cap depends on the capped total, and a few rounds settle it.
+_MOST_DRAWS, _CAP_ROUNDS = 2, 4
+# A row whose squared distance is beyond this would swamp the Hessian, and is left to the sample. More than a
+# few in a batch are no outliers, but a column whose scale the pilot misjudged.
+_SWAMPING, _FEW_ROWS = 1e10, 8
+_FIRST_CHUNKS = 2  # so that no wave leaves a second thread idle throughout
+
+
+@storable
+@dataclass(frozen=True)
+class RemainderScorer:
+    anchor: Anchor
+    limits: ndarray
+    priority: LargeRemainders
+    cap: float
+    shifts: LevelShifts
+    a_row: float  # the data's share in one row
+    cuts: ndarray  # between strata of the first linear predictor
+
+    @classmethod
+    def of(cls, pilot: PilotFit, seen: ndarray, total: float, given: ScanInputs, sampler: Sampler) -> Self:
+        """The pilot is at the wave's anchor. `seen` rows of each column, among a total, have been scanned."""
+        design, seen, total = (
+            pilot.design,
+            seen + pilot.rows.matrix.column_counts(),
+            total + len(pilot.weight),
+        )
+        squares = design.mean_squares.copy()
+        for block in pilot.model.layout.coded:
+            # A level that was not seen counts as half a row.
+            squares[block.table] = (seen[block.table] + 0.5) / total * design.scale[block.columns[0]] ** 2
+        priority = LargeRemainders.of(pilot, squares)
+        distances = pilot.rows.matrix.per_row(squares=priority.precision)[1]
+        scores = np.nan_to_num(priority(distances, pilot.rows, pilot.shares)[0], posinf=0.0)
+        cap, weight = np.inf, pilot.weight * (given.runner.rows / given.sizes.rows)
+        for _ in range(_CAP_ROUNDS):
+            cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
+        limits = pilot.single_precision_limits() if sampler.single_precision_hessian else NO_LIMITS
+        shifts, cuts = LevelShifts.of(pilot, seen, total), by_predictor(pilot, sampler.strata)
+        return cls(pilot.anchor, limits, priority, cap or 1.0, shifts, 1 / given.runner.rows, cuts)
+
+    def score(self, sums: MomentSums, rows: Rows) -> RowScores:
+        model, precision = sums.model, self.priority.precision
+        counts = rows.matrix.column_counts() if model.layout.coded else None
+        if counts is not None:
+            # A level has at least the rows that this batch shows.
+            most = (self.a_row * np.maximum(counts, 1)) ** -LEVEL_POWER / model.width
+            most = np.where(rows.matrix.counted, most, np.inf)
+            precision = np.minimum(precision, most)
+        linear, distances, _ = rows.matrix.per_row(
+            self.anchor.coefficients.reshape(-1, model.width), precision
+        )
+        eta, elsewhere = rows.with_offset(linear), None
+        if counts is not None and (sums.wanted.grams or not model.family.quadratic):
+            elsewhere = self.shifts(model, rows, counts, eta)
+        if not model.family.quadratic and distances[1].max() > _SWAMPING:
+            far = distances[1] > _SWAMPING
+            if far.sum() <= _FEW_ROWS:
+                elsewhere = np.where(far, np.nan, eta if elsewhere is None else elsewhere)
+        shares = sums.add_rows(rows, eta, elsewhere)
+        priorities = self.priority(distances, rows, shares)
+        stratum = Strata.number(eta[0], self.cuts) if len(self.cuts) else None
+        return RowScores(np.fmin(priorities[0], self.cap), stratum, priorities, list(shares.expanded_at))
+
+
+@dataclass(frozen=True)
+class WaveSampler(Sampler):
+    moves_anchor = True
+
+    def scan(self, given: ScanInputs) -> Scanned:
+        runner = given.runner
+        plan = self.draw_plan(given.priors, given.sizes, given.seed, given.prefetch)
+        with runner.progress.stage("draw"):
+            for draws in enough_draws(plan, runner):
+                ledger = given.open_ledger()
+                with runner.progress.reading("scan", runner.rows):
+                    waves = list(self._waves(given, ledger, draws))
+                ledger.check_rows()
+            sample = draws.sample(runner)
+        eta = np.split(np.ascontiguousarray(draws.chosen.scores[:, len(plan.shares) :].T), len(given.pilots))
+        masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)
+        return Scanned(sample, ledger, *masses, reaches(draws, given.pilots), waves, eta)
+
+    def _waves(self, given: ScanInputs, ledger: Ledger, draws: Draws) -> Iterator[Wave]:
+        """Read each wave: those of earlier runs, which the state has, and then the new ones."""
+
+        def read(wave: Wave, chunks: Sequence[int]) -> Wave:
+            sums = [
+                ledger.sums(n, coding.on(model), scorer.anchor, scorer.limits)
+                for n, (model, coding, scorer) in enumerate(
+                    zip(ledger.models, wave.codings, wave.scorers, strict=True)
+                )
+            ]
+            ledger.read([Scan(wave.scorers, sums, draws)], sums, chunks)
+            return wave
+
+        yield from (read(wave, ledger.indices(wave.chunks)) for wave in ledger.history.waves)
+        done = sum(len(wave.chunks) for wave in ledger.history.waves)
+        renewals, groups = [Renewal(each, given.penalty) for each in given.pilots], list(ledger.new)
+        # The sums of least squares are exact at any anchor.
+        at_once = ledger.models[0].family.quadratic and not given.wanted.grams
+        while groups:
+            chunks = groups.pop(0).tolist()
+            while groups and (at_once or len(chunks) < max(done, _FIRST_CHUNKS)):
+                chunks += groups.pop(0).tolist()
+            with given.runner.progress.stage("pilot"):
+                # An earlier run's pilot is of chunks that have all been read.
+                unread = [] if ledger.history.waves else np.concatenate([chunks, *groups]).tolist()
+                scorers = [
+                    self._scorer(given, ledger, n, each, done, unread) for n, each in enumerate(renewals)
+                ]
+            yield read(
+                Wave(list(map(given.runner.label, chunks)), list(map(Coding.of, ledger.models)), scorers),
+                chunks,
+            )
+            done += len(chunks)
+
+    def _scorer(
+        self,
+        given: ScanInputs,
+        ledger: Ledger,
+        number: int,
+        renewal: Renewal,
+        done: int,
+        unread: Sequence[int],
+    ) -> RemainderScorer:
+        pilot, used = renewal.pilot, ledger.tally.used
+        if (seen := ledger.seen(number)) is not None:
+            pilot = replace(pilot, coefficients=renewal.moved(seen, used / done, unread))
+        scorer = RemainderScorer.of(pilot, ledger.counts[number].by_column, used, given, self)
+        return scorer if number == given.priors.argmax() else replace(scorer, cuts=np.zeros(0))

@@ -6,11 +6,13 @@ span the same space, so the fit is the same; `to_user` turns their coefficients 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from scipy import linalg
+from scipy import linalg, sparse
 
+from streamsub.design.compact import selection
 from streamsub.design.indicators import Indicators
 from streamsub.design.layout import Block, Layout, Levels
 
@@ -40,20 +42,22 @@ def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndar
     return Basis(shifts, _whitening(np.array(dense)) if len(dense) > 1 else None)
 
 
-def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[ndarray, ndarray]:
-    """The matrix that turns internal coefficients into the user's, and its inverse."""
+def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[Any, Any]:
+    """The sparse matrix that turns internal coefficients into the user's, and its inverse."""
     width = len(layout.names)
     indicators = Indicators(layout, levels)
-    to_user, to_internal = np.eye(width), np.eye(width)
+    identity, shifted = sparse.eye_array(width, format="csr"), sparse.dok_array((width, width))
     for block, shift in zip(layout.blocks, basis.shifts, strict=True):
         for column, cell in zip(block.columns, block.cells, strict=True) if shift else ():
             for parent, sign in (indicators.of(cell) or {}).items():
-                to_user[parent, column] = -shift * sign
-                to_internal[parent, column] = shift * sign
+                shifted[parent, column] = shift * sign
+    to_user, to_internal = identity - shifted.tocsr(), identity + shifted.tocsr()
     if basis.whitening is not None:
-        dense = [block.columns[0] for block in layout.dense]
-        to_user[:, dense] = to_user[:, dense] @ basis.whitening.T
-        to_internal[dense] = linalg.solve_triangular(basis.whitening.T, to_internal[dense])
+        dense = selection(np.array([block.columns[0] for block in layout.dense]), width)
+        others, upper = identity - dense @ dense.T, basis.whitening.T
+        to_user = to_user @ (others + dense @ sparse.csr_array(upper) @ dense.T)
+        solved = linalg.solve_triangular(upper, (dense.T @ to_internal).toarray())
+        to_internal = others @ to_internal + dense @ sparse.csr_array(solved)
     return to_user, to_internal
 
 

@@ -5,12 +5,15 @@ import math
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
+from streamsub.design.compact import Compact, Square
+from streamsub.design.layout import Layout
 from streamsub.kernels import products
 from streamsub.kernels.packing import count_codes
 from streamsub.kernels.products import GROUP, LANES, TILE
@@ -20,6 +23,11 @@ helpers: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("helpers", defaul
 
 _MOST_PARTS, _TILES_A_PART = 4, 24
 _WIDE = 1000  # columns, from which a sum for each part costs more than threads save
+# A factor is wide from this many columns, and this share of the model's. Short of either, dense is quicker.
+_WIDE_FACTOR, _WIDE_SHARE = (
+    int(__import__("os").environ.get("WF", 300)),
+    float(__import__("os").environ.get("WS", 0.9)),
+)
 _NONE = np.zeros((0, 0))
 NO_LIMITS = np.zeros(0)
 NO_OUTCOME = np.zeros(0, np.uint8)
@@ -72,6 +80,62 @@ NO_FORMS = Forms(_EMPTY, _EMPTY.astype(np.float32), np.zeros(0), np.zeros(0, np.
 
 
 @dataclass(frozen=True)
+class GramShape:
+    """How the kernel keeps a Gram sum: as a square, or with one place for all of a wide factor's columns."""
+
+    place: ndarray  # of each padded column
+    width: int
+    wide: int = -1  # that factor's position among the coded terms
+
+    @classmethod
+    def of(cls, layout: Layout, predictors: int) -> "GramShape":
+        """With several linear predictors a level's block is not diagonal."""
+        width, sizes = len(layout.names), [len(block.columns) for block in layout.coded]
+        if predictors > 1 or max(sizes, default=0) < max(_WIDE_FACTOR, _WIDE_SHARE * width):
+            return cls(np.arange(layout.padded, dtype=np.uint32), width)
+        others = ~np.isin(np.arange(layout.padded), layout.coded[wide := int(np.argmax(sizes))].table)
+        return cls(np.where(others, others.cumsum(), 0).astype(np.uint32), width, wide)
+
+    @property
+    def compact(self) -> bool:
+        return self.wide >= 0
+
+    @cached_property
+    def places(self) -> int:
+        return int(self.place.max()) + 1
+
+    def zeros(self, count: int) -> ndarray:
+        return np.zeros((count, len(self.place), self.places))
+
+    def completed(self, halves: ndarray) -> Any:
+        """The Gram matrices, from sums that have each pair of columns on one side of the diagonal only."""
+        if not self.compact:
+            whole = halves[:, : self.width, : self.width] + halves[:, : self.width, : self.width].transpose(
+                0, 2, 1
+            )
+            whole[:, np.arange(self.width), np.arange(self.width)] *= 0.5
+            return whole
+        others, found = np.append(0, np.flatnonzero(self.place[: self.width])), []
+        for half in halves[:, : self.width, : len(others)]:
+            rows, places = np.nonzero(half)
+            columns = np.where(places, others[places], rows)
+            entries = np.tile(half[rows, places] * np.where(rows == columns, 0.5, 1.0), 2)
+            both = np.append(rows, columns), np.append(columns, rows)
+            found.append(Compact.of(sparse.coo_array((entries, both), (self.width, self.width))))
+        return found
+
+    def square(self, matrix: Any) -> Square:
+        """A sparse matrix, in the form of these Gram matrices."""
+        return Compact.of(matrix) if self.compact else matrix.toarray()
+
+    def crossed(self, first: ndarray, second: ndarray) -> Square:
+        """first.T @ second, for a few rows of each."""
+        if not self.compact:
+            return first.T @ second
+        return Compact.of(sparse.csr_array((self.width, self.width)), first.T, second.T)
+
+
+@dataclass(frozen=True)
 class Matrix:
     """See `kernels.products` for the arrays.
 
@@ -86,6 +150,7 @@ class Matrix:
     width: int
     padded: int
     counted: ndarray  # 1 for each padded column that belongs to a coded term without values
+    shape: GramShape
     columns: ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     shifts: ndarray = field(default_factory=lambda: np.zeros(0))
     owners: object = None  # keeps the memory that `columns` points to alive
@@ -105,7 +170,7 @@ class Matrix:
     def _parts(self) -> list[tuple[slice, "Matrix"]]:
         """Rows in memory are split for threads by their number alone, so that sums keep their order."""
         tiles = len(self.dense)
-        count = min(_MOST_PARTS, tiles // _TILES_A_PART) if self.kept and self.padded < _WIDE else 1
+        count = min(_MOST_PARTS, tiles // _TILES_A_PART) if self.kept and self.shape.places < _WIDE else 1
         if count <= 1:
             return [(slice(None), self)]
         parts = []
@@ -113,7 +178,12 @@ class Matrix:
             rows, own = slice(first * TILE, min(last * TILE, self.rows)), slice(first, last)
             arrays = (self.dense[own], self.position, self.index[own], self.value[own])
             parts.append(
-                (rows, Matrix(*arrays, rows.stop - rows.start, self.width, self.padded, self.counted))
+                (
+                    rows,
+                    Matrix(
+                        *arrays, rows.stop - rows.start, self.width, self.padded, self.counted, self.shape
+                    ),
+                )
             )
         return parts
 
@@ -154,7 +224,7 @@ class Matrix:
         self, vectors: ndarray, weights: ndarray, halves: ndarray, limits: ndarray = NO_LIMITS
     ) -> ndarray:
         """Return X' @ s for each vector, as (count, width), and add X' diag(w) X for each weight to the
-        (count, padded, padded) halves, which `mirror` completes. Tiles within `limits` use float32."""
+        halves, which `shape` makes and completes. Tiles within `limits` use float32."""
         width, gradients = len(self.position), np.zeros((len(vectors), self.padded))
         numeric = np.zeros((len(weights), width * width))
         entries, by_row, narrow = self._scratch()
@@ -162,24 +232,26 @@ class Matrix:
         mixed[:] = 0.0
         scratch = (entries, by_row, narrow, aligned((GROUP + 1, TILE)), numeric, mixed, self.counted, limits)
         inputs = (np.ascontiguousarray(vectors), np.ascontiguousarray(weights))
-        products.over_rows(*self._arrays, *scratch, *inputs, gradients, halves)
+        products.over_rows(
+            *self._arrays, *scratch, *inputs, self.shape.place, self.shape.wide, gradients, halves
+        )
         return gradients[:, : self.width]
 
-    def sums(self, vectors: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, ndarray]:
+    def sums(self, vectors: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, Any]:
         """The gradients, and the Gram matrices as (count, width, width)."""
 
         def of_part(part: tuple[slice, Matrix]) -> tuple[ndarray, ndarray]:
             rows, matrix = part
-            halves = np.zeros((len(weights), self.padded, self.padded))
+            halves = self.shape.zeros(len(weights))
             return matrix.add_sums(vectors[:, rows], weights[:, rows], halves), halves
 
         _check_length(vectors, self.rows)
         _check_length(weights, self.rows)
         parts = self._parts()
         gradients, halves = zip(*(helpers.get() if len(parts) > 1 else map)(of_part, parts), strict=True)
-        return reduce(np.add, gradients), mirror(reduce(np.add, halves), self.width)
+        return reduce(np.add, gradients), self.shape.completed(reduce(np.add, halves))
 
-    def grams(self, weights: ndarray) -> ndarray:
+    def grams(self, weights: ndarray) -> Any:
         return self.sums(weights=weights)[1]
 
     def group_totals(self, weights: ndarray, group: ndarray, groups: int) -> ndarray:
@@ -189,13 +261,16 @@ class Matrix:
         products.group_totals(*self._arrays[3:], np.ascontiguousarray(weights), group.astype(np.uint32), out)
         return out[:, : self.width]
 
-
-def mirror(halves: ndarray, width: int) -> ndarray:
-    own = halves[:, :width, :width]
-    whole = own + own.transpose(0, 2, 1)
-    diagonal = np.arange(width)
-    whole[:, diagonal, diagonal] *= 0.5
-    return whole
+    def sparse_totals(self, weights: ndarray, group: ndarray, groups: int) -> Any:
+        """The same as a sparse matrix, for many groups that each have few levels."""
+        found = sparse.csr_array((groups, self.padded))
+        for slot, column in enumerate(self.position[self.position < self.width]):
+            totals = np.bincount(group, weights * self.by_row(self.dense, slot), groups)
+            found += sparse.csr_array((totals, (np.arange(groups), np.full(groups, column))), found.shape)
+        for slot in range(self.index.shape[1]):
+            entries = weights * self.by_row(self.value, slot) if slot < self.value.shape[1] else weights
+            found += sparse.csr_array((entries, (group, self.by_row(self.index, slot))), found.shape)
+        return found[:, : self.width]
 
 
 def aligned(shape: tuple[int, ...]) -> ndarray:

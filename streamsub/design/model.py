@@ -12,7 +12,7 @@ from streamsub import limits
 from streamsub.design.basis import Basis, choose_basis, transforms
 from streamsub.design.formula import Formula
 from streamsub.design.layout import Block, Layout, Levels, lay_out, reference_code
-from streamsub.design.matrix import Forms, Matrix, aligned
+from streamsub.design.matrix import Forms, GramShape, Matrix, aligned
 from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
@@ -103,17 +103,27 @@ class Model:
         levels = list(self.levels[response.key])
         return [levels.pop(reference_code(response, self.levels)), *levels]
 
+    @property
+    def gram_shape(self) -> GramShape:
+        return self._plan.shape
+
+    @property
+    def gram_bytes(self) -> int:
+        """Memory for one Gram sum. A sparse one has each entry twice, with its position."""
+        shape = self.gram_shape
+        return (24 if shape.compact else 8) * len(shape.place) * shape.places * self.family.predictors**2
+
     @cached_property
-    def _transforms(self) -> tuple[ndarray, ndarray]:
+    def _transforms(self) -> tuple[Any, Any]:
         return transforms(self.layout, self.levels, self.basis)
 
     @property
-    def to_user(self) -> ndarray:
-        """User coefficients of one class = to_user @ internal ones."""
+    def to_user(self) -> Any:
+        """User coefficients of one class = to_user @ internal ones. It is sparse, as is its inverse."""
         return self._transforms[0]
 
     @property
-    def to_internal(self) -> ndarray:
+    def to_internal(self) -> Any:
         return self._transforms[1]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,7 +143,17 @@ class Model:
         for block in coded:
             counted[block.table] = not block.numeric
         valued = [block for block in coded if block.numeric]
-        return _Plan(dense, coded, valued, position, shifts, codes, self.layout.padded, counted)
+        return _Plan(
+            dense,
+            coded,
+            valued,
+            position,
+            shifts,
+            codes,
+            self.layout.padded,
+            counted,
+            GramShape.of(self.layout, self.family.predictors),
+        )
 
     def forms(self, matrices: ndarray, single_precision: bool = False) -> Forms:
         """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
@@ -164,7 +184,17 @@ class Model:
             own[:] = self.basis.whitening @ own
         sizes = (count, self.width, plan.padded)
         matrix = Matrix(
-            dense, plan.position, index, value, *sizes, plan.counted, columns, shifts, owners, keep
+            dense,
+            plan.position,
+            index,
+            value,
+            *sizes,
+            plan.counted,
+            plan.shape,
+            columns,
+            shifts,
+            owners,
+            keep,
         )
         offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
         rows = Rows(
@@ -244,6 +274,7 @@ class _Plan(NamedTuple):
     codes: dict[str, dict[Level, int]]
     padded: int
     counted: ndarray
+    shape: GramShape
 
 
 def numeric_product(block: Block, frame: ModelFrame, rows: slice = slice(None)) -> ndarray:

@@ -3,7 +3,6 @@
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from streamsub.design.indicators import Indicators
@@ -15,7 +14,7 @@ def recoding(source: Model, target: Model) -> Any:
     only levels of both. So M turns the target's coefficients into the source's."""
     indicators = cache(partial(Indicators, source.layout, source.levels))
     codes = {key: {level: code for code, level in enumerate(levels)} for key, levels in source.levels.items()}
-    change = sparse.dok_array((source.width, target.width))
+    entries: list[tuple[int, int, float]] = []
     for block in target.layout.blocks:
         for column, cell in zip(block.columns, block.cells, strict=True):
             own = {each: codes[each.key].get(target.levels[each.key][code], -1) for each, code in cell}
@@ -23,6 +22,8 @@ def recoding(source: Model, target: Model) -> Any:
                 found = indicators(block.numeric).of(frozenset(own.items()))
                 if found is None:
                     raise ValueError(f"The same formula no longer spans {target.layout.names[column]}")
-                change[list(found), column] = list(found.values())
-    single = sparse.csr_array(source.to_internal) @ change.tocsr() @ sparse.csr_array(target.to_user)
-    return sparse.kron(np.eye(source.family.predictors), single, format="csr")
+                entries += [(row, column, value) for row, value in found.items()]
+    rows, columns, values = zip(*entries, strict=True)
+    change = sparse.csr_array((values, (rows, columns)), (source.width, target.width))
+    single = source.to_internal @ change @ target.to_user
+    return sparse.kron(sparse.eye_array(source.family.predictors), single, format="csr")

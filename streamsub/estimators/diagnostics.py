@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from scipy import linalg
+from scipy import linalg, sparse
 
+from streamsub.design.compact import Square, times
 from streamsub.estimators.outcome import Outcome
 from streamsub.objective.linear_algebra import TINY, Cholesky
 from streamsub.objective.moments import assemble
@@ -36,27 +37,30 @@ def diagnose(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _condition(outcome: Outcome, matrix: ndarray) -> float:
+def _condition(outcome: Outcome, matrix: Square) -> float:
     """Of a Gram matrix in the user's columns. Its smallest eigenvalue is taken from its inverse, since
     it may be far below the rounding error of the largest."""
     space, model = outcome.space, outcome.space.model
-    if not np.isfinite(matrix).all():
+    if not np.isfinite(matrix.sum()):
         return np.inf
     inverse = space.covariance_to_user(space.embed(Cholesky(space.restrict(matrix)).inverse))
-    columns = np.kron(np.eye(model.family.predictors), model.to_internal[:, space.kept])
-    return _largest(columns.T @ matrix @ columns) * _largest(inverse)
+    columns = sparse.kron(
+        sparse.eye_array(model.family.predictors), model.to_internal[:, np.flatnonzero(space.kept)]
+    )
+    return _largest(times(columns.T, times(columns.T, matrix).T)) * _largest(inverse)
 
 
-def _largest(matrix: ndarray) -> float:
-    if not np.isfinite(matrix).all():
+def _largest(matrix: Square) -> float:
+    if not np.isfinite(matrix.sum()):
         return np.inf
-    if len(matrix) < _WIDTH_FOR_LANCZOS or not matrix.any():
-        return float(linalg.eigvalsh(matrix)[-1])
-    from scipy.sparse.linalg import eigsh  # slow to import
+    if len(matrix) < _WIDTH_FOR_LANCZOS or not matrix.diagonal().any():
+        return float(linalg.eigvalsh(np.asarray(matrix))[-1])
+    from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import
 
+    product = LinearOperator(matrix.shape, matrix.__matmul__, dtype=float)
     return float(
         eigsh(
-            matrix, 1, v0=np.linspace(1, 2, len(matrix)), tol=_LANCZOS_PRECISION, return_eigenvectors=False
+            product, 1, v0=np.linspace(1, 2, len(matrix)), tol=_LANCZOS_PRECISION, return_eigenvectors=False
         )[0]
     )
 

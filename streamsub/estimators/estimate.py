@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Square
 from streamsub.estimators.inputs import FitInputs
 from streamsub.families.base import Totals
 from streamsub.objective.control_variate import ControlVariate
-from streamsub.objective.linear_algebra import TINY
+from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Smooth
 from streamsub.objective.moments import Anchor, Contributions, assemble, contributions
 from streamsub.objective.set_aside import SetAside
@@ -77,16 +78,16 @@ class Estimate:
         return self.control.expanded.extrapolated(move), move
 
     @cached_property
-    def bread(self) -> ndarray:
+    def bread(self) -> Square:
         """Turns a change in the gradient into one in the user's coefficients."""
         return self.space.to_user(self.inverse)
 
     @cached_property
-    def inverse(self) -> ndarray:
+    def inverse(self) -> Square:
         return self.space.embed(self.solution.factor.inverse)
 
     @property
-    def penalty_hessian(self) -> ndarray | float:
+    def penalty_hessian(self) -> Square:
         held: list[Smooth] = [*self.inputs.penalties, *self.aside.pinned_at(self.coefficients)]
         return sum(each(self.coefficients).hessian for each in held)
 
@@ -94,7 +95,7 @@ class Estimate:
     def rank(self) -> float:
         """The number of parameters. With a penalty's Hessian P, the effective number tr((H + P)⁻¹ H)."""
         return self.space.size - (
-            float(np.vdot(self.inverse, self.penalty_hessian)) if self.inputs.penalties else 0.0
+            trace_of_product(self.inverse, self.penalty_hessian) if self.inputs.penalties else 0.0
         )
 
     @cached_property
@@ -140,7 +141,7 @@ class Estimate:
         return float(np.sqrt(self.inputs.variance.of_total(self.inputs.residuals(self.remainders[0]))))
 
     @cached_property
-    def gradient_variance(self) -> ndarray:
+    def gradient_variance(self) -> Square:
         matrix = self.inputs.design.rows.matrix
         variance = self.inputs.gradient_variance(self.remainders[1])
         return (
@@ -150,10 +151,10 @@ class Estimate:
     @property
     def optimism(self) -> float:
         """tr(H⁻¹ V): the expected squared distance from the full-data fit, in the Hessian's metric."""
-        return float(np.vdot(self.inverse, self.gradient_variance))
+        return trace_of_product(self.inverse, self.gradient_variance)
 
     @cached_property
-    def sampling_covariance(self) -> ndarray:
+    def sampling_covariance(self) -> Square:
         """An error e in the gradient moves the minimum by -H⁻¹ e."""
         return self.inverse @ self.gradient_variance @ self.inverse
 
@@ -176,14 +177,14 @@ class Estimate:
             own if self.control is None else own - self.control.expanded.grams[name]
         ) * self.inputs.design.weight
 
-    def gram(self, name: str) -> ndarray:
-        blocks = self.inputs.design.rows.matrix.grams(self.gram_change(name))
-        if self.control is not None:
-            blocks += self.control.exact.grams[name]
-        return assemble(blocks, self.inputs.model.family.predictors)
+    def gram(self, name: str) -> Square:
+        change = assemble(
+            self.inputs.design.rows.matrix.grams(self.gram_change(name)), self.inputs.model.family.predictors
+        )
+        return change if self.control is None else change + self.control.exact.grams[name]
 
     @cached_property
-    def data_covariance(self) -> ndarray:
+    def data_covariance(self) -> Square:
         """That of the full-data fit."""
         return self.inputs.covariance.matrix(self)
 

@@ -9,7 +9,9 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.covariance.base import Covariance
+from streamsub.design.compact import Square, submatrix
 from streamsub.design.model import Model
+from streamsub.errors import DataError
 from streamsub.estimators.separation import flag_separation
 from streamsub.objective.calibration import Calibration
 from streamsub.objective.control_variate import ControlVariate
@@ -72,7 +74,7 @@ class FitInputs:
             values if self.calibration is None else self.calibration.residuals(values * self.variance.random)
         )
 
-    def gradient_variance(self, gradient: ndarray) -> ndarray:
+    def gradient_variance(self, gradient: ndarray) -> Square:
         if self.calibration is None:
             return self.variance.of_gradient(self.design.rows.matrix, gradient)
         return self.calibration.gradient_variance(self.design.rows.matrix, gradient * self.variance.random)
@@ -104,21 +106,23 @@ class FitInputs:
         design, space = self.design, self.design.subspace(kept)
         if self.penalties:
             return space
-        first = slice(int(space.kept.sum()))
+        first = np.arange(space.kept.sum())
 
-        def dependent(gram: ndarray) -> ndarray:
-            return dependent_columns(space.restrict(design.for_each_predictor(gram))[first, first])
+        def dependent(gram: Square) -> ndarray:
+            return dependent_columns(submatrix(space.restrict(design.for_each_predictor(gram)), first))
 
         found = dependent(design.robust_gram)
         if found.any() and self.expansions:
             # Columns may differ only in rows that the sample lacks. The information is never indefinite.
-            gram = self.exact.information[0]
+            gram = submatrix(self.exact.information, np.arange(self.model.width))
             sizes = np.abs(gram.diagonal()) / design.scale**2
             found &= dependent(design.robust_gram + gram / max(np.median(sizes) or 1.0, sizes[0]))
         if not found.any():
             return space
         usable = space.kept.copy()
         usable[np.flatnonzero(usable)[found]] = False
+        if not usable.any():
+            raise DataError(f"Every column of {self.model.formula.text!r} is zero in the rows used.")
         return design.subspace(usable)
 
     def fit_sample(self, space: Subspace, guess: ndarray | None = None) -> Solution | None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
+from streamsub.design.compact import Compact, Square
 from streamsub.errors import FitError
 from streamsub.estimators import separation
 from streamsub.estimators.estimate import Estimate
@@ -15,7 +16,7 @@ from streamsub.estimators.rereads import Fitting, Reread
 from streamsub.estimators.stopping import Figure, Unmet, unmet_criterion, unmet_sampling_error
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import SINGULAR, TINY, Cholesky
-from streamsub.objective.loss import Point, Quadratic
+from streamsub.objective.loss import Quadratic
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
@@ -49,6 +50,7 @@ def refine(
     tolerance: float,
     figure: Figure | None = None,
     by_group: bool = True,
+    calibrate: bool = True,
 ) -> Fitting[Estimate]:
     """Read the stale groups again or, where that does not settle it, everything, with a line search."""
     design, aside = inputs.design, inputs.set_aside(space)
@@ -71,7 +73,7 @@ def refine(
         )
 
     while True:
-        if by_group:
+        if calibrate:
             inputs = inputs.calibrated(control.expansion)
             control = (
                 inputs.control_variate(control.expansion) if inputs.design is not control.design else control
@@ -157,8 +159,11 @@ def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspac
 
     The correction's Hessian is the exact one less the sample's. Its positive part lies above it.
     """
-    design, (value, gradient, gap) = inputs.design, control.correction.at_centre
+    gap = control.correction.at_centre.hessian
     metric = space.restrict(control.exact.hessian + control.sampled.hessian)
+    if isinstance(metric, Compact):
+        # Eigenvectors would be dense. The sample's Hessian is the negative part, so the exact one lies above.
+        return _minimum(inputs, control, space, control.exact.hessian)
     scale = np.sqrt(np.maximum(np.abs(metric.diagonal()), TINY))
     values, vectors = linalg.eigh(metric / scale / scale[:, None])
     # The positive part is taken in coordinates where the two Hessians add up to the identity.
@@ -166,10 +171,14 @@ def majorization_step(inputs: FitInputs, control: ControlVariate, space: Subspac
     forward, backward = vectors / root / scale[:, None], vectors * root * scale[:, None]
     excess, directions = linalg.eigh(forward.T @ space.restrict(gap) @ forward)
     half = backward @ directions * np.sqrt(np.maximum(excess, 0) + 0.5 * _PROXIMITY)
-    inside = design.project(control.centre, space)
-    objective = inputs.objective(
-        space, control.centre, Quadratic(inside, Point(value, gradient, space.lift(half @ half.T)))
-    )
+    return _minimum(inputs, control, space, space.lift(half @ half.T))
+
+
+def _minimum(inputs: FitInputs, control: ControlVariate, space: Subspace, hessian: Square) -> ndarray | None:
+    """Of the anchored loss, with another Hessian in the correction."""
+    design, inside = inputs.design, inputs.design.project(control.centre, space)
+    upper = Quadratic(inside, control.correction.at_centre._replace(hessian=hessian))
+    objective = inputs.objective(space, control.centre, upper)
     starts = [inside, design.project(design.null, space)]
     values = np.array([point.value if (point := objective(start)) else np.inf for start in starts])
     solution = inputs.solve(objective, starts[int(values.argmin())], space)

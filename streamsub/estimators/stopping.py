@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Square, row_products
 from streamsub.estimators.estimate import Estimate
 from streamsub.estimators.unseen import far_row_errors, unseen_level_errors, unseen_move_errors, unseen_steps
 from streamsub.objective.control_variate import ControlVariate
@@ -118,7 +119,7 @@ def _total_loads(estimate: Estimate, control: ControlVariate, shares: ndarray) -
 
 
 def _traced(
-    control: ControlVariate, ratios: ndarray, bread: ndarray, squares: Callable[[ndarray], ndarray]
+    control: ControlVariate, ratios: ndarray, bread: Square, squares: Callable[[ndarray], ndarray]
 ) -> ndarray:
     """Loads for the coefficients whose errors are these multiples of the allowed ones.
 
@@ -132,9 +133,10 @@ def _traced(
     worst, others = failing[:_TRACED], failing[_TRACED:]
     vectors, loads = list(bread[worst]), list(ratios[worst] ** 2)
     if len(others):
-        rows = bread[others]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRACED_SUMS, len(others)))
-        vectors += list(signs * (ratios[others] / np.linalg.norm(rows, axis=1)) @ rows)
+        signs = np.zeros((_TRACED_SUMS, len(ratios)))
+        signs[:, others] = np.random.default_rng(0).choice([-1.0, 1.0], (_TRACED_SUMS, len(others)))
+        signs[:, others] *= ratios[others] / np.sqrt(row_products(bread, bread)[others])
+        vectors += list(signs @ bread)
         loads += [ratios[others[0]] ** 2] * _TRACED_SUMS
     matrix = control.design.rows.matrix
     found = [
@@ -169,7 +171,7 @@ def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float)
         own = own if inputs.calibration is None else inputs.calibration.of_residuals(own)
         for change, right in (part for part in parts if part[0].any()):
             gram = assemble(matrix.grams(change * own), inputs.model.family.predictors)
-            pattern += np.einsum("ij,ij->i", bread @ gram, right)
+            pattern += row_products(bread @ gram, right)
     ratios = estimate.ratios(np.sqrt(np.mean(noise**2, axis=0)), space.variances(covariance)) / allowed
     changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
     return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)

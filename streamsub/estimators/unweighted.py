@@ -12,7 +12,6 @@ from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.rereads import Fitting
 from streamsub.families.base import Family
 from streamsub.objective.linear_algebra import Cholesky
-from streamsub.objective.moments import HESSIAN
 from streamsub.objective.variance import CERTAINTY, StratifiedVariance
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.options import Options
@@ -74,8 +73,6 @@ class Unweighted(Estimator):
         outcome = Outcome.of(fit_in_memory(chosen, space := inputs.estimable(), pilot), self.name)
         # If the model is right the full-data fit is efficient, so the two variances differ by that of
         # sampling (Hausman's lemma).
-        full = outcome.dispersion * space.embed(
-            Cholesky(space.restrict(inputs.exact.grams[HESSIAN][0])).inverse
-        )
+        full = outcome.dispersion * space.embed(Cholesky(space.restrict(inputs.exact.hessian)).inverse)
         sampling = np.maximum(space.variances(outcome.covariance) - space.variances(full), 0.0)
         return replace(outcome, sampling_variance=sampling, loss=None, log_likelihood=None)

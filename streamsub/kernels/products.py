@@ -372,7 +372,15 @@ def _dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead
 
 @helper
 def _coded_gram(
-    by_row: ndarray, index: ndarray, entries: ndarray, valued: int, w: ndarray, mixed: ndarray, out: ndarray
+    by_row: ndarray,
+    index: ndarray,
+    entries: ndarray,
+    valued: int,
+    w: ndarray,
+    mixed: ndarray,
+    place: ndarray,
+    wide: int,
+    out: ndarray,
 ) -> None:
     span = by_row.shape[1]
     # With the terms innermost, rows of one level do not wait for each other's additions.
@@ -380,12 +388,17 @@ def _coded_gram(
         for i in range(TILE):
             low, high = w[i] * load(by_row, i * span + at), w[i] * load(by_row, i * span + at + LANES)
             for s in range(len(index)):
-                place, entry = index[s, i] * span + at, entries[s, i]
-                store(mixed, place, load(mixed, place) + entry * low)
-                store(mixed, place + LANES, load(mixed, place + LANES) + entry * high)
+                own, entry = index[s, i] * span + at, entries[s, i]
+                store(mixed, own, load(mixed, own) + entry * low)
+                store(mixed, own + LANES, load(mixed, own + LANES) + entry * high)
     for s in range(len(index)):
         # The diagonal of a term without values is in `mixed`, under the last column of by_row.
         for u in range(s if s < valued else s + 1, len(index)):
+            if wide >= 0:
+                first, second = (u, s) if u == wide else (s, u)
+                for i in range(TILE):
+                    out[index[first, i], place[index[second, i]]] += w[i] * entries[s, i] * entries[u, i]
+                continue
             for i in range(TILE):
                 out[index[s, i], index[u, i]] += w[i] * entries[s, i] * entries[u, i] if s < valued else w[i]
 
@@ -400,6 +413,8 @@ def _coded_gram(
     given(float64),
     given(float64, 2),
     given(float64, 2),
+    given(uint32),
+    int64,
     filled(float64, 2),
     filled(float64, 3),
 )
@@ -421,6 +436,8 @@ def over_rows(
     limits: ndarray,
     row_vectors: ndarray,
     weights: ndarray,
+    place: ndarray,
+    wide: int,
     gradients: ndarray,
     grams: ndarray,
 ) -> None:
@@ -430,6 +447,9 @@ def over_rows(
     gather the dense block and the dense columns of each coded row. `counted` is 1 for the columns of coded
     terms without values. `limits` is empty, or has one for each dense column and one for the weights: the
     dense block of a tile that is within them all is then multiplied out in float32.
+
+    Column j's sums go to grams[k, :, place[j]]. The columns of the coded term `wide` share one place, for
+    their diagonal, and meet the others in their own rows. With no such term it is -1, and place[j] is j.
     """
     width, slots, padded = dense.shape[1], index.shape[1], len(counted)
     _check_packing(columns, shifts, rows, dense)
@@ -442,7 +462,9 @@ def over_rows(
         or numeric.shape != (len(weights), width * width)
         or mixed.shape != (len(weights), padded if slots else 0, by_row.shape[1])
         or gradients.shape != (len(row_vectors), padded)
-        or grams.shape != (len(weights), padded, padded)
+        or grams.shape != (len(weights), padded, padded if wide < 0 else grams.shape[2])
+        or len(place) != padded
+        or not all_below(place, grams.shape[2])
         or (len(limits) and len(limits) != width + 1)
     ):
         raise ValueError("over_rows: the sums or limits do not fit the matrix")
@@ -474,15 +496,15 @@ def over_rows(
                 _dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, numeric[k])
             else:
                 _dense_gram(x, w, scaled, coming, ahead, numeric[k])
-            _coded_gram(by_row, codes, entries, value.shape[1], w, mixed[k], grams[k])
+            _coded_gram(by_row, codes, entries, value.shape[1], w, mixed[k], place, wide, grams[k])
     for k in range(len(weights)):
         for a in range(width):
             for b in range(a, width):
-                grams[k, position[a], position[b]] += numeric[k, a * width + b]
+                grams[k, position[a], place[position[b]]] += numeric[k, a * width + b]
             for column in range(mixed.shape[1] if a < by_row.shape[1] - 1 else 0):
-                grams[k, column, position[a]] += mixed[k, column, a]
+                grams[k, column, place[position[a]]] += mixed[k, column, a]
         for column in range(mixed.shape[1]):
-            grams[k, column, column] += counted[column] * mixed[k, column, by_row.shape[1] - 1]
+            grams[k, column, place[column]] += counted[column] * mixed[k, column, by_row.shape[1] - 1]
 
 
 @kernel(*_MATRIX[len(_COLUMNS) :], given(float64), given(uint32), filled(float64, 2))

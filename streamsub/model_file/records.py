@@ -5,7 +5,7 @@ import dataclasses
 import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, dataclass_transform, get_args, get_origin, get_type_hints
 
@@ -55,8 +55,21 @@ class Record:
 class Symmetric:
     """A symmetric matrix, written as the rows of its lower triangle."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix = np.tril(matrix) + np.tril(matrix, -1).T
+    def __init__(self, matrix: Any, unknown: np.ndarray | None = None) -> None:
+        """Anything that NumPy can make an array of, with the rows and columns that are to be NaN. It may be
+        far smaller than that array, which is made only when asked for."""
+        self._given, self._unknown = matrix, unknown
+
+    def __len__(self) -> int:
+        return len(self._given)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        self._given = whole = np.tril(self._given)
+        whole += np.tril(whole, -1).T
+        if self._unknown is not None:
+            whole[self._unknown] = whole[:, self._unknown] = np.nan
+        return whole
 
 
 def encode(value: object) -> Any:

@@ -60,6 +60,8 @@ class Statistics(Record):
     dispersion: MaybeNaN
     rank: MaybeNaN
     df_resid: MaybeNaN
+    aic_error: float | None = None  # that of the log-likelihood is half of it
+    dispersion_error: float | None = None
 
 
 class CalibrationBin(Record):
@@ -172,8 +174,8 @@ class JobRecord(Record):
             fitted_whole=whole,
             unweighted=self.estimator == "unweighted",
             subsample_aic=self.estimator == "weighted",
-            has_bound=self.method in ("mV", "mVc") and not (whole or multinomial or has_margin),
-            bound_has_information=self.method == "mV",
+            has_bound=self.method in ("remainder", "mV", "mVc") and not (whole or multinomial or has_margin),
+            bound_has_information=self.method in ("remainder", "mV"),
             has_files=self.input.files > 0 and self.input.format != "zarr",
         )
 
@@ -190,7 +192,7 @@ class FitRecord(JobRecord):
     prior: float | None = None  # among several
 
     def check(self) -> None:
-        require(len(self.covariance.matrix) == len(self.coefficients), "covariance", "one row a coefficient")
+        require(len(self.covariance) == len(self.coefficients), "covariance", "one row a coefficient")
         require(self.classes is None or len(self.classes) > 1, "classes", "null, or two or more levels")
         found = [each.class_ for each in self.coefficients]
         blocks = (self.classes or ())[1:] if self.traits.multinomial else [None]

@@ -6,11 +6,12 @@ happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Compact, Square
 from streamsub.design.layout import Block
 from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model
@@ -74,16 +75,19 @@ class Calibration:
             self.cell
         ]
 
-    def gradient_variance(self, matrix: Matrix, gradient: ndarray) -> ndarray:
+    def gradient_variance(self, matrix: Matrix, gradient: ndarray) -> Square:
         """The sum of the outer products of the residuals of gradient kron x, which is 0 for certainty
         units."""
         inflation = self._inflation
         cells, squares = len(inflation), np.bincount(self.cell, self.share**2)
 
-        def totals(factor: ndarray) -> ndarray:
+        def totals(factor: ndarray) -> Any:
+            if matrix.shape.compact:
+                return matrix.sparse_totals(gradient[0] * factor, self.cell, cells)
             return np.hstack([matrix.group_totals(each * factor, self.cell, cells) for each in gradient])
 
         half = totals((self.share - squares[self.cell] / 2) * inflation[self.cell]).T @ totals(self.cell > 0)
+        half = Compact.of(half) if matrix.shape.compact else half
         return assemble(matrix.grams(outer(gradient) * inflation[self.cell]), len(gradient)) - half - half.T
 
 

@@ -4,7 +4,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
+from scipy import linalg, sparse
 from scipy.linalg import lapack
+
+from streamsub.design.compact import Compact, Square, row_products
 
 # Squared pivots of a matrix scaled to a unit diagonal. Rounding leaves about 1e-15 of an exact dependence.
 SINGULAR = 1e-14
@@ -13,23 +16,66 @@ COLLINEAR = 1e-12
 _LEAST_DAMPING, _NOTICEABLE_DAMPING = 1e-13, 1e-4
 _QUICK_GROWTH, _SLOW_GROWTH = 100, 4
 _INDEFINITE = 1e-8  # more damping than rounding can call for
+_NO_PART = 1e-6  # of the largest entry of a vector in the null space: the root of COLLINEAR
 TINY = 1e-300  # a positive stand-in for zero, whose reciprocal is finite
+
+
+class _Bordered:
+    """A matrix on a unit diagonal, whose `inner` columns meet only those of the border.
+
+    Eliminating them costs a division each, and leaves the Schur complement on the border. A dense matrix is
+    all border.
+    """
+
+    def __init__(self, matrix: Square) -> None:
+        diagonal = matrix.diagonal()
+        self.scale = np.sqrt(np.where(np.abs(diagonal) > TINY, np.abs(diagonal), 1.0))
+        self.compact = isinstance(matrix, Compact) and not matrix.left.size
+        border = _cover(matrix.sparse) if self.compact else np.ones(len(matrix), bool)
+        self.border, self.inner = np.flatnonzero(border), np.flatnonzero(~border)
+        edge = matrix.sparse[:, self.border].toarray() if self.compact else np.asarray(matrix)
+        edge = edge / self.scale[self.border] / self.scale[:, None]
+        self.corner, self.side = edge[self.border] if self.compact else edge, edge[self.inner]
+        self.diagonal = (diagonal / self.scale / self.scale)[self.inner]
+        if not np.isfinite(edge.sum() + self.diagonal.sum()):
+            raise FloatingPointError("The matrix is not finite")
+
+    def eliminated(self, pivots: ndarray) -> tuple[ndarray, ndarray]:
+        """The multipliers of the inner rows, and the Schur complement."""
+        multipliers = self.side / pivots[:, None]
+        return multipliers, self.corner - self.side.T @ multipliers if len(pivots) else self.corner.copy()
+
+    def spread(self, multipliers: ndarray, vectors: ndarray) -> ndarray:
+        """Vectors on the border, each with the inner entries that cancel its effect on the inner rows."""
+        found = np.empty((len(self.scale), vectors.shape[1]))
+        found[self.border], found[self.inner] = vectors, -multipliers @ vectors
+        return found
+
+
+def _cover(matrix: sparse.csr_array) -> ndarray:
+    """Few columns that hold every entry off the diagonal: of each entry's two, the one that has more."""
+    entries, size = matrix.tocoo(), matrix.shape[0]
+    rank = np.bincount(entries.row, minlength=size) * size - np.arange(size)
+    border = np.arange(size) == 0
+    border[
+        np.where(rank[entries.row] > rank[entries.col], entries.row, entries.col)[entries.row != entries.col]
+    ] = True
+    return border
 
 
 class Cholesky:
     """The Cholesky factor of a matrix, with the least damping that makes it positive definite."""
 
-    def __init__(self, matrix: ndarray, damping: float = 0.0) -> None:
-        if not np.isfinite(matrix).all():
-            raise FloatingPointError("The matrix is not finite")
-        self._scale = _scale(matrix)
-        unit = matrix / self._scale / self._scale[:, None]
-        diagonal = unit.diagonal().copy()
+    def __init__(self, matrix: Square, damping: float = 0.0) -> None:
+        self._parts = parts = _Bordered(matrix)
         while True:
-            np.fill_diagonal(unit, diagonal + damping)
-            self._lower, failed = lapack.dpotrf(unit, lower=True)
-            if not failed and self._lower.diagonal().min() ** 2 > SINGULAR:
-                break
+            self._pivots = parts.diagonal + damping
+            if self._pivots.min(initial=1.0) > SINGULAR:
+                self._multipliers, rest = parts.eliminated(self._pivots)
+                np.fill_diagonal(rest, rest.diagonal() + damping)
+                self._lower, failed = lapack.dpotrf(rest, lower=True)
+                if not failed and self._lower.diagonal().min() ** 2 > SINGULAR:
+                    break
             growth = _QUICK_GROWTH if damping < _NOTICEABLE_DAMPING else _SLOW_GROWTH
             damping = max(_LEAST_DAMPING, damping * growth)
         self.damping = damping
@@ -39,37 +85,62 @@ class Cholesky:
         return self.damping > _INDEFINITE
 
     def solve(self, vector: ndarray) -> ndarray:
-        return lapack.dpotrs(self._lower, vector / self._scale, lower=True)[0] / self._scale
+        parts, found = self._parts, vector / self._parts.scale
+        inner = found[parts.inner]
+        found[parts.border] = lapack.dpotrs(
+            self._lower, found[parts.border] - inner @ self._multipliers, lower=True
+        )[0]
+        found[parts.inner] = inner / self._pivots - self._multipliers @ found[parts.border]
+        return found / parts.scale
 
     @cached_property
-    def inverse(self) -> ndarray:
+    def inverse(self) -> Square:
+        parts, scale = self._parts, self._parts.scale
+        if parts.compact:
+            root = lapack.dtrtri(self._lower, lower=True)[0].T
+            thin, diagonal = parts.spread(self._multipliers, root) / scale[:, None], np.zeros(len(scale))
+            diagonal[parts.inner] = 1 / self._pivots
+            return Compact.of(sparse.diags_array(diagonal / scale / scale), thin, thin)
         half = np.tril(lapack.dpotri(self._lower, lower=True)[0])
         half += np.tril(half, -1).T
-        return half / self._scale / self._scale[:, None]
+        return half / scale / scale[:, None]
 
 
-def dependent_columns(gram: ndarray) -> ndarray:
+def dependent_columns(gram: Square) -> ndarray:
     """Which columns the earlier ones explain, as R decides it."""
-    scale = _scale(gram)
-    unit = gram / scale / scale[:, None]
-    dependent = np.zeros(len(gram), bool)
-    lower, failed = lapack.dpotrf(unit, lower=True)
+    parts, dependent = _Bordered(gram), np.zeros(len(gram), bool)
+    dependent[parts.inner] = parts.diagonal <= COLLINEAR
+    multipliers, rest = parts.eliminated(np.maximum(parts.diagonal, COLLINEAR))
+    lower, failed = lapack.dpotrf(rest, lower=True)
     if not failed and lower.diagonal().min() ** 2 > COLLINEAR:
         return dependent
-    lower = np.zeros_like(unit)
-    for column in range(len(gram)):
-        rest = unit[column:, column] - lower[column:, :column] @ lower[column, :column]
-        if rest[0] > COLLINEAR:
-            lower[column:, column] = rest / np.sqrt(rest[0])
-        else:
-            dependent[column] = True
+    lower = np.zeros_like(rest)
+    for column in range(len(rest)):
+        left = rest[column:, column] - lower[column:, :column] @ lower[column, :column]
+        if left[0] > COLLINEAR:
+            lower[column:, column] = left / np.sqrt(left[0])
+    explained = lower.diagonal() == 0
+    if not parts.compact:
+        return explained
+    # The border came last. In the columns' own order, each vector of the null space explains its last one.
+    null = linalg.solve_triangular(
+        lower + np.diag(explained), np.eye(len(rest))[:, explained], lower=True, trans="T"
+    )
+    vectors = parts.spread(multipliers, null)
+    while vectors.shape[1]:
+        vectors /= np.abs(vectors).max(axis=0)
+        last = np.flatnonzero(np.abs(vectors).max(axis=1) > _NO_PART)[-1]
+        dependent[last], pivot = True, np.abs(vectors[last]).argmax()
+        vectors = np.delete(
+            vectors - np.outer(vectors[:, pivot], vectors[last] / vectors[last, pivot]), pivot, 1
+        )
     return dependent
 
 
-def sandwich_diagonal(bread: ndarray, meat: ndarray) -> ndarray:
-    return np.einsum("ij,ij->i", bread @ meat, bread)
+def sandwich_diagonal(bread: Square, meat: Square) -> ndarray:
+    return row_products(bread @ meat, bread)
 
 
-def _scale(matrix: ndarray) -> ndarray:
-    diagonal = np.abs(matrix.diagonal())
-    return np.sqrt(np.where(diagonal > TINY, diagonal, 1.0))
+def trace_of_product(first: Square, second: Square) -> float:
+    """Of two symmetric matrices."""
+    return float(row_products(first, second).sum())

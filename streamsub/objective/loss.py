@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Square
 from streamsub.design.model import Model, Rows
 from streamsub.objective.moments import assemble
 
@@ -14,7 +15,7 @@ from streamsub.objective.moments import assemble
 class Point(NamedTuple):
     value: float
     gradient: ndarray
-    hessian: ndarray
+    hessian: Square
 
 
 # A twice differentiable function of the internal coefficients.
@@ -33,7 +34,7 @@ class Quadratic:
         return Point(value + float(step @ (gradient + 0.5 * bend)), gradient + bend, hessian)
 
     @classmethod
-    def with_minimum_at(cls, centre: ndarray, hessian: ndarray) -> "Quadratic":
+    def with_minimum_at(cls, centre: ndarray, hessian: Square) -> "Quadratic":
         return cls(centre, Point(0.0, np.zeros(len(centre)), hessian))
 
 
@@ -58,5 +59,5 @@ class Objective:
         gradient, hessian = gradients.ravel(), assemble(grams, family.predictors)
         for part in parts:
             gradient += part.gradient
-            hessian += part.hessian
+            hessian = hessian + part.hessian
         return Point(value, gradient, hessian) if np.isfinite(hessian.sum() + gradient.sum()) else None

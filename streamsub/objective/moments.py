@@ -11,13 +11,16 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.matrix import NO_LIMITS, mirror
+from streamsub.design.compact import Compact, Square, congruent
+from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
 from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
 from streamsub.execution.records import storable
 from streamsub.families.base import Family, Losses, apply, pairs
 from streamsub.sources.base import Chunk
+
+storable(Compact)
 
 HESSIAN = "hessian"  # the Gram sum that every scan takes
 # The loss, half the sum of curvature times squared move, and the Pearson statistic.
@@ -125,7 +128,7 @@ class Moments:
     """Sums over some rows of their expansions, as polynomials in the coefficients about a centre."""
 
     centre: ndarray
-    grams: dict[str, ndarray]  # each as (pairs of linear predictors, columns, columns)
+    grams: dict[str, Square]
     # The value and the gradient of each of _POLYNOMIALS. All but Pearson's have the Hessian.
     values: ndarray
     gradients: ndarray
@@ -155,11 +158,11 @@ class Moments:
         return 2 * float(self.values[_MOVE]), self.gradients[_MOVE]
 
     @property
-    def hessian(self) -> ndarray:
-        return assemble(self.grams[HESSIAN], len(self.centre) // self.grams[HESSIAN].shape[-1])
+    def hessian(self) -> Square:
+        return self.grams[HESSIAN]
 
     @property
-    def information(self) -> ndarray:
+    def information(self) -> Square:
         """The expected Hessian where it was summed, and otherwise the observed one."""
         return self.grams.get(Information.name, self.grams[HESSIAN])
 
@@ -170,12 +173,13 @@ class Moments:
         values = self.values + (self.gradients + 0.5 * bends) @ step
         return replace(self, centre=centre, values=values, gradients=self.gradients + bends)
 
-    def recoded(self, change: Any, centre: ndarray) -> "Moments":
+    def recoded(self, change: Any, centre: ndarray, compact: bool) -> "Moments":
         """In other columns, whose coefficients `change` turns into these, and about a centre in them."""
-        near, width = self.about(change @ centre), self.grams[HESSIAN].shape[-1]
-        single = change[:width, : change.shape[1] * width // change.shape[0]]
+        near = self.about(change @ centre)
+        grams = {name: congruent(change.T, gram) for name, gram in self.grams.items()}
         grams = {
-            name: np.array([single.T @ each @ single for each in gram]) for name, gram in self.grams.items()
+            name: Compact.of(getattr(gram, "sparse", gram)) if compact else np.asarray(gram)
+            for name, gram in grams.items()
         }
         return replace(near, centre=centre, grams=grams, gradients=near.gradients @ change)
 
@@ -195,7 +199,7 @@ class Moments:
         )
 
 
-def assemble(blocks: ndarray, predictors: int) -> ndarray:
+def assemble(blocks: Any, predictors: int) -> Square:
     """The full matrix over all linear predictors, from its packed blocks."""
     if predictors == 1:
         return blocks[0]
@@ -262,7 +266,7 @@ class MomentSums(Collector):
             _stacked([each[1] for each in sums.values()]),
         )
         if self._halves is None:
-            self._halves = np.zeros((len(weights), rows.matrix.padded, rows.matrix.padded))
+            self._halves = rows.matrix.shape.zeros(len(weights))
         values, gradients = np.zeros(len(_POLYNOMIALS)), np.zeros((len(_POLYNOMIALS), self.model.parameters))
         values[list(sums)] = [each[0].sum() for each in sums.values()]
         gradients[list(sums)] = rows.matrix.add_sums(vectors, weights, self._halves, self._limits).reshape(
@@ -286,7 +290,8 @@ class MomentSums(Collector):
         if self._halves is None:
             return None
         names = [HESSIAN, *(gram.name for gram in self.wanted.grams)]
-        grams = np.split(mirror(self._halves, self.model.width), len(names))
+        blocks, predictors = np.split(self._halves, len(names)), self.model.family.predictors
+        grams = [assemble(self.model.gram_shape.completed(each), predictors) for each in blocks]
         return replace(self.total, grams=dict(zip(names, grams, strict=True)))
 
     def merge(self, summary: Moments | None, index: int) -> None:

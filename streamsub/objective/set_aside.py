@@ -116,7 +116,7 @@ class SetAside:
                     alone = sparse.csr_array(
                         ([design.scale[pivot % model.width]], ([0], [pivot])), (1, push.size)
                     )
-                    pins.append(alone if mean is None else sparse.kron(way[None], mean[None]))
+                    pins.append(alone if mean is None else sparse.kron(way[None], mean))
         held = sparse.vstack(pins).tocsr() if pins else None
         # As firmly as all the rows together hold the intercept.
         firmness = (
@@ -128,7 +128,7 @@ class SetAside:
             cells,
             internal,
             diverging.ravel(),
-            None if held is None else (held.T @ held * firmness).toarray(),
+            None if held is None else model.gram_shape.square(held.T @ held * firmness),
         )
 
     def pinned_at(self, coefficients: ndarray) -> list[Quadratic]:
@@ -162,13 +162,14 @@ class SetAside:
 
 
 class _CellMeans:
-    """The mean row of each cell in the sample, in internal columns."""
+    """The mean row of each cell in the sample, sparse and in internal columns. None if it has no row
+    there."""
 
     def __init__(self, design: WeightedDesign, counts: Counts | None) -> None:
         self._design, self._counts = design, counts
-        self._found: dict[Factors, dict[int, ndarray]] = {}
+        self._found: dict[Factors, dict[int, Any]] = {}
 
-    def of(self, cell: OneSidedCell) -> ndarray | None:
+    def of(self, cell: OneSidedCell) -> Any:
         if cell.factors not in self._found and self._counts is not None:
             numbers = np.unique(
                 [each.number for each in self._counts.one_sided if each.factors == cell.factors]
@@ -177,11 +178,11 @@ class _CellMeans:
             weight = self._design.total_weight * self._design.outlier_weight * np.isin(cells, numbers)
             position = np.searchsorted(numbers, cells).clip(max=len(numbers) - 1)
             totals, sizes = (
-                self._design.rows.matrix.group_totals(weight, position, len(numbers)),
+                self._design.rows.matrix.sparse_totals(weight, position, len(numbers)),
                 np.bincount(position, weight, len(numbers)),
             )
             self._found[cell.factors] = {
-                n: totals[k] / sizes[k] for k, n in enumerate(numbers.tolist()) if sizes[k] > 0
+                n: totals[[k]] / sizes[k] for k, n in enumerate(numbers.tolist()) if sizes[k] > 0
             }
         return self._found[cell.factors].get(cell.number)
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg, sparse
 
+from streamsub.design.compact import Compact, Square, congruent, for_each, selection, submatrix, times
 from streamsub.design.model import Model
 from streamsub.errors import listing
 
@@ -26,9 +27,10 @@ class Subspace:
         if kept.all():
             return
         classes = model.family.predictors
-        if model.to_internal[np.ix_(~kept, kept)].any():
+        columns = model.to_internal[:, np.flatnonzero(kept)]
+        if columns[np.flatnonzero(~kept)].count_nonzero():
             # Orthonormal in order, so that the k-th direction still belongs to the k-th kept column.
-            directions = linalg.qr(scale[:, None] * model.to_internal[:, kept], mode="economic")[0]
+            directions = linalg.qr(scale[:, None] * columns.toarray(), mode="economic")[0]
             self._basis = np.kron(np.eye(classes), directions / scale[:, None])
             self._dual = np.kron(np.eye(classes), directions * scale[:, None])
         else:
@@ -44,17 +46,19 @@ class Subspace:
             np.array(self.model.layout.names)[chosen.reshape(-1, self.model.width).any(axis=0)], 12
         )
 
-    def restrict(self, array: ndarray) -> ndarray:
+    def restrict(self, array: Square) -> Square:
         """A gradient or a Hessian, in this space's own coordinates."""
         if self._chosen is not None:
-            return array[np.ix_(*[self._chosen] * array.ndim)]
+            return array[self._chosen] if array.ndim == 1 else submatrix(array, self._chosen)
         if self._basis is not None:
             return self._basis.T @ array if array.ndim == 1 else self._basis.T @ array @ self._basis
         return array
 
-    def embed(self, array: ndarray) -> ndarray:
+    def embed(self, array: Square) -> Square:
         """A step or a covariance in this space's coordinates, as internal coefficients."""
         if self._chosen is not None:
+            if isinstance(array, Compact):
+                return congruent(selection(self._chosen, self.model.parameters), array)
             whole = np.zeros((self.model.parameters,) * array.ndim)
             whole[np.ix_(*[self._chosen] * array.ndim)] = array
             return whole
@@ -70,19 +74,21 @@ class Subspace:
 
     @cached_property
     def _to_user(self) -> Any:
-        single = self.model.to_user * self.kept[:, None]
+        single = sparse.diags_array(1.0 * self.kept) @ self.model.to_user
         classes = self.model.family.predictors
-        if self.model.parameters < _WIDTH_WORTH_SPARSE:
-            return single if classes == 1 else np.kron(np.eye(classes), single)
-        return sparse.kron(sparse.eye_array(classes), sparse.csr_array(single), format="csr")
+        if self.model.parameters < _WIDTH_WORTH_SPARSE and not self.model.gram_shape.compact:
+            return for_each(classes, single.toarray())
+        return sparse.kron(sparse.eye_array(classes), single, format="csr")
 
-    def to_user(self, array: ndarray) -> ndarray:
+    def to_user(self, array: Square) -> Square:
         """Internal coefficients, or each column of a matrix of them, as the user's."""
-        return self._to_user @ array
+        return times(self._to_user, array)
 
-    def covariance_to_user(self, covariance: ndarray) -> ndarray:
+    def covariance_to_user(self, covariance: Square) -> Square:
         return self.to_user(self.to_user(covariance).T)
 
-    def variances(self, covariance: ndarray) -> ndarray:
+    def variances(self, covariance: Square) -> ndarray:
         """Of the user's coefficients, given the covariance of the internal ones."""
+        if isinstance(covariance, Compact):
+            return np.maximum(self.covariance_to_user(covariance).diagonal(), 0.0)
         return np.maximum((self._to_user * self.to_user(covariance)).sum(axis=1), 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Square
 from streamsub.design.matrix import Matrix
 from streamsub.families.base import outer
 from streamsub.objective.moments import assemble
@@ -37,17 +38,17 @@ class StratifiedVariance:
         totals = np.bincount(self._group, values * self.random, len(self._centring))
         return max(float(values**2 @ self._factor - totals**2 @ self._centring), 0.0)
 
-    def of_gradient(self, matrix: Matrix, gradient: ndarray) -> ndarray:
+    def of_gradient(self, matrix: Matrix, gradient: ndarray) -> Square:
         """Of the sum over rows of gradient kron x, for weighted gradients in the linear predictors."""
         size = len(gradient) * matrix.width
         if not self.random.any():
-            return np.zeros((size, size))
+            return matrix.shape.crossed(np.zeros((0, size)), np.zeros((0, size)))
         squares = assemble(matrix.grams(outer(gradient) * self._factor), len(gradient))
         groups = len(self._centring)
         totals = np.hstack(
             [matrix.group_totals(each * self.random, self._group, groups) for each in gradient]
         )
-        return squares - (totals.T * self._centring) @ totals
+        return squares - matrix.shape.crossed(totals * self._centring[:, None], totals)
 
 
 def _join_singles(counts: ndarray) -> ndarray:

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
+from streamsub.design.compact import Square, for_each
 from streamsub.design.model import Model, Rows
 from streamsub.errors import FitError
 from streamsub.families.base import Losses
@@ -115,21 +117,26 @@ class WeightedDesign:
         return self.total_weight * self.outlier_weight**_REDESCENDING
 
     @cached_property
-    def robust_gram(self) -> ndarray:
+    def robust_gram(self) -> Square:
         """The mean of x x', in which every row counts about the same, however far out it lies."""
         return self.rows.matrix.grams((self.outlier_weight / len(self.weight))[None])[0]
 
     def subspace(self, kept: ndarray | None = None) -> Subspace:
         return Subspace(self.model, np.ones(self.model.width, bool) if kept is None else kept, self.scale)
 
-    def for_each_predictor(self, gram: ndarray) -> ndarray:
-        return np.kron(np.eye(self.model.family.predictors), gram)
+    def for_each_predictor(self, gram: Square) -> Square:
+        return for_each(self.model.family.predictors, gram)
+
+    def diagonal_matrix(self, values: ndarray) -> Square:
+        return self.model.gram_shape.square(sparse.diags_array(values))
 
     def project(self, coefficients: ndarray, space: Subspace) -> ndarray:
         """The coefficients in a subspace whose linear predictors are nearest to these."""
         if space.kept.all():
             return coefficients
-        metric = self.for_each_predictor(self.robust_gram + np.diag(_PROJECTION_RIDGE * self.scale**2))
+        metric = self.for_each_predictor(
+            self.robust_gram + self.diagonal_matrix(_PROJECTION_RIDGE * self.scale**2)
+        )
         return space.embed(Cholesky(space.restrict(metric)).solve(space.restrict(metric @ coefficients)))
 
     @cached_property
@@ -143,7 +150,7 @@ class WeightedDesign:
         elif rows.offset is not None:
             eta = eta - np.average(rows.offset, weights=weight)
         if () in model.formula.terms:
-            constant = model.to_internal[:, 0]
+            constant = model.to_internal @ (np.arange(model.width) == 0)
         else:
             ones = np.ones((1, rows.matrix.rows))
             totals, grams = rows.matrix.sums(ones, ones)

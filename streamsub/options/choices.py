@@ -21,7 +21,18 @@ FamilyName = Literal[
 LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse"]
 CovarianceName = Literal["model", "robust", "quasi"]
 MethodName = Literal[
-    "mV", "optA", "mMSE", "mVc", "optL", "uniform", "leverage", "leverage-adjusted", "lcc", "mass", "iboss"
+    "remainder",
+    "mV",
+    "optA",
+    "mMSE",
+    "mVc",
+    "optL",
+    "uniform",
+    "leverage",
+    "leverage-adjusted",
+    "lcc",
+    "mass",
+    "iboss",
 ]
 EstimatorName = Literal["anchored", "weighted", "unweighted"]
 

@@ -73,7 +73,8 @@ class Options:
     method: str | None = _sample(
         None,
         str,
-        "It says how rows are chosen. Default: mV, and mass for average.",
+        "It says how rows are chosen. Default: remainder; for the weighted estimator mV, and mass in "
+        "average.",
         names=choices.MethodName,
         metavar="NAME",
     )
@@ -92,7 +93,7 @@ class Options:
         None, int, "Rows in the pilot. Default: chosen from the data.", least=1, most=limits.SAMPLE_ROWS
     )
     strata: int | None = _sample(
-        None, int, "Strata; 1 turns them off. Default: 10.", least=1, most=limits.STRATA
+        None, int, "Strata; 1 turns them off. Default: 10, and 1 for remainder.", least=1, most=limits.STRATA
     )
     strata_by: str = _sample(
         "count", str, "Strata with equal rows, or with equal probability.", choices=choices.StrataBy

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from streamsub.design.compact import for_each
 from streamsub.design.model import Model
 from streamsub.objective.loss import Quadratic
 from streamsub.options import Options
@@ -20,6 +21,9 @@ class Ridge(Penalty):
         return cls(options.ridge) if options.ridge else None
 
     def on(self, model: Model, total_weight: float) -> Quadratic:
-        effects = model.to_user[[bool(model.formula.terms[term]) for term in model.layout.terms]]
-        hessian = np.kron(np.eye(model.family.predictors), self.strength * total_weight * effects.T @ effects)
+        effects = model.to_user[
+            np.flatnonzero([bool(model.formula.terms[term]) for term in model.layout.terms])
+        ]
+        single = model.gram_shape.square(effects.T @ effects * (self.strength * total_weight))
+        hessian = for_each(model.family.predictors, single)
         return Quadratic.with_minimum_at(np.zeros(model.parameters), hessian)

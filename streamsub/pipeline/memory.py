@@ -6,14 +6,15 @@ from functools import partial
 from streamsub.design.model import Model
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.passes import Runner, batch_rows
-from streamsub.families.base import pairs
 from streamsub.options import Options
+from streamsub.sampling.ledger import most_groups
 from streamsub.sampling.sizes import raw_bytes, row_bytes
 
 # Counted from the code and checked in bench/limits.py: the square matrices held at once while fitting, and
 # by a thread while it reads; a pick without its row, with the copies that pruning makes; and the derivatives
 # of a sampled row in each further model.
 _FITTING_MATRICES, _READING_MATRICES = 22, 8
+_GRAM_SUMS = 2  # that a group of chunks keeps, at most
 _PICK_BYTES, _DERIVATIVE_BYTES = 120, 100
 
 
@@ -24,19 +25,20 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
     """
     budget, columns = Budget(options.memory_limit), runner.row_filter.columns
     raw, full = raw_bytes(columns), row_bytes(columns, models)
-    squares = sum(8 * model.layout.padded**2 * len(pairs(model.family.predictors)) for model in models)
+    squares = sum(model.gram_bytes for model in models)
+    groups = _GRAM_SUMS * squares * min(most_groups(models, _GRAM_SUMS), len(runner.source.chunks))
     # Two batches as read, and one more for what is derived from a batch or copied when rows are dropped.
     batches = batch_rows(runner.row_filter) * (raw + full)
     each_thread = reader_bytes(runner.source, columns) + batches + _READING_MATRICES * squares
     matrices = [model.row_bytes for model in models]
     each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES * len(models)
-    fitting = max(pilot, kept) * each_row + _FITTING_MATRICES * 8 * max(m.parameters for m in models) ** 2
+    fitting = max(pilot, kept) * each_row + _FITTING_MATRICES * max(m.gram_bytes for m in models)
 
     def need(threads: int, prefetch: bool) -> int:
         pool = kept * (_PICK_BYTES + 2 * raw * prefetch)
         reading = threads * each_thread * runner.executor.local + pool + pilot * raw
         # The allocator keeps about half of what the step before has freed.
-        return max(reading + pilot * full // 2, fitting + reading // 2)
+        return groups + max(reading + pilot * full // 2, fitting + reading // 2)
 
     most = min(runner.executor.threads, len(runner.source.chunks))
     for prefetch in (True, False) if options.prefetch else (False,):

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from streamsub._version import __version__
+from streamsub.design.compact import submatrix
 from streamsub.design.formula import term_name
 from streamsub.design.model import Model
 from streamsub.design.variables import Transformed
@@ -23,7 +24,6 @@ from streamsub.model_file.schema import AverageRecord, Failure, FitRecord, JobRe
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.steps import Sampled
-from streamsub.sampling.sampler import Scanned
 from streamsub.selection.search import Selection
 
 # Enough to see a shape in a table or a plot. Neighbouring strata are joined to this many.
@@ -163,8 +163,7 @@ def fit_record(
     unknown = ~np.tile(space.kept, family.predictors) | outcome.diverging
     estimates = np.where(unknown, np.nan, space.to_user(outcome.coefficients))
     covariance = space.covariance_to_user(outcome.covariance)
-    covariance[unknown] = covariance[:, unknown] = np.nan
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    errors = np.where(unknown, np.nan, np.sqrt(np.maximum(covariance.diagonal(), 0)))
     sampling = np.where(unknown, np.nan, np.sqrt(outcome.sampling_variance))
     coefficients = [
         schema.Coefficient(
@@ -197,8 +196,10 @@ def fit_record(
             dispersion=outcome.dispersion,
             rank=outcome.rank,
             df_resid=outcome.inputs.count - outcome.rank,
+            aic_error=None if likelihood is None else outcome.aic_error,
+            dispersion_error=outcome.dispersion_error,
         ),
-        covariance=Symmetric(covariance[np.ix_(rows, rows)]),
+        covariance=Symmetric(submatrix(covariance, rows), unknown[rows]),
         diagnostics=schema.Diagnostics(**diagnostics),
         design=_design(model),
         internal=schema.Internal(

@@ -48,7 +48,7 @@ class Predictor:
         if separated.any():
             # Unequal weights, so that the entries of a row do not cancel.
             weights = np.random.default_rng(0).uniform(1, 2, int(separated.sum()))
-            probe = (model.to_internal[:, separated] @ weights)[None]
+            probe = (model.to_internal[:, np.flatnonzero(separated)] @ weights)[None]
         if request.interval is not None or probe is not None:
             count = model.family.predictors
             blocks = record.internal.covariance.matrix.reshape(count, model.width, count, model.width)

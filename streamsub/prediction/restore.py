@@ -57,8 +57,8 @@ def restore(record: FitRecord, source: Source) -> Restored:
     # The file gives neither a dropped nor a separated term an estimate, but a dropped one is held at zero.
     dropped, columns = unknown.copy(), unknown.any(axis=0)
     if columns.any():
-        recipes = model.to_user[columns].T
-        size = np.abs(coefficients) @ np.abs(recipes)
+        recipes = model.to_user[np.flatnonzero(columns)].T
+        size = np.abs(coefficients) @ abs(recipes)
         dropped[:, columns] &= np.abs(coefficients @ recipes) <= _ROUNDING * (size + 1)
     inputs = tuple(variables[number] for number in sorted(needed))
     return Restored(model, inputs, coefficients, dropped, unknown & ~dropped)
@@ -99,9 +99,7 @@ def _model(record: FitRecord, variables: list[Variable]) -> Model:
     if internal.whitening is not None:
         _check_array("whitening", internal.whitening, len(model.layout.dense), len(model.layout.dense))
         require(internal.whitening.diagonal().all(), "internal.whitening", "invertible")
-    require(
-        len(internal.covariance.matrix) == model.parameters, "internal.covariance", "of the design's size"
-    )
+    require(len(internal.covariance) == model.parameters, "internal.covariance", "of the design's size")
     shown = len(record.coefficients)
     require(shown <= model.parameters and not shown % model.family.predictors, "coefficients", "the design's")
     return replace(model, basis=Basis(internal.shifts, internal.whitening))

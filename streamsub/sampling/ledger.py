@@ -14,7 +14,6 @@ from streamsub.design.model import Model
 from streamsub.design.recoding import recoding
 from streamsub.execution.passes import Collector, Runner, Tally, Visit
 from streamsub.execution.records import digest
-from streamsub.families.base import pairs
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.expansion import Expansion, Group, Reach, expansion_points
 from streamsub.objective.moments import Anchor, Moments, MomentSums, WantedSums
@@ -24,7 +23,7 @@ from streamsub.sampling.survey import no_rows
 
 # A further read takes whole groups, so this many let it stop within 3% of what it needs. Each holds its own
 # Gram sums, so wide models get fewer.
-_MOST_GROUPS, _FEWEST_GROUPS, GROUP_BYTES = 32, 2, 32 * 2**20
+_MOST_GROUPS, _FEWEST_GROUPS, _GROUP_BYTES = 32, 2, 32 * 2**20
 _NEW_GROUPS = 4  # an update keeps one group in so many for the new chunks, however few their rows
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -36,6 +35,11 @@ def spread_order(count: int, seed: int) -> ndarray:
     """
     points = (np.random.default_rng(seed).random() + _GOLDEN * np.arange(count)) % 1
     return np.argsort(np.argsort(points))
+
+
+def most_groups(models: Sequence[Model], grams: int) -> int:
+    size = grams * sum(each.gram_bytes for each in models)
+    return int(np.clip(_GROUP_BYTES // size, _FEWEST_GROUPS, _MOST_GROUPS))
 
 
 class Ledger:
@@ -99,10 +103,7 @@ class Ledger:
         old = list(dict.fromkeys(index for each in readings[::-1] for index in self.indices(each)))
         new = np.setdiff1d(np.arange(count), old)
         new = new[spread_order(len(new), seed)]
-        size = sum(8 * each.width**2 * len(pairs(each.family.predictors)) for each in self.models)
-        most = int(
-            np.clip(GROUP_BYTES // (size * (1 + len(self._wanted.grams))), _FEWEST_GROUPS, _MOST_GROUPS)
-        )
+        most = most_groups(self.models, 1 + len(self._wanted.grams))
         for_new = min(len(new), most - bool(old), max(1, most // _NEW_GROUPS, most * len(new) // count))
         groups = np.array_split(new, for_new) if for_new else []
         group_of = np.empty(count, np.intp)
@@ -217,7 +218,10 @@ def _recoded(
         return anchor, groups
     back, forth = recoding(source, target), recoding(target, source)
     groups = {
-        key: Group(moments.recoded(back, forth @ moments.centre), tuple(forth @ each for each in anchors))
+        key: Group(
+            moments.recoded(back, forth @ moments.centre, target.gram_shape.compact),
+            tuple(forth @ each for each in anchors),
+        )
         for key, (moments, anchors) in groups.items()
     }
     return replace(anchor, coefficients=forth @ anchor.coefficients), groups

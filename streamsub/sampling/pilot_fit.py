@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.compact import Square
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
 from streamsub.objective.linear_algebra import Cholesky
@@ -63,7 +64,7 @@ class PilotFit:
         return contributions(self.model, self.rows, self.anchor, self.wanted)
 
     @cached_property
-    def inverse(self) -> ndarray:
+    def inverse(self) -> Square:
         """Of the Hessian, on the scale of the whole data."""
         prior, null = weak_prior(self.design), self.design.null
         objective = Objective(self.model, self.rows, self.design.total_weight, [prior], self.penalties)
@@ -105,7 +106,7 @@ def weak_prior(pilot: WeightedDesign) -> Quadratic:
             min(squares.sum(), _LARGEST_DISPERSION * curvature) / curvature or curvature / weight.sum()
         )
     diagonal = np.tile(precision * pilot.scale**2 * (inflation or 1.0), family.predictors)
-    return Quadratic.with_minimum_at(pilot.null, np.diag(diagonal))
+    return Quadratic.with_minimum_at(pilot.null, pilot.diagonal_matrix(diagonal))
 
 
 def first_estimate(pilot: WeightedDesign, penalties: Sequence[Smooth]) -> ndarray:

@@ -16,7 +16,7 @@ from numpy import ndarray
 from streamsub.design.model import Model, Rows
 from streamsub.execution.records import storable
 from streamsub.families.base import outer, pairs
-from streamsub.objective.linear_algebra import TINY
+from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Objective, Point, Quadratic
 from streamsub.objective.moments import Moments, assemble
 from streamsub.penalties.base import Penalties
@@ -52,7 +52,7 @@ class Renewal:
         chunks, chunk = np.unique(pilot.chunk, return_inverse=True)
         gradient, parameters = pilot.shares.gradient * pilot.weight, pilot.model.parameters
         totals = np.hstack([matrix.group_totals(each, chunk, len(chunks)) for each in gradient])
-        apart = float(np.vdot(pilot.inverse, assemble(matrix.grams(outer(gradient)), len(gradient))))
+        apart = trace_of_product(pilot.inverse, assemble(matrix.grams(outer(gradient)), len(gradient)))
         excess = float(np.vdot(totals @ pilot.inverse, totals)) / max(apart, TINY) - 1
         excess -= _CLEARLY * np.sqrt(2 / parameters)
         return float(np.clip(np.nan_to_num(excess * parameters * len(chunks) / len(chunk)), 0, 1))

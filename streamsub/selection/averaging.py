@@ -45,7 +45,7 @@ def average(comparison: Comparison, candidates: Sequence[Candidate], estimator: 
             own = Outcome.of(fit.fresh(), estimator)
             gap = own.coefficients - mean
             warnings |= dict.fromkeys(own.warnings)
-            covariance += weight * (own.covariance + np.outer(gap, gap))
+            covariance += weight * (np.asarray(own.covariance) + np.outer(gap, gap))
             # A weight is in proportion to exp(-AIC / 2), so its relative error is half that of the AIC gap.
             # The candidates share one sample, so their errors are added as if perfectly correlated.
             from_weight = min(1.0, error / 2) * everything.to_user(gap)

@@ -84,7 +84,8 @@ def _sharpen(
             space,
             tolerance,
             lambda fit: comparison.aic_remainders(fit) / allowed[candidate],
-            full,
+            by_group=full,
+            calibrate=False,  # candidates are compared on the same weights
         )
         return with_an_aic(estimate)
 

@@ -33,10 +33,7 @@ class ResidualNorm:
 
 def influence(pilot: PilotFit) -> ndarray:
     """Turns a gradient in internal columns into the change that it makes in the user's coefficients."""
-    model = pilot.model
-    return (model.to_user @ pilot.inverse.reshape(model.family.predictors, model.width, -1)).reshape(
-        pilot.inverse.shape
-    )
+    return pilot.design.subspace().to_user(np.asarray(pilot.inverse))
 
 
 def a_optimal(given: ScoreInputs) -> ResidualNorm:
@@ -49,7 +46,7 @@ def a_optimal(given: ScoreInputs) -> ResidualNorm:
 
 def l_optimal(given: ScoreInputs) -> ResidualNorm:
     to_internal = given.pilot.model.to_internal
-    return _norm(given, (to_internal @ to_internal.T)[None])
+    return _norm(given, (to_internal @ to_internal.T).toarray()[None])
 
 
 def _norm(given: ScoreInputs, matrices: ndarray) -> ResidualNorm:

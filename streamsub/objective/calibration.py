@@ -19,7 +19,7 @@ from streamsub.families.base import outer, pairs
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.moments import assemble
 
-_FEWEST_DRAWS = 8  # that a cell expects. A ratio's bias is then under a third of its standard deviation.
+_FEWEST_DRAWS = 8  # that a cell expects. Fewer say too little of its variance.
 _FURTHEST_RATIO = 2.5  # beyond this the draws have missed something, which the stopping rule must see
 
 
@@ -56,7 +56,9 @@ class Calibration:
             return None
         cell = np.unique(np.append(-1, np.where(chosen, cell, -1)), return_inverse=True)[1][1:]
         share = np.divide(size, np.bincount(cell, size)[cell], out=np.zeros_like(size), where=chosen)
-        return cls(cell, share, np.where(chosen, ratios, 1.0))
+        # A ratio's bias would add up over the cells. Tin, "Comparison of Some Ratio Estimators" (1965),
+        # removes its first order.
+        return cls(cell, share, np.where(chosen, ratios, 1.0) * (1 + share - np.bincount(cell, share**2)[cell]))
 
     @property
     def _inflation(self) -> ndarray:

@@ -1,0 +1,50 @@
+"""Full-data fits by statsmodels and scikit-learn, on a design matrix from formulaic."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from formulaic import model_matrix
+from sklearn.svm import LinearSVC
+
+FAMILIES = {
+    "gaussian": sm.families.Gaussian(),
+    "binomial": sm.families.Binomial(),
+    "poisson": sm.families.Poisson(),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+    "inverse-gaussian": sm.families.InverseGaussian(sm.families.links.Log()),
+    "negative-binomial": sm.families.NegativeBinomial(alpha=1.0),
+    "tweedie": sm.families.Tweedie(var_power=1.5),
+}
+_STEPS, _SETTLED = 25, 1e-8  # of Newton's method, and its squared last step in standard errors
+
+
+def with_finite_effects(frame: pd.DataFrame, response: pd.Series, factor: str, family: str) -> pd.DataFrame:
+    """Without the levels that have no events or only events, which no finite effect fits."""
+    by_level = response.groupby(frame[factor], observed=True)
+    if family in ("binomial", "svm", "softmax"):
+        return frame[by_level.transform("nunique") == response.nunique()]
+    return frame if family == "gaussian" else frame[by_level.transform("max") > 0]
+
+
+def full_fit(frame: pd.DataFrame, formula: str, family: str, start: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The coefficients in the order of `start`, and their standard errors where the library gives them.
+
+    The start only saves time: Newton's method runs until statsmodels' own gradient vanishes.
+    """
+    y, x = model_matrix(formula, frame)
+    y, x, b = y.to_numpy(float).ravel(), x.to_numpy(float), start
+    if family == "svm":
+        return LinearSVC(C=1e6, dual=False, tol=1e-12, fit_intercept=False).fit(x, y).coef_[0], None
+    with warnings.catch_warnings(action="ignore"):
+        model = sm.MNLogit(y, x) if family == "softmax" else sm.GLM(y, x, FAMILIES[family])
+        model.scaletype = None
+        for _ in range(_STEPS):
+            gradient = model.score(b)
+            b = b - (step := np.linalg.solve(hessian := model.hessian(b), gradient))
+            if abs(gradient @ step) < _SETTLED:
+                hessian = hessian if family == "softmax" else model.hessian(b, observed=False)
+                return b, np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    raise RuntimeError(f"statsmodels did not converge on {formula}")

@@ -127,9 +127,14 @@ def main() -> None:
             # A sample of the default size would be an eighth of the rows, which is too easy.
             sizes = {"size": arguments.rows // 25, "pilot_size": arguments.rows // 50}
             found += runs(case, Path(folder), arguments.rows, range(arguments.seeds), **sizes)
-    parts = {name: [each for each in found if name in each.case] for name in (*FAMILIES, "softmax", "svm", *ORDERS, *KINDS)}
+    parts = {
+        name: [each for each in found if name in each.case]
+        for name in (*FAMILIES, "softmax", "svm", *ORDERS, *KINDS)
+    }
     table = {name: summary(own) for name, own in (parts | {"all": found}).items() if own}
-    print_table(["", *table["all"]], ([name, *(f"{x:.3g}" for x in row.values())] for name, row in table.items()))
+    print_table(
+        ["", *table["all"]], ([name, *(f"{x:.3g}" for x in row.values())] for name, row in table.items())
+    )
 
 
 if __name__ == "__main__":

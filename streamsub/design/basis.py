@@ -19,6 +19,8 @@ from streamsub.design.layout import Block, Layout, Levels
 # Shares of a column's norm that the earlier columns leave unexplained.
 _NEARLY_COLLINEAR = 3e-3
 _COLLINEAR = 1e-7  # R's tolerance
+# A smaller share still counts if it is this many times what rounding in the columns could leave.
+_BEYOND_ROUNDING = 1000
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndar
     """A basis that suits some typical rows, whose numeric products are given."""
     indicators = Indicators(layout, levels)
     shifts = np.zeros(len(layout.blocks))
-    dense = []
+    dense, rounding = [], []
     for number, block in enumerate(layout.blocks):
         values = product(block).astype(np.float64)
         if block.numeric and all(indicators.of(cell) is not None for cell in block.cells):
@@ -39,7 +41,10 @@ def choose_basis(layout: Layout, levels: Levels, product: Callable[[Block], ndar
             shifts[number] = np.partition(values, len(values) // 2)[len(values) // 2]
         if not block.categorical:
             dense.append(values - shifts[number])
-    return Basis(shifts, _whitening(np.array(dense)) if len(dense) > 1 else None)
+            # Whole numbers are exact, whatever type could hold them.
+            narrow = np.array_equal(values.astype(np.float32), values) and (values % 1).any()
+            rounding.append(np.finfo(np.float32 if narrow else np.float64).eps * np.linalg.norm(values))
+    return Basis(shifts, _whitening(np.array(dense), np.array(rounding)) if len(dense) > 1 else None)
 
 
 def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[Any, Any]:
@@ -61,8 +66,9 @@ def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[Any, Any]:
     return to_user, to_internal
 
 
-def _whitening(columns: ndarray) -> ndarray | None:
-    """None where the columns are far enough from collinear to be used as they are."""
+def _whitening(columns: ndarray, rounding: ndarray) -> ndarray | None:
+    """None where the columns are far enough from collinear to be used as they are. `rounding` is the norm of
+    each column's rounding error."""
     norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
     varying = np.flatnonzero(norms > 0)
     unit = columns[varying] / norms[varying, None]
@@ -83,7 +89,7 @@ def _whitening(columns: ndarray) -> ndarray | None:
             overlap = orthogonal[: len(done)] @ vector
             vector = vector - overlap @ orthogonal[: len(done)]
             recipe = recipe - overlap @ recipes[: len(done)]
-        if (left := np.linalg.norm(vector)) > _COLLINEAR:
+        if (left := np.linalg.norm(vector)) > min(_COLLINEAR, _BEYOND_ROUNDING * np.abs(recipe) @ rounding):
             orthogonal[len(done)], recipes[len(done)] = vector / left, recipe / left
             whitening[column] = recipe * norms[column]
             done.append(int(column))

@@ -17,6 +17,7 @@ from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import Solution
 
+_NEAR = 4  # moves from a jump: eight times the rows that cross it, at much the same density
 _DIFFERENCE = 1e-5  # the relative step of a central difference, near the cube root of the rounding error
 
 
@@ -117,16 +118,22 @@ class Estimate:
 
     @cached_property
     def _missed_crossings(self) -> ndarray | None:
-        """Where the curvature jumps, only the rows that cross the jump have a remainder, and a sample with
-        none would show no variance. So one of each level's draws counts as if it had, by its whole move."""
-        design, jump = self.inputs.design, self.inputs.model.family.curvature_jump
-        if self._known is None or not jump:
+        """Where the curvature jumps, only the few rows that cross the jump have a remainder, and chunks whose
+        draws have none would show no variance. So rows near the jump count by their chance of crossing, and
+        one of each level's draws as if it had crossed by its whole move."""
+        design, family = self.inputs.design, self.inputs.model.family
+        if self._known is None or not family.curvature_jump:
             return None
-        random, matrix = self.inputs.variance.random, design.rows.matrix
+        random, matrix, move = self.inputs.variance.random, design.rows.matrix, self._known[1]
         peers = np.full(matrix.rows, float(random.sum()))
         for column in (matrix.by_row(matrix.index, slot) for slot in range(matrix.index.shape[1])):
             peers = np.minimum(peers, np.bincount(column, random)[column])
-        return random * (jump * self._known[1] * design.total_weight) ** 2 / np.maximum(peers, 1)
+        ends = [
+            family.losses(self.shares.eta + way * _NEAR * move, design.rows.y).curvature for way in (-1, 1)
+        ]
+        # Of the rows in that stretch one in 2 _NEAR crosses, by a uniform share of its move.
+        chance = (ends[0] != ends[1]) / (2 * _NEAR) / 3 + 1 / np.maximum(peers, 1)
+        return random * chance * (family.curvature_jump * move * design.total_weight) ** 2
 
     def gradient_errors(self, along: ndarray) -> ndarray:
         """Each row's share of the variance of a combination of the gradient, given x times that

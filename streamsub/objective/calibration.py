@@ -58,7 +58,9 @@ class Calibration:
         share = np.divide(size, np.bincount(cell, size)[cell], out=np.zeros_like(size), where=chosen)
         # A ratio's bias would add up over the cells. Tin, "Comparison of Some Ratio Estimators" (1965),
         # removes its first order.
-        return cls(cell, share, np.where(chosen, ratios, 1.0) * (1 + share - np.bincount(cell, share**2)[cell]))
+        return cls(
+            cell, share, np.where(chosen, ratios, 1.0) * (1 + share - np.bincount(cell, share**2)[cell])
+        )
 
     @property
     def _inflation(self) -> ndarray:

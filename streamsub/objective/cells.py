@@ -9,6 +9,7 @@ from numpy import ndarray
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model
 from streamsub.design.row_filter import ModelFrame
+from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.execution.passes import Collector
 from streamsub.kernels.packing import count_codes
@@ -78,6 +79,16 @@ class CellCounts(Collector):
             for (factor, *others), table in self.tables.items()
             if not others
         }
+
+    def first_finite(self, factor: Variable) -> Level:
+        """The first level that is not one-sided, such as one with no events. Failing that, the first."""
+        table = self.tables[factor,]
+        finite = np.all(
+            [table.any(axis=1), *(table[:, each.absent].any(axis=1) for each in self.model.family.limits)], 0
+        )
+        return self.model.levels[factor.key][
+            int(finite.argmax() if finite.any() else table.any(axis=1).argmax())
+        ]
 
     @property
     def by_column(self) -> ndarray:

@@ -1,11 +1,12 @@
 """Steps 2 to 5: from a plan to rows in memory that stand for the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsub.design.model import Model, UnseenLevelError
+from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError
 from streamsub.estimators.base import Estimator
 from streamsub.estimators.full import Full
@@ -18,7 +19,13 @@ from streamsub.objective.variance import POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.pipeline.memory import fit_into_memory
 from streamsub.pipeline.plan import Plan
-from streamsub.pipeline.surveying import LevelsDifferError, build_models, check_guess, correct_levels
+from streamsub.pipeline.surveying import (
+    LevelsDifferError,
+    build_models,
+    check_guess,
+    correct_levels,
+    with_finite_references,
+)
 from streamsub.sampling.draw import count_certainty_units_once
 from streamsub.sampling.ledger import Ledger
 from streamsub.sampling.pilot_fit import PilotFit, first_estimate
@@ -85,7 +92,7 @@ def _steps(plan: Plan) -> Sampled:
         ScanInputs(runner, pilots, plan.priors, *given, journal.decisions.history, journal.remember)
     )
     with stage("draw"):
-        _drop_unused_levels(plan, scanned.ledger, pilot)
+        _settle_levels(plan, scanned.ledger, pilot)
         sample = scanned.sample
         if sampler.pools_pilot:
             if journal.decisions.updated:  # the stored one stands for the data as it was
@@ -121,19 +128,28 @@ def fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample) -> list[Pilot
     ]
 
 
-def _drop_unused_levels(plan: Plan, ledger: Ledger, pilot: Sample) -> None:
+def _settle_levels(plan: Plan, ledger: Ledger, pilot: Sample) -> None:
     """The sums carry over to fewer columns. The papers' probabilities, and the response's classes, do not."""
     levels, response = ledger.levels, plan.formulas[0].response
-    if not (
-        changed := {
-            key for model in ledger.models for key in model.levels if model.levels[key] != levels[key]
-        }
-    ):
-        return
-    if not plan.specification.sampler.moves_anchor or (response is not None and response.key in changed):
+    unused = {key for model in ledger.models for key in model.levels if model.levels[key] != levels[key]}
+    if unused and (not plan.specification.sampler.moves_anchor or (response and response.key in unused)):
         raise LevelsDifferError(levels, scanned=True)
-    frame = plan.runner.row_filter.frame(pilot.table)
-    ledger.recode([Model.build(each.formula, each.family, levels).suited_to(frame) for each in ledger.models])
+    models = _on_levels(plan, ledger.counts, lambda: plan.runner.row_filter.frame(pilot.table))
+    if any(new is not old for new, old in zip(models, ledger.models, strict=True)):
+        ledger.recode(models)
+
+
+def _on_levels(plan: Plan, every: Sequence[CellCounts], rows: Callable[[], ModelFrame]) -> list[Model]:
+    """Each model on the levels that have rows. A penalty gives even a one-sided reference an estimate."""
+    models = []
+    for counts in every:
+        model, levels = counts.model, counts.levels
+        if not plan.specification.penalty:
+            levels, warnings = with_finite_references(counts, levels)
+            plan.warnings.extend([each for each in warnings if each not in plan.warnings])
+        same = levels == model.levels
+        models.append(model if same else Model.build(model.formula, model.family, levels).suited_to(rows()))
+    return models
 
 
 def _pooled(sample: Sample, pilot: Sample, sizes: Sizes) -> Sample:
@@ -156,6 +172,9 @@ def _all_rows(plan: Plan) -> Sampled:
             Model.build(formula, specification.family, levels).suited_to(frame) for formula in plan.formulas
         ]
         fit_into_memory(runner, specification.options, models, 0, len(sample))
+        for counts in (every := list(map(CellCounts, models))):
+            counts.add(frame)
+        models = _on_levels(plan, every, lambda: frame)
     full = Full(specification.sampler, specification.estimator.tolerance)
     return Sampled(models, sample, tally, full)
 

@@ -10,6 +10,7 @@ from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Runner
 from streamsub.families.base import Family
+from streamsub.objective.cells import CellCounts
 from streamsub.pipeline.decisions import Journal
 from streamsub.sampling.rows import Gather
 from streamsub.sampling.survey import glance, levels_in, no_rows, survey
@@ -66,6 +67,22 @@ def correct_levels(runner: Runner, journal: Journal, surprise: UnseenLevelError 
     elif surprise.scanned:
         runner.progress.note("Reading all data again to leave out a level that has no usable row.")
     journal.start_over(levels=levels)
+
+
+def with_finite_references(counts: CellCounts, levels: Levels) -> tuple[Levels, list[str]]:
+    """No contrast with a one-sided level is finite, so the next takes its place, unless the user chose it.
+    Gives the levels with each reference first, and warnings."""
+    model, found, warnings = counts.model, dict(levels), []
+    contrasts = (block for block in model.layout.coded if len(block.columns) < len(block.table))
+    for factor in dict.fromkeys(each for block in contrasts for each in block.categorical):
+        usual, finite = levels[factor.key][0], counts.first_finite(factor)
+        order = [finite, *(level for level in levels[factor.key] if level != finite)]
+        if factor.reference is None and finite != usual and factor.order(order) == order:
+            found[factor.key] = order
+            warnings.append(
+                f"The reference level of {factor.label} is {finite!r}, since {usual!r} has no finite effect."
+            )
+    return found, warnings
 
 
 def add_new_levels(runner: Runner, journal: Journal) -> None:

@@ -135,8 +135,8 @@ class TowardOne(Penalty):
 
     def on(self, model, total_weight):
         column = model.layout.names.index("b")
-        row = model.to_user[column]
-        return Quadratic.with_minimum_at(model.to_internal[:, column], 100 * np.outer(row, row))
+        row = model.to_user.toarray()[column]
+        return Quadratic.with_minimum_at(model.to_internal.toarray()[:, column], 100 * np.outer(row, row))
 
 
 def test_a_penalty(data, check, listed):

@@ -37,6 +37,7 @@ _ROUNDING = 1e-11  # of the loss, between two reads
 _SAME_POINT, _LITTLE_LEFT = 1e-4, 5.0
 # Under separation each Newton step multiplies a variance by about e, so several are taken at once.
 _GROWING, _LEAP = 1.8, 4.0
+_NEWTON_REACH = 25  # squared standard errors, within which the exact sums alone give the better step
 _NOISY_STEP = 0.1  # of a step's squared length: with more sampling variance, it is not to be trusted
 _PROXIMITY = 0.05  # of the mean of both Hessians, added so that the upper model is strictly convex
 # The customary safeguards of a line search by interpolation, and the step where there is no parabola.
@@ -193,12 +194,10 @@ def _next_anchor(
         length = max(step @ estimate.solution.point.hessian @ step, inputs.design.loss_scale(estimate.loss))
         if partial or estimate.optimism <= _NOISY_STEP * length:
             return estimate.coefficients
-    safe = majorization_step(inputs, control, space)
-    return (
-        control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))[0]
-        if safe is None
-        else safe
-    )
+    newton, distance = control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))
+    if control.expansion.uniform and distance < _NEWTON_REACH * inputs.design.loss_scale(control.exact.loss):
+        return newton
+    return newton if (safe := majorization_step(inputs, control, space)) is None else safe
 
 
 def _no_worse(moved: ControlVariate, before: ControlVariate, scale: float) -> bool:

@@ -21,7 +21,6 @@ from streamsub.objective.moments import assemble
 # The relative sampling error of a standard error is held to this share of the tolerance. At the usual
 # tolerance, standard errors are then within 2% by three of their own standard deviations.
 _ERROR_OF_ERRORS = 0.07
-_FIVE_DIGITS = 5e-6  # of a standard error are more than any table shows
 _SIGN_PATTERNS = 4  # each costs a Gram sum over the sample, and four give that error to about a third
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
@@ -90,7 +89,7 @@ def _criteria(
     if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
         yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
     # A standard error is the root of a variance, so its relative error is half as large.
-    relative = 2 * max(_ERROR_OF_ERRORS * allowed, _FIVE_DIGITS)
+    relative = 2 * max(_ERROR_OF_ERRORS * allowed, _NEWTON_PRECISION / 3)
     yield "make the standard errors more precise", _variance_loads(estimate, control, relative)
     if estimate.pearson_remainders is not None and estimate.dispersion > _NO_DISPERSION:
         shares = estimate.pearson_remainders / (estimate.dispersion * estimate.inputs.count * relative)

@@ -18,6 +18,7 @@ from streamsub.objective.linear_algebra import TINY, sandwich_diagonal
 
 # Of an exact sum: a sample that shows less has too few of those rows to judge its own error there.
 _LEAST_SEEN = 0.25
+_BEYOND_THE_DRAWS = 2  # how much further than any drawn row a missed one is taken to move
 _ROUNDING = 1e-9  # of the largest sum: a difference below this is no curvature
 
 
@@ -90,15 +91,19 @@ def far_row_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     if reach is None:
         return np.zeros((0, len(groups)))
     widths = _widths(estimate, reach)
-    moves = [
-        max(np.linalg.norm((estimate.coefficients - anchor) * widths) for anchor in each.anchors)
-        for each in groups
-    ]
+    moves = np.array(
+        [
+            max(np.linalg.norm((estimate.coefficients - anchor) * widths) for anchor in each.anchors)
+            for each in groups
+        ]
+    )
+    # That is loose where columns are collinear. The draws favour far rows, and show how they really move.
+    drawn = np.abs(control.move(estimate.coefficients)).max(axis=0) * ~control.certain
+    if drawn.any():
+        moves = np.minimum(moves, _BEYOND_THE_DRAWS * drawn.max())
     usual = estimate.total_curvature / control.design.weight.sum()
     # The row is in one group, not in each.
-    return (usual * _bend(estimate, np.array(moves)) * _leverage(estimate, control))[None] / np.sqrt(
-        len(groups)
-    )
+    return (usual * _bend(estimate, moves) * _leverage(estimate, control))[None] / np.sqrt(len(groups))
 
 
 def _widths(estimate: Estimate, reach: Reach) -> ndarray:

@@ -9,7 +9,7 @@ from streamsub.execution.resources import resident_memory, usable_memory
 from streamsub.sources import Column, Source
 
 # Measured: what the libraries and allocators take on beyond the arrays that a job counts.
-_OVERHEAD = 50 * 10**6
+_OVERHEAD = 40 * 10**6
 _CHUNKS_ASKED = 3  # asking may open a file, and the largest need the most
 # A limit that is offered has room for the process to differ a little next time, and is a round number.
 _HEADROOM, _STEP_MEGABYTES = 1.02, 10

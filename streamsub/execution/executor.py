@@ -79,7 +79,7 @@ class Threads:
             for future in pending:
                 future.cancel()
             if on_rows is not None:
-                FOOTPRINT.end_pass()
+                FOOTPRINT.end_read()
 
     def close(self) -> None:
         if self._pool is not None:

@@ -18,7 +18,7 @@ from streamsub.errors import StreamsubError
 
 # A first job pages in code and fills caches, which the next one reuses: 15 to 30 MB, measured. Every
 # job's budget has an allowance for that, and this must not be more than the allowance.
-WARM_UP = 50 * 10**6
+WARM_UP = 40 * 10**6
 # Less growth than this is not worth a walk through the heaps, which takes some milliseconds.
 _WORTH_RELEASING = 4 * 10**6
 # Together they fill one of glibc's 64 MiB heaps, and each is small enough to come from a heap.
@@ -44,7 +44,7 @@ class Footprint:
         # What has been freed since, such as an earlier result, was no warm-up.
         return resident - max(0, min(self._warm_up, resident - (self._cold or 0)))
 
-    def end_pass(self) -> None:
+    def end_read(self) -> None:
         """What a read freed in Arrow's allocator is of no use to NumPy's. Far from the limit, let it be."""
         if self._limit is not None and 2 * _resident() > self._limit:
             self._settled()

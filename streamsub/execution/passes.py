@@ -12,6 +12,7 @@ import numpy as np
 from streamsub.design.row_filter import BatchOrigin, ModelFrame, RowFilter
 from streamsub.errors import OutputError
 from streamsub.execution.executor import Executor, checkpoint
+from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.progress import Progress
 from streamsub.execution.records import digest, storable
 from streamsub.execution.state import State
@@ -110,6 +111,7 @@ def read_chunk(task: Task) -> tuple[Tally, list[Any]]:
             if len(frame):
                 for collector in task.collectors:
                     collector.add(frame)
+        FOOTPRINT.end_read()  # Arrow's allocator hands back only the calling thread's memory
         return tally, [collector.summary() for collector in task.collectors]
 
 

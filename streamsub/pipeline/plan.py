@@ -33,7 +33,7 @@ class Plan:
     formulas: Sequence[Formula]
     candidates: Sequence[Formula]  # those that were listed; the one formula has the terms of them all
     priors: np.ndarray
-    warnings: Sequence[str]
+    warnings: list[str]
     runner: Runner  # reads the data, and keeps count of what it has read
     journal: Journal
 

@@ -144,7 +144,7 @@ def _on_levels(plan: Plan, every: Sequence[CellCounts], rows: Callable[[], Model
     models = []
     for counts in every:
         model, levels = counts.model, counts.levels
-        if not plan.specification.penalty:
+        if not plan.specification.penalty.members:
             levels, warnings = with_finite_references(counts, levels)
             plan.warnings.extend([each for each in warnings if each not in plan.warnings])
         same = levels == model.levels

@@ -13,6 +13,7 @@ from numpy import ndarray
 
 from streamsub.design.model import Rows
 from streamsub.execution.records import storable
+from streamsub.families.base import pairs
 from streamsub.kernels.scores import remainder_sizes
 from streamsub.objective.expansion import Reach
 from streamsub.objective.moments import Contributions
@@ -95,8 +96,10 @@ def reaches(draws: Draws, pilots: Sequence[PilotFit]) -> list[Reach]:
 
 
 def _sizes(shares: Contributions) -> list[ndarray]:
+    """Each class has its own curvature, so that the rows of a rare one count as much as the others'."""
+    own = [n for n, (first, second) in enumerate(pairs(len(shares.eta))) if first == second]
     return [
-        *(gram[0] for gram in shares.grams.values()),
+        *(gram[n] for gram in shares.grams.values() for n in own),
         *([] if shares.pearson is None else [shares.pearson]),
     ]
 

@@ -83,7 +83,7 @@ def _exact_gram(given: ScanInputs, number: int, curvature: bool) -> ndarray:
             model, anchor = replace(model, family=Gaussian(IDENTITY)), Anchor(np.zeros(model.width))
         sums = MomentSums(model, anchor, WantedSums(() if model.family.canonical else (Information(),)))
         given.runner.run("leverage", [sums])
-        return sums.total.information[0]
+        return np.asarray(sums.total.information)[: sums.model.width, : sums.model.width]
 
     return given.remember(f"gram {number}", read)
 

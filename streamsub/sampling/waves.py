@@ -26,11 +26,14 @@ from streamsub.sampling.scan import RowScores, Scan
 from streamsub.sampling.strata import Strata, by_predictor
 
 # A row's score is capped where it would be drawn about twice, since further draws of it tell nothing more.
-# The cap depends on the capped total, and a few rounds settle it.
-_MOST_DRAWS, _CAP_ROUNDS = 2, 4
+# The cap depends on the capped total, and a few rounds settle it, from a quantile that no outlier sets.
+_MOST_DRAWS, _CAP_ROUNDS, _UNCAPPED = 2, 4, 0.99
 # A row whose squared distance is beyond this would swamp the Hessian, and is left to the sample. More than a
 # few in a batch are no outliers, but a column whose scale the pilot misjudged.
 _SWAMPING, _FEW_ROWS = 1e10, 8
+# The first batches keep no more draws than they would need if the scores added up to this share of the
+# pilot's estimate. Should they come to less, the data is read again.
+_LEAST_SHARE = 0.5
 _FIRST_CHUNKS = 2  # so that no wave leaves a second thread idle throughout
 
 
@@ -60,7 +63,10 @@ class RemainderScorer:
         priority = LargeRemainders.of(pilot, squares)
         distances = pilot.rows.matrix.per_row(squares=priority.precision)[1]
         scores = np.nan_to_num(priority(distances, pilot.rows, pilot.shares)[0], posinf=0.0)
-        cap, weight = np.inf, pilot.weight * (given.runner.rows / given.sizes.rows)
+        cap, weight = (
+            float(np.quantile(scores, _UNCAPPED)),
+            pilot.weight * (given.runner.rows / given.sizes.rows),
+        )
         for _ in range(_CAP_ROUNDS):
             cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
         limits = pilot.single_precision_limits() if sampler.single_precision_hessian else NO_LIMITS
@@ -98,6 +104,9 @@ class WaveSampler(Sampler):
     def scan(self, given: ScanInputs) -> Scanned:
         runner = given.runner
         plan = self.draw_plan(given.priors, given.sizes, given.seed, given.prefetch)
+        if not given.history.waves:
+            with runner.progress.stage("pilot"):
+                plan = replace(plan, least_mass=_LEAST_SHARE * self._expected_mass(given))
         with runner.progress.stage("draw"):
             for draws in enough_draws(plan, runner):
                 ledger = given.open_ledger()
@@ -108,6 +117,11 @@ class WaveSampler(Sampler):
         eta = np.split(np.ascontiguousarray(draws.chosen.scores[:, len(plan.shares) :].T), len(given.pilots))
         masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)
         return Scanned(sample, ledger, *masses, reaches(draws, given.pilots), waves, eta)
+
+    def _expected_mass(self, given: ScanInputs) -> ndarray:
+        """Of each score component, as the pilot has it."""
+        caps = [RemainderScorer.of(each, np.zeros(1), 0, given, self).cap for each in given.pilots]
+        return np.append(given.pilots[0].weight.sum(), np.array(caps) * given.sizes.sample / _MOST_DRAWS)
 
     def _waves(self, given: ScanInputs, ledger: Ledger, draws: Draws) -> Iterator[Wave]:
         """Read each wave: those of earlier runs, which the state has, and then the new ones."""

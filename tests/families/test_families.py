@@ -15,7 +15,7 @@ from streamsub.design.model import Model
 from streamsub.design.row_filter import RowFilter
 from streamsub.execution.passes import frames
 from streamsub.families import FAMILIES, make_family
-from streamsub.objective.moments import HESSIAN, Anchor, WantedSums, assemble, moments_of
+from streamsub.objective.moments import Anchor, WantedSums, moments_of
 from streamsub.sampling.survey import levels_in
 from streamsub.sources import open_source
 from tests.support import FORMULA, error_gap, gap, make_frame, oracle
@@ -63,9 +63,7 @@ def test_gradient_and_hessian_agree_with_finite_differences(name, link):
         centre.gradient, [(up.loss - down.loss) / 2e-6 for up, down in sides], rtol=1e-5, atol=1e-5
     )
     differences = [(up.gradient - down.gradient) / 2e-6 for up, down in sides]
-    np.testing.assert_allclose(
-        assemble(centre.grams[HESSIAN], model.family.predictors), differences, rtol=1e-5, atol=1e-5
-    )
+    np.testing.assert_allclose(centre.hessian, differences, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("family", "link"), GLMS)

@@ -122,9 +122,9 @@ def test_a_killed_process_leaves_no_lock_and_no_partial_output(data):
     )
 
 
-@pytest.mark.parametrize("pilot_size", [5000, 60], ids=["one read at first", "two reads at first"])
+@pytest.mark.parametrize("pilot_size", [5000, 60], ids=["one read at first", "a further read at first"])
 def test_only_new_and_changed_files_are_read(data, pilot_size):
-    assert (job(data, pilot_size=pilot_size).reads > 2) == (pilot_size == 60)
+    assert (job(data, pilot_size=pilot_size).reads > 1.2) == (pilot_size == 60)
     write_parts(make_frame(20_000, seed=1), data, 1, first=9)
     added = job(data, pilot_size=pilot_size)
     assert (added.reads, added.notes) == (0.1, ["Since the last run: 1 file(s) added, 0 changed, 0 removed."])
@@ -181,7 +181,7 @@ def test_small_data_and_other_commands_update_too(tmp_path):
     ] * 3 + [(10_000, 0.2)]
 
 
-def test_drift_a_new_level_and_a_new_formula_cost_more_reads_and_say_why(data):
+def test_drift_and_a_new_formula_cost_more_reads_and_say_why_and_a_new_level_costs_none(data):
     job(data)
     drifted = make_frame(120_000, seed=1)
     write_parts(drifted.assign(y=1 - drifted["y"]), data, 1, first=9)
@@ -191,7 +191,8 @@ def test_drift_a_new_level_and_a_new_formula_cost_more_reads_and_say_why(data):
 
     write_parts(make_frame(2000, seed=2).assign(g="south"), data, 1, first=10)
     fit = job(data)
-    assert any("new level" in note and "'south'" in note for note in fit.notes)
+    assert fit.reads == pytest.approx(2000 / 302_000)
+    assert "g[T.south]" in fit.params
     assert_current(fit, data)
 
     (data / "part-010.parquet").unlink()

@@ -88,7 +88,7 @@ def test_glm_probabilities(pilots, method, family, link, shrinkage):
     frame, options = table(family), {"family": family, "link": link, "method": method, "shrinkage": shrinkage}
     if (method, family) == ("lcc", "poisson"):
         with pytest.raises(
-            UsageError, match="Choose from mV, mVc, uniform, leverage, leverage-adjusted, mass"
+            UsageError, match="Choose from remainder, mV, mVc, uniform, leverage, leverage-adjusted, mass"
         ):
             streamsub.fit("no such data", FORMULA, **options)
         return
@@ -249,7 +249,7 @@ def test_the_required_size_delivers_the_precision():
         ({"link": "probit"}, "Choose from log, identity, inverse"),
         ({"alpha": 1}, "belongs to the negative-binomial"),
         ({"family": "tweedie", "power": 0.5}, "from 1 to 5"),
-        ({"method": "best"}, "choose from mV"),
+        ({"method": "best"}, "choose from remainder, mV"),
         ({"method": "iboss"}, "does not suit"),
         ({"family": "gaussian", "method": "iboss", "strata": 5}, "neither strata"),
         ({"family": "gaussian", "method": "iboss", "estimator": "anchored"}, "unweighted estimator only"),

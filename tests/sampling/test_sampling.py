@@ -90,7 +90,7 @@ def test_a_default_fit_takes_one_read(parts):
 
 
 def test_keeping_too_few_draws_costs_a_read_and_changes_nothing(parts, monkeypatch):
-    options = {"family": "binomial", "size": 5000, "pilot_size": 3000, "seed": 2}
+    options = {"family": "binomial", "size": 5000, "pilot_size": 3000, "seed": 2, "method": "mV"}
     usual = streamsub.fit(parts, FORMULA, **options)
     monkeypatch.setattr(stratified, "_LEAST_SHARE_OF_ESTIMATE", 50.0)
     misled = streamsub.fit(parts, FORMULA, **options)

@@ -1,6 +1,7 @@
-"""Full-data fits by statsmodels and scikit-learn, on a design matrix from formulaic."""
+"""Full-data fits by statsmodels, scikit-learn and glum."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,3 +49,38 @@ def full_fit(frame: pd.DataFrame, formula: str, family: str, start: np.ndarray) 
                 hessian = hessian if family == "softmax" else model.hessian(b, observed=False)
                 return b, np.sqrt(np.diag(np.linalg.inv(-hessian)))
     raise RuntimeError(f"statsmodels did not converge on {formula}")
+
+
+def glum_fit(
+    frame: pd.DataFrame,
+    response: str,
+    numeric: Sequence[str],
+    factors: Sequence[str],
+    family: str,
+    offset: str | None = None,
+    errors: bool = True,
+) -> tuple[np.ndarray, Any]:
+    """The intercept, the numbers' coefficients and the factors', with model-based standard errors."""
+    import tabmat
+    from glum import GeneralizedLinearRegressor
+
+    for factor in factors:
+        frame = with_finite_effects(frame, frame[response], factor, family)
+    coded = [
+        tabmat.CategoricalMatrix(pd.Categorical(np.asarray(frame[each])), drop_first=True) for each in factors
+    ]
+    x = tabmat.SplitMatrix([tabmat.DenseMatrix(frame[list(numeric)].to_numpy(float)), *coded])
+    y, offsets = frame[response].to_numpy(float), None if offset is None else frame[offset].to_numpy(float)
+    model = GeneralizedLinearRegressor(
+        family=family, link="auto", alpha=0, solver="irls-ls", gradient_tol=1e-11
+    )
+    with warnings.catch_warnings(action="ignore"):
+        coefficients = np.append(model.fit(x, y, offset=offsets).intercept_, model.coef_)
+        if not errors:
+            return coefficients, None
+        # glum scales a covariance by n / (n - p), and by a dispersion that it would otherwise estimate.
+        dispersion = None if family == "gamma" else 1.0
+        found = model.std_errors(
+            x, y, offset=offsets, robust=False, expected_information=True, dispersion=dispersion
+        )
+    return coefficients, found * np.sqrt(1 - len(coefficients) / len(y))

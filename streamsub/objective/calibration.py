@@ -2,7 +2,7 @@
 
 A level's rows move together, so their remainders are nearly in proportion to their curvatures, whose sum the
 scan gives exactly for each group of chunks. Scaling the draws to that sum removes the error from how many
-happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey Sampling" (1992), 7.7.
+happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey Sampling" (1992).
 """
 
 from dataclasses import dataclass

@@ -100,6 +100,11 @@ class Fit(Result):
         return _or_nan(self._record.statistics.aic)
 
     @property
+    def aic_error(self) -> float:
+        """The sampling standard deviation of `aic`, and twice that of `llf`."""
+        return _or_nan(self._record.statistics.aic_error)
+
+    @property
     def scale(self) -> float:
         """The dispersion."""
         return float(self._record.statistics.dispersion)
@@ -116,11 +121,13 @@ class Fit(Result):
         return self._record.diagnostics.condition_number
 
     def error_bound(self, epsilon: float = 0.05) -> ErrorBound:
-        """The finite-sample bound for a weighted fit of this size. It fails with probability epsilon."""
+        """The finite-sample bound for a weighted fit of this size, by mVc or else mV. It fails with
+        probability epsilon."""
         traits, found = self._record.traits, self._record.diagnostics
         if not traits.has_bound:
             raise UsageError(
-                "The bound is for a GLM fitted on a sample drawn by mV or mVc. Give a size and one of those."
+                "The bound is for a GLM fitted on a sample drawn by remainder, mV or mVc. Give a size and "
+                "one of those."
             )
         if not 0 < epsilon < 1 / 3:
             raise UsageError(f"epsilon must be between 0 and 1/3, not {epsilon}.")

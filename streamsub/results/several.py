@@ -13,7 +13,7 @@ from streamsub.report.charts import Charts, Weights
 from streamsub.report.tables import Page, Table, number, total
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
-from streamsub.results.summary import accuracy, fit_facts, job_facts
+from streamsub.results.summary import accuracy, error_of_totals, fit_facts, job_facts
 
 _MODELS_SHOWN = 10
 _MODELS_ACROSS = 4
@@ -59,7 +59,12 @@ class Fits(Result, list[Fit]):
         starts = range(0, len(fits), _MODELS_ACROSS)
         tables = [models, *(_side_by_side(fits[start : start + _MODELS_ACROSS], start) for start in starts)]
         worst = max(fit._worst_relative_error() for fit in self)
-        remarks = ["Standard errors are in parentheses.", *accuracy(self._record, worst)]
+        errors = [each for fit in fits for each in (fit.statistics.deviance_error, fit.statistics.aic_error)]
+        remarks = [
+            "Standard errors are in parentheses.",
+            *error_of_totals(errors),
+            *accuracy(self._record, worst),
+        ]
         warnings = [f"Warning: {text}" for text in self.warnings]
         return Page("streamsub model comparison", job_facts(self._record), tables, remarks + warnings)
 
@@ -157,6 +162,9 @@ class AveragedFit(Fit):
             about_models=True,
         )
         remarks = ["Intervals and p-values allow for the choice of model.", *self._remarks()]
+        if not self._record.traits.subsample_aic:
+            best = self._record.best.statistics.aic_error or 0.0
+            remarks[1:1] = error_of_totals(best + each.aic_error for each in models)
         return Page("streamsub model average", facts, [*self._tables(), ranking, terms], remarks)
 
     def _charts(self) -> Charts:

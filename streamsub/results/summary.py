@@ -1,7 +1,7 @@
 """Results as text and as HTML."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from streamsub.model_file.schema import FitRecord, JobRecord
 from streamsub.report.tables import Page, number, total
@@ -9,6 +9,7 @@ from streamsub.results.terminal import as_text
 from streamsub.text import printable
 
 # In standard errors. A sampling error below this is rounding.
+_HALF_A_DIGIT = 0.005  # of a total, which has two decimals
 _NEGLIGIBLE = 1e-5
 
 
@@ -68,18 +69,31 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
     statistics, covariance = record.statistics, record.traits.covariance
     if statistics.dispersion != 1:
         covariance += f", dispersion {number(statistics.dispersion, 4)}"
+        covariance += _sampling_error(statistics.dispersion_error, _HALF_A_DIGIT / 100)
     facts.append(("Covariance", covariance))
     if statistics.deviance is not None:
         name = "Twice the loss" if record.traits.has_margin else "Deviance"
         facts.append((name, total(statistics.deviance) + _sampling_error(statistics.deviance_error)))
     if statistics.aic is not None:
-        facts += [("Log-likelihood", total(statistics.log_likelihood)), ("AIC", total(statistics.aic))]
+        error = statistics.aic_error or 0.0
+        facts.append(("Log-likelihood", total(statistics.log_likelihood) + _sampling_error(error / 2)))
+        facts.append(("AIC", total(statistics.aic) + _sampling_error(error)))
     return facts
 
 
-def _sampling_error(error: float | None) -> str:
-    """Nothing where it would not show in a total's two decimals."""
-    if error is None or not error >= 0.005:
+def error_of_totals(errors: Iterable[float | None]) -> list[str]:
+    """A remark on a table of several models' totals, given the sampling errors of those."""
+    largest = max((each for each in errors if each is not None and each >= _HALF_A_DIGIT), default=None)
+    return (
+        []
+        if largest is None
+        else [f"Largest sampling standard deviation of a deviance or an AIC: {largest:.2g}."]
+    )
+
+
+def _sampling_error(error: float | None, least: float = _HALF_A_DIGIT) -> str:
+    """Nothing where it would not show in the figure's decimals."""
+    if error is None or not error >= least:
         return ""
     return f" (sampling standard deviation {error:{',.0f' if 99.5 <= error < 1e15 else '.2g'}})"
 

@@ -27,6 +27,8 @@ class Coding:
         return cls(model.levels, model.basis.shifts, model.basis.whitening)
 
     def on(self, model: Model) -> Model:
+        if self.levels is model.levels and self.shifts is model.basis.shifts:
+            return model
         if self.levels != model.levels:
             model = Model.build(model.formula, model.family, self.levels)
         return replace(model, basis=Basis(self.shifts, self.whitening))

@@ -21,14 +21,9 @@ from scipy.special import expit
 
 import streamsub
 from bench.measure import print_table, verdict
+from bench.oracle import FAMILIES
 from bench.workloads import correlated, names
 
-FAMILIES = {
-    "gaussian": sm.families.Gaussian(),
-    "binomial": sm.families.Binomial(),
-    "poisson": sm.families.Poisson(),
-    "gamma": sm.families.Gamma(sm.families.links.Log()),
-}
 _MOTOR = "ClaimNb ~ VehPower + VehAge + DrivAge + BonusMalus + VehGas + Area + VehBrand + Region"
 # Each with a column of few values to sort by.
 REAL = {

@@ -193,19 +193,20 @@ class Rehearsal:
         draws, rows = task.collectors[0].draws, task.chunk.rows
         draws.mass += drawn.mass
         draws._lower_horizon(draws._slack)
-        # A row's priority is 1 / u, for a uniform u.
-        share = min(draws.plan.certain / rows, 1 / max(-draws.pool.horizon[-1], 1))
-        horizon = np.append(draws._horizon, share)
-        cell = np.repeat(np.arange(len(horizon)), self.random.poisson(horizon * np.append(drawn.mass, rows)))
+        # A row's priority of each kind is 1 / u, for a uniform u.
+        shares = np.minimum(np.array(draws.plan.certain) / rows, 1 / np.maximum(draws.threshold, 1))
+        horizon, mass = np.append(draws._horizon, shares), np.append(drawn.mass, [rows] * len(shares))
+        cell = np.repeat(np.arange(len(horizon)), self.random.poisson(horizon * mass))
         picks = None
         if len(cell):
             times = horizon[cell] * self.random.random(len(cell))
-            times = np.where(cell == drawn.mass.size, -1 / times, times)
+            times = np.where(cell >= drawn.mass.size, -1 / times, times)
             like = drawn.picks.take(self.random.integers(len(drawn.picks), size=len(cell)))
             row = self.random.integers(rows, size=len(cell))
             picks = Picks(cell, times, like.chunk, row, like.scores, like.table)
         own_tally, own_moments = pickle.loads(pickle.dumps((tally, moments)))
-        return own_tally, [[Drawn(draws.mass, draws._horizon, picks), own_moments]]
+        # The sums are about the first wave's anchor, as the draws' linear predictors are.
+        return own_tally, [[Drawn(draws.mass, draws._horizon, draws.threshold, picks), own_moments]]
 
 
 def rehearse(workload: Workload, chunks: int, slots: int, state: bool) -> None:
@@ -238,7 +239,7 @@ def rehearse(workload: Workload, chunks: int, slots: int, state: bool) -> None:
             mark("pilot, scan and draw")
             source, counts = job.runner.source, executor.counts
             print(f"{source.rows:,} rows, {source.files:,} files, {len(source.chunks):,} chunks")
-            print(f"{len(sampled.scanned.sample):,} rows in the sample; notes: {job.runner.progress.notes}")
+            print(f"{len(sampled.sample):,} rows in the sample; notes: {job.runner.progress.notes}")
             print(f"mass table: {executor.scanned[1][0][0].mass.nbytes} bytes")
         print(f"peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6:.0f} MB")
         print(f"one chunk: {executor.chunk_seconds:.3f} s of worker CPU")

@@ -51,6 +51,10 @@ def full_fit(frame: pd.DataFrame, formula: str, family: str, start: np.ndarray) 
     raise RuntimeError(f"statsmodels did not converge on {formula}")
 
 
+def _sorted_levels(column: pd.Series) -> pd.Categorical:
+    return pd.Categorical(column, categories=sorted(column.unique()))
+
+
 def glum_fit(
     frame: pd.DataFrame,
     response: str,
@@ -66,9 +70,7 @@ def glum_fit(
 
     for factor in factors:
         frame = with_finite_effects(frame, frame[response], factor, family)
-    coded = [
-        tabmat.CategoricalMatrix(pd.Categorical(np.asarray(frame[each])), drop_first=True) for each in factors
-    ]
+    coded = [tabmat.CategoricalMatrix(_sorted_levels(frame[each]), drop_first=True) for each in factors]
     x = tabmat.SplitMatrix([tabmat.DenseMatrix(frame[list(numeric)].to_numpy(float)), *coded])
     y, offsets = frame[response].to_numpy(float), None if offset is None else frame[offset].to_numpy(float)
     model = GeneralizedLinearRegressor(

@@ -24,10 +24,7 @@ helpers: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("helpers", defaul
 _MOST_PARTS, _TILES_A_PART = 4, 24
 _WIDE = 1000  # columns, from which a sum for each part costs more than threads save
 # A factor is wide from this many columns, and this share of the model's. Short of either, dense is quicker.
-_WIDE_FACTOR, _WIDE_SHARE = (
-    int(__import__("os").environ.get("WF", 300)),
-    float(__import__("os").environ.get("WS", 0.9)),
-)
+_WIDE_FACTOR, _WIDE_SHARE = 300, 0.9
 _NONE = np.zeros((0, 0))
 NO_LIMITS = np.zeros(0)
 NO_OUTCOME = np.zeros(0, np.uint8)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from streamsub.design.matrix import Forms, Matrix
+from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
 from streamsub.kernels import draws, losses, packing, pages, products, scores
 from streamsub.kernels.products import GROUP, TILE
@@ -38,7 +38,9 @@ def matrix():
     index = np.empty((2, 2, TILE), np.uint32)
     index[:] = [[2], [3]]
     parts = (np.ones((2, GROUP, TILE)), np.array([0, 1, 4], np.uint32), index, np.ones((2, 1, TILE)))
-    return Matrix(*parts, ROWS, 3, 5, np.array([0.0, 0, 0, 1, 0]))
+    return Matrix(
+        *parts, ROWS, 3, 5, np.array([0.0, 0, 0, 1, 0]), GramShape(np.arange(5, dtype=np.uint32), 3)
+    )
 
 
 def valid(name):
@@ -67,6 +69,12 @@ def valid(name):
         "remainder_sizes": lambda: [ones(9), ones(9), 0.1, ones(9)],
         "sums_of_squares": lambda: [table, ROWS, ones(1)],
         "translate": lambda: [codes, ones(3, np.uint32), np.uint32(4), 1, x.index],
+        "count_codes": lambda: [
+            codes,
+            np.arange(3, dtype=np.uint32),
+            ones(ROWS, np.uint8),
+            ones((3, 2), np.int64),
+        ],
         "mark_used": lambda: [codes, np.zeros(3, bool)],
         "pack": lambda: [table, ones(1), ROWS, ones((2, 1, TILE))],
         "per_row": lambda: handed(products, name, lambda: x.per_row(ones((1, 3)), ones((1, 5)), forms)),
@@ -95,6 +103,7 @@ FREE = {
     *(("per_row", "single", axis) for axis in (1, 2)),
     ("group_totals", "index", 1),
     ("translate", "codes", 0),
+    ("count_codes", "counts", 1),  # the last column takes any outcome beyond it
     ("mark_used", "codes", 0),
     ("mark_used", "used", 0),  # it has marked them all before it meets the code beyond
     ("pack", "columns", 0),
@@ -152,6 +161,8 @@ def test_longer_or_empty_arrays_and_odd_values_are_safe_or_refused(name):
         ("arrivals", "starts", 7),
         ("translate", "codes", 3),
         ("mark_used", "codes", 3),
+        ("count_codes", "codes", 3),
+        ("count_codes", "cells", 3),
         ("per_row", "stops", GROUP + 1),
         ("group_totals", "group", 3),
         *(

@@ -1,16 +1,22 @@
 """Each kernel beside a slow, obvious NumPy twin. The test script runs this file with the JIT off too."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from streamsub.design.matrix import Forms, Matrix, mirror
+from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
 from streamsub.families.base import pairs
 from streamsub.kernels import draws, losses, packing, products, scores
 from streamsub.kernels.products import GROUP, TILE
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
+
+
+def square(padded, width):
+    return GramShape(np.arange(padded, dtype=np.uint32), width)
 
 
 def tiled(columns, fill=0):
@@ -52,7 +58,15 @@ def matrix(request):
         counted[index[slot]] = slot >= len(value)
         plain[np.arange(rows), index[slot]] = value[slot] if slot < len(value) else 1
     return Matrix(
-        tiled(dense), position, tiled(index, padded - 1), tiled(value), rows, width, padded, counted
+        tiled(dense),
+        position,
+        tiled(index, padded - 1),
+        tiled(value),
+        rows,
+        width,
+        padded,
+        counted,
+        square(padded, width),
     ), plain
 
 
@@ -82,6 +96,12 @@ def test_sums_over_rows(matrix):
     group = random.integers(0, 3, matrix.rows)
     twin = [(slopes[0] * (group == each)) @ x for each in range(3)]
     np.testing.assert_allclose(matrix.group_totals(slopes[0], group, 3), twin, atol=1e-11)
+    np.testing.assert_allclose(matrix.sparse_totals(slopes[0], group, 3).toarray(), twin, atol=1e-11)
+    for wide in range(matrix.index.shape[1]):
+        others = ~np.isin(np.arange(matrix.padded), matrix.by_row(matrix.index, wide))
+        shape = GramShape(np.where(others, others.cumsum(), 0).astype(np.uint32), matrix.width, wide)
+        compact = replace(matrix, shape=shape).grams(weights)
+        np.testing.assert_allclose(list(map(np.asarray, compact)), grams, atol=1e-11)
 
 
 def test_columns_read_in_place_and_single_precision_within_limits():
@@ -90,7 +110,7 @@ def test_columns_read_in_place_and_single_precision_within_limits():
     x[0, TILE + 1], weights[0, -1] = 1e7, 1e7
     columns, tiles = np.array([address(x[0]), address(x[1])]), np.zeros((3, 0, TILE))
     parts = (np.empty((1, GROUP, TILE)), np.array([0, 1, 2], np.uint32), tiles.astype(np.uint32), tiles)
-    matrix = Matrix(*parts, rows, 2, 3, np.zeros(3), columns, np.array([0.0, 0.5]))
+    matrix = Matrix(*parts, rows, 2, 3, np.zeros(3), square(3, 2), columns, np.array([0.0, 0.5]))
     twin = x - [[0], [0.5]]
     np.testing.assert_allclose(matrix.times(np.eye(2)), twin)
     for tile, ordinary in enumerate([True, False, False]):
@@ -98,7 +118,8 @@ def test_columns_read_in_place_and_single_precision_within_limits():
         matrix.add_sums(own[:0], own, halves, np.full(GROUP + 1, 50.0))
         exact = twin * own @ twin.T
         gap = np.abs(
-            (mirror(halves, 2)[0] - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+            (matrix.shape.completed(halves)[0] - exact)
+            / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
         ).max()
         assert 1e-10 < gap < 1e-6 if ordinary else gap < 1e-14
 
@@ -127,6 +148,11 @@ def test_codes():
     used = np.zeros(5, bool)
     packing.mark_used(codes, used)
     assert used.tolist() == [True, False, True, True, False]
+    for outcome in (np.zeros(0, np.uint8), (np.arange(len(codes)) % 3).astype(np.uint8)):
+        counts, twin = np.zeros((2, 10, 3), np.int64)
+        packing.count_codes(codes, table, outcome, counts)
+        np.add.at(twin, (table[codes], outcome if len(outcome) else 0), 1)
+        np.testing.assert_array_equal(counts, twin)
 
 
 def compiled(kernel, eta, y):

@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 
 import streamsub
 from streamsub import OutputError
@@ -273,3 +274,48 @@ def test_two_jobs_cannot_share_state(data, monkeypatch):
     monkeypatch.setattr(passes, "read_chunk", meanwhile)
     assert isinstance(job(data).params, pd.Series)
     assert refusals[-1] == "refused"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda f: f.assign(a=f["a"].mask(f.index < 5)),
+        lambda f: f.assign(w=f["w"].astype("Int64").mask(f.index < 5)),
+        lambda f: f.assign(w=f["w"].astype("int16")),
+        lambda f: f.assign(g=f["g"].mask(f.index < 3000, "a new first level")),
+    ],
+    ids=["a null", "a null in integers", "another width", "a new reference level"],
+)
+def test_tonights_surprise_costs_only_tonights_rows(tmp_path, change):
+    data, formula = (
+        write_parts(make_frame(90_000).astype({"w": "int64"}), tmp_path / "data", 9),
+        FORMULA + " + w",
+    )
+    job(data, formula)
+    write_parts(change(make_frame(10_000, seed=1).astype({"w": "int64"})), data, 1, first=9)
+    fit = job(data, formula)
+    assert fit.reads == 0.1
+    assert_current(fit, data, formula)
+
+
+def test_a_zarr_append_costs_only_its_rows(tmp_path):
+    rows = 2**17
+    frame, group = make_frame(4 * rows), zarr.open_group(data := tmp_path / "data.zarr", mode="w")
+    for name in "aby":
+        group.create_array(name, data=frame[name].to_numpy()[: 3 * rows], chunks=(rows,))
+    job(data, "y ~ a + b")
+    for name in "aby":
+        group[name].append(frame[name].to_numpy()[3 * rows :])
+    fit = job(data, "y ~ a + b")
+    assert fit.reads == 0.25
+    assert_current(fit, data, "y ~ a + b")
+
+
+def test_drift_costs_only_the_stale_chunks(data):
+    job(data)
+    drifted = make_frame(6000, seed=1).assign(g="south", y=lambda f: 1.0 * (f["a"] + f["e"] * 4 > 4))
+    write_parts(drifted, data, 1, first=9)
+    fit = job(data)
+    assert fit.reads < 1
+    assert_current(fit, data)
+    assert job(data).reads == 0

@@ -77,7 +77,7 @@ def study(name: str, tables: Path, seeds: int) -> list[Any]:
     path = workload.make(tables) if name in REAL_WORKLOADS else workload.make()
     if not (kept := DATA / f"{name}-full-fit.csv").exists():
         (by_statsmodels if name in REAL_WORKLOADS else by_glum)(workload, path).to_csv(kept)
-    full = pd.read_csv(kept, index_col=0, float_precision="round_trip")
+    full = pd.read_csv(kept, index_col=0)
 
     def fits(exact: bool) -> Iterator[dict[str, float]]:
         for seed in range(seeds):

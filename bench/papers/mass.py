@@ -31,7 +31,7 @@ RECIPES = {
     "MASS": two_step("mass", PILOT, shrinkage=0.2),
     "OSMAC": two_step("mVc", PILOT),
     "UNIF": one_step("uniform", PILOT),
-    ANCHORED: anchored(PILOT),
+    ANCHORED: anchored(PILOT, method="mass"),
 }
 
 

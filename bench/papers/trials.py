@@ -52,8 +52,10 @@ def one_step(method: str, pilot_size: int) -> Recipe:
 
 
 def anchored(pilot_size: int, **options: Any) -> Recipe:
-    """The default estimator with the paper's sizes, and no further read to meet a tolerance."""
-    return Recipe({"estimator": ANCHORED, "pilot_size": pilot_size, "tolerance": math.inf, **options})
+    """The default estimator with the paper's scores and sizes, and no further read to meet a tolerance."""
+    return Recipe(
+        {"estimator": ANCHORED, "method": "mV", "pilot_size": pilot_size, "tolerance": math.inf, **options}
+    )
 
 
 def coefficients(fits: Sequence[Any]) -> ndarray:

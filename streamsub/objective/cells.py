@@ -80,15 +80,13 @@ class CellCounts(Collector):
             if not others
         }
 
-    def first_finite(self, factor: Variable) -> Level:
-        """The first level that is not one-sided, such as one with no events. Failing that, the first."""
+    def finite_levels(self, factor: Variable) -> list[Level]:
+        """Those that have rows and are not one-sided, as a level with no events is."""
         table = self.tables[factor,]
-        finite = np.all(
-            [table.any(axis=1), *(table[:, each.absent].any(axis=1) for each in self.model.family.limits)], 0
-        )
-        return self.model.levels[factor.key][
-            int(finite.argmax() if finite.any() else table.any(axis=1).argmax())
-        ]
+        finite = table.any(axis=1)
+        for limit in self.model.family.limits:
+            finite &= table[:, limit.absent].any(axis=1)
+        return [self.model.levels[factor.key][code] for code in np.flatnonzero(finite).tolist()]
 
     @property
     def by_column(self) -> ndarray:

@@ -148,11 +148,11 @@ def test_a_level_without_events_has_no_estimate_and_the_others_stand(sizes, fami
     with pytest.warns(StreamsubWarning, match=r"Separation.*g\[T\..*--ridge"):
         fit = streamsub.fit(frame, FORMULA, family=family, link=link, **sizes)
     reference = oracle(frame.drop(chosen), FORMULA, family, link)
-    standing = ["a", "b"] if level == "a reference" else list(reference.params.index)
+    standing = list(reference.params.index)
     assert set(fit.params.dropna().index) == set(standing)
     assert (abs(fit.params - reference.params) / reference.bse)[standing].max() < 0.35
     assert abs(fit.bse / reference.bse - 1)[standing].max() < 0.02
-    assert fit.reads < 12
+    assert fit.reads < 2.2
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -160,7 +160,8 @@ def test_a_level_without_events_has_no_estimate_and_the_others_stand(sizes, fami
 def test_separation_is_seen_even_where_a_step_overshoots_into_rounding(seed):
     frame = make_frame(200_000, "poisson")
     frame["y"] *= 20 * (frame["g"] != "east")
-    fit = streamsub.fit(frame, FORMULA, family="poisson", estimator="weighted", **(SAMPLED | {"seed": seed}))
+    formula = "y ~ a + b + C(g, Treatment('east'))"
+    fit = streamsub.fit(frame, formula, family="poisson", estimator="weighted", **(SAMPLED | {"seed": seed}))
     assert list(fit.params.dropna().index) == ["a", "b"]
 
 

@@ -52,7 +52,9 @@ def by_statsmodels(workload: RealWorkload, path: Path) -> pd.DataFrame:
     model = sm.GLM(
         response[frame.index], x, FAMILIES[workload.family], offset=offset, freq_weights=frame["copies"]
     )
-    fit = model.fit(tol=1e-10, tol_criterion="params", wls_method="qr")
+    # IRLS alone settles slowly without a canonical link. Standard errors come from its last round.
+    start = model.fit(method="newton", max_start_irls=6, tol=1e-11).params
+    fit = model.fit(start_params=start, maxiter=1)
     return pd.DataFrame({"params": fit.params, "bse": fit.bse})
 
 

@@ -19,11 +19,14 @@ from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
 
 # The relative sampling error of a standard error is held to this share of the tolerance. At the usual
-# tolerance, standard errors are then within 2% by three of their own standard deviations.
-_ERROR_OF_ERRORS = 0.07
-_SIGN_PATTERNS = 4  # each costs a Gram sum over the sample, and four give that error to about a third
+# tolerance, standard errors are then within 2% by four of their own standard deviations.
+_ERROR_OF_ERRORS = 0.05
+# Each pattern of signs costs a Gram sum over the sample. Four give that error to about a third, which will do
+# where it is this many times more or less than is allowed.
+_FEWEST_PATTERNS, _MOST_PATTERNS, _CLEAR = 4, 16, 4
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
+_FEW_ROWS = 100_000  # another read of so few takes milliseconds, and is worth a further digit
 _NO_DISPERSION = 1e-20  # a perfect fit, whose dispersion is rounding and has no relative error
 # A sum keeps 16 digits, and a difference must keep seven more than the tolerance asks for.
 _CANCELLATION = 1e9
@@ -89,7 +92,8 @@ def _criteria(
     if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
         yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
     # A standard error is the root of a variance, so its relative error is half as large.
-    relative = 2 * max(_ERROR_OF_ERRORS * allowed, _NEWTON_PRECISION / 3)
+    finest = _NEWTON_PRECISION / (10 if control.design.weight.sum() < _FEW_ROWS else 2)
+    relative = 2 * max(_ERROR_OF_ERRORS * allowed, finest)
     yield "make the standard errors more precise", _variance_loads(estimate, control, relative)
     if estimate.pearson_remainders is not None and estimate.dispersion > _NO_DISPERSION:
         shares = estimate.pearson_remainders / (estimate.dispersion * estimate.inputs.count * relative)
@@ -164,13 +168,17 @@ def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float)
     matrix = inputs.design.rows.matrix
     covariance, rights = inputs.covariance.differential(estimate)
     parts = [(estimate.gram_change(name) * ~control.certain, space.to_user(rights[name])) for name in rights]
-    signs = 2.0 * np.random.default_rng(0).integers(0, 2, (_SIGN_PATTERNS, matrix.rows)) - 1
-    noise = np.zeros((_SIGN_PATTERNS, inputs.model.parameters))
-    for pattern, own in zip(noise, signs, strict=True):
-        own = own if inputs.calibration is None else inputs.calibration.of_residuals(own)
+    random, variances = np.random.default_rng(0), space.variances(covariance)
+    squares = np.zeros(inputs.model.parameters)
+    for count in range(1, _MOST_PATTERNS + 1):
+        signs, noise = 2.0 * random.integers(0, 2, matrix.rows) - 1, np.zeros_like(squares)
+        signs = signs if inputs.calibration is None else inputs.calibration.of_residuals(signs)
         for change, right in (part for part in parts if part[0].any()):
-            gram = assemble(matrix.grams(change * own), inputs.model.family.predictors)
-            pattern += row_products(bread @ gram, right)
-    ratios = estimate.ratios(np.sqrt(np.mean(noise**2, axis=0)), space.variances(covariance)) / allowed
+            gram = assemble(matrix.grams(change * signs), inputs.model.family.predictors)
+            noise += row_products(bread @ gram, right)
+        squares += noise**2
+        ratios = estimate.ratios(np.sqrt(squares / count), variances) / allowed
+        if count >= _FEWEST_PATTERNS and not 1 / _CLEAR < ratios.max() < _CLEAR:
+            break
     changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
     return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)

@@ -43,7 +43,13 @@ def test_any_first_part_of_the_order_is_spread_over_the_chunks(count):
 def test_only_the_stale_chunks_are_read_again(tmp_path):
     frame = make_frame(200_000)
     fit = streamsub.fit(
-        write_parts(frame, tmp_path, 40), FORMULA, "binomial", size=3000, pilot_size=60, seed=0
+        write_parts(frame, tmp_path, 40),
+        FORMULA,
+        "binomial",
+        size=3000,
+        pilot_size=60,
+        tolerance=0.02,
+        seed=0,
     )
     assert 1.02 < fit.reads < 1.5
     assert "% of the rows" in fit.notes[0]

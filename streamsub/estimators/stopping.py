@@ -26,7 +26,9 @@ _ERROR_OF_ERRORS = 0.05
 _FEWEST_PATTERNS, _MOST_PATTERNS, _CLEAR = 4, 16, 4
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
-_FEW_ROWS = 100_000  # another read of so few takes milliseconds, and is worth a further digit
+# Five digits of a standard error are more than its own uncertainty, and further ones cost a whole read. That
+# of so few rows takes a tenth of a second.
+_FIVE_DIGITS, _SEVEN_DIGITS, _FEW_ROWS = 5e-6, 1e-7, 500_000
 _NO_DISPERSION = 1e-20  # a perfect fit, whose dispersion is rounding and has no relative error
 # A sum keeps 16 digits, and a difference must keep seven more than the tolerance asks for.
 _CANCELLATION = 1e9
@@ -92,7 +94,7 @@ def _criteria(
     if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
         yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
     # A standard error is the root of a variance, so its relative error is half as large.
-    finest = _NEWTON_PRECISION / (10 if control.design.weight.sum() < _FEW_ROWS else 2)
+    finest = _SEVEN_DIGITS if control.design.weight.sum() < _FEW_ROWS else _FIVE_DIGITS
     relative = 2 * max(_ERROR_OF_ERRORS * allowed, finest)
     yield "make the standard errors more precise", _variance_loads(estimate, control, relative)
     if estimate.pearson_remainders is not None and estimate.dispersion > _NO_DISPERSION:

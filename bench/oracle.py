@@ -71,10 +71,11 @@ def glum_fit(
     for factor in factors:
         frame = with_finite_effects(frame, frame[response], factor, family)
     coded = [tabmat.CategoricalMatrix(_sorted_levels(frame[each]), drop_first=True) for each in factors]
-    x = tabmat.SplitMatrix([tabmat.DenseMatrix(frame[list(numeric)].to_numpy(float)), *coded])
+    x = tabmat.DenseMatrix(frame[list(numeric)].to_numpy(float))
+    x = tabmat.SplitMatrix([x, *coded]) if coded else x
     y, offsets = frame[response].to_numpy(float), None if offset is None else frame[offset].to_numpy(float)
     model = GeneralizedLinearRegressor(
-        family=family, link="auto", alpha=0, solver="irls-ls", gradient_tol=1e-11
+        family=family, link="auto", alpha=0, solver="irls-ls", gradient_tol=1e-9, max_iter=20
     )
     with warnings.catch_warnings(action="ignore"):
         coefficients = np.append(model.fit(x, y, offset=offsets).intercept_, model.coef_)

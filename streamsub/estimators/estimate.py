@@ -174,7 +174,10 @@ class Estimate:
         if self.pearson_remainders is not None:
             exact = 0.0 if self.control is None else self.control.exact.about(self.coefficients).pearson
             pearson = exact + float(self.pearson_remainders.sum())
-        spare = self.inputs.count - self.rank
+        inputs, aside, spare = self.inputs, self.aside, self.inputs.count - self.rank
+        if aside.cells and inputs.counts is not None:
+            # Rows that are set aside fit perfectly by construction, and say nothing of the dispersion.
+            spare -= aside.count(inputs.design, inputs.counts, inputs.covariance.frequency) - aside.directions
         return max(pearson, 0.0) / spare if spare > 0 else np.nan
 
     def gram_change(self, name: str) -> ndarray:

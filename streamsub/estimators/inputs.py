@@ -59,12 +59,12 @@ class FitInputs:
             self.design, certain, self.chunk, self.covariance.wanted, self.penalties, expansion
         )
 
-    def calibrated(self, expansion: Expansion) -> "FitInputs":
+    def calibrated(self, expansion: Expansion, rough: bool = False) -> "FitInputs":
         """With the weights that suit these exact sums."""
         plain = self
         if self.calibration is not None:
             plain = replace(self, design=self.design.reweighted(1 / self.calibration.ratio), calibration=None)
-        if (found := Calibration.of(plain.control_variate(expansion))) is None:
+        if (found := Calibration.of(plain.control_variate(expansion), rough)) is None:
             return plain
         return replace(plain, design=plain.design.reweighted(found.ratio), calibration=found)
 

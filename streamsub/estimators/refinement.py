@@ -194,6 +194,10 @@ def _next_anchor(
         length = max(step @ estimate.solution.point.hessian @ step, inputs.design.loss_scale(estimate.loss))
         if partial or estimate.optimism <= _NOISY_STEP * length:
             return estimate.coefficients
+    rough = inputs.calibrated(control.expansion, rough=True)
+    solution = rough.calibration and solve_anchored(rough, rough.control_variate(control.expansion), space)
+    if solution is not None and not solution.diverging.any():
+        return solution.coefficients
     newton, distance = control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))
     if control.expansion.uniform and distance < _NEWTON_REACH * inputs.design.loss_scale(control.exact.loss):
         return newton

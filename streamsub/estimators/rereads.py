@@ -33,7 +33,7 @@ def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[
         if asked:
             chunks = sorted({index for each in asked for index in each.chunks})
             share = sum(runner.source.chunks[index].rows for index in chunks) / runner.rows
-            runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.")
+            runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.", once=False)
             with runner.progress.stage("check"):
                 runner.run("check", [each.collector for each in asked], list(map(Visit, chunks)))
     return results

@@ -66,7 +66,8 @@ def unmet_sampling_error(estimate: Estimate, control: ControlVariate, tolerance:
 
 
 def _sampling_loads(estimate: Estimate, control: ControlVariate, tolerance: float) -> tuple[str, ndarray]:
-    purpose = f"lower the sampling error, now {estimate.relative_errors.max():.2g} standard errors"
+    worst = estimate.relative_errors.max()
+    purpose = "lower the sampling error" + (f", now {worst:.2g} standard errors" if worst < np.inf else "")
     ratios = estimate.relative_errors / max(tolerance, _ROUNDING)
     return purpose, _traced(control, ratios, estimate.bread, estimate.gradient_errors)
 

@@ -112,7 +112,9 @@ def _widths(estimate: Estimate, reach: Reach) -> ndarray:
     widths, known = np.zeros(model.width), reach.precision > 0
     columns = np.array([block.columns[0] for block in model.layout.dense], np.intp)
     widths[columns[known]] = np.sqrt(reach.squared_distance / reach.precision[known])
-    return np.tile(widths, model.family.predictors)
+    # A separating number moves without bound, by rights. Whitening spreads that over the columns.
+    lost = estimate.diverging & np.tile(widths > 0, model.family.predictors)
+    return np.tile(widths, model.family.predictors) * ~(lost if model.basis.whitening is None else lost.any())
 
 
 def _leverage(estimate: Estimate, control: ControlVariate) -> float:

@@ -22,8 +22,8 @@ class Progress:
         self._inner = 0.0
         self._advance: Callable[[int], None] | None = None
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
+    def note(self, text: str, *, once: bool = True) -> None:
+        if not (once and text in self.notes):
             self.notes.append(text)
             log.info(text)
 

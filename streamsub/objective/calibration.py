@@ -17,6 +17,7 @@ from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model
 from streamsub.families.base import outer, pairs
 from streamsub.objective.control_variate import ControlVariate
+from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
 
 _FEWEST_DRAWS = 8  # that a cell expects. Fewer say too little of its variance.
@@ -30,8 +31,12 @@ class Calibration:
     ratio: ndarray  # by which each row's weight is multiplied
 
     @classmethod
-    def of(cls, control: ControlVariate) -> Self | None:
-        """For the largest factor. Groups that have too few draws of a level share a cell."""
+    def of(cls, control: ControlVariate, rough: bool = False) -> Self | None:
+        """For the largest factor. Groups that have too few draws of a level share a cell.
+
+        A `rough` one scales every level that has a draw. Its variance is unknown, but the anchored loss is
+        then convex along each level.
+        """
         model, matrix = control.design.model, control.design.rows.matrix
         blocks = [(slot, each) for slot, each in enumerate(model.layout.coded) if not each.numeric]
         if not blocks or model.family.quadratic or model.family.curvature_jump:
@@ -46,6 +51,12 @@ class Calibration:
         cell = control.group * matrix.padded + level
         left -= np.bincount(cell, size * control.certain, left.size).reshape(left.shape)
         size = size * ~control.certain
+        if rough:
+            drawn = np.bincount(level, size, matrix.padded)[level]
+            ratio = np.divide(
+                np.maximum(left.sum(axis=0)[level], 0), drawn, out=np.ones_like(size), where=drawn > 0
+            )
+            return cls(0 * level, 0 * size, np.where(control.certain, 1.0, np.maximum(ratio, TINY)))
         alone = _ratios(cell, size, left.ravel()) > 0
         # Groups that were read again have far smaller remainders, so they share only with each other.
         reading = control.expansion.last_reading

@@ -89,6 +89,7 @@ class SetAside:
     push: ndarray  # internal coefficients that take the cells' rows to their limit, and move no other row
     diverging: ndarray  # the user's coefficients that this changes, or that lose their rows
     pins: Any = None  # a Hessian that holds each free direction
+    directions: int = 0  # how many those are
 
     @classmethod
     def of(cls, design: WeightedDesign, counts: Counts | None, kept: ndarray) -> Self:
@@ -129,7 +130,25 @@ class SetAside:
             internal,
             diverging.ravel(),
             None if held is None else model.gram_shape.square(held.T @ held * firmness),
+            len(pins),
         )
+
+    def count(self, design: WeightedDesign, counts: Counts, frequency: bool) -> float:
+        """The observations set aside. Counts give those of one table exactly, and the sample the others."""
+        by_table: dict[Factors, list[OneSidedCell]] = defaultdict(list)
+        for cell in self.cells:
+            by_table[cell.factors].append(cell)
+        rows = {
+            key: sum({cell.number: cell.rows for cell in cells}.values()) for key, cells in by_table.items()
+        }
+        inside = {
+            key: np.isin(counts.of_rows[key], [cell.number for cell in cells])
+            for key, cells in by_table.items()
+        }
+        anywhere, largest = np.any(list(inside.values()), axis=0), max(rows, key=rows.__getitem__)
+        if frequency:
+            return float(design.total_weight @ anywhere)
+        return rows[largest] + float(design.weight @ (anywhere & ~inside[largest]))
 
     def pinned_at(self, coefficients: ndarray) -> list[Quadratic]:
         return [] if self.pins is None else [Quadratic.with_minimum_at(coefficients, self.pins)]

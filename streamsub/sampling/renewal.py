@@ -32,6 +32,8 @@ _OVER_REPRESENTED, _PSEUDO_ROWS, _LEAST_INFORMATION = 4, 3, 3
 # A level whose effect has a smaller standard error is known. A batch's own effect would then be further off,
 # where chunks differ.
 _KNOWN = 0.05
+# A step that raises the pilot's loss by more than this has been misled by a few rows, and is cut short.
+_WORSE, _LENGTHS = 1.25, (1.0, 0.3, 0.1)
 _LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
 _SETTLED = 0.1  # a Newton step of this size leaves an error of 0.005
 
@@ -86,7 +88,12 @@ class Renewal:
             lambda loss: design.loss_scale(share * loss),
             loose=True,
         )
-        return seen.centre if solution is None else self._damped(seen, solution.coefficients)
+        if solution is None:
+            return seen.centre
+        step = self._damped(seen, solution.coefficients) - seen.centre
+        ceiling = _WORSE * self.pilot.design.loss(seen.centre) if len(unread) else np.inf
+        lengths = (each for each in _LENGTHS if self.pilot.design.loss(seen.centre + each * step) <= ceiling)
+        return seen.centre + next(lengths, 0.0) * step
 
     def _damped(self, seen: Moments, coefficients: ndarray) -> ndarray:
         """A quadratic puts a level whose mean is e^d times too low at e^d - 1, not at d. Beyond a move of 1,

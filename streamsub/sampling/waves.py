@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.matrix import NO_LIMITS
-from streamsub.design.model import Rows
+from streamsub.design.model import Model, Rows
 from streamsub.execution.records import storable
 from streamsub.objective.moments import Anchor, MomentSums
 from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, reaches
@@ -28,9 +28,11 @@ from streamsub.sampling.strata import Strata, by_predictor
 # A row's score is capped where it would be drawn about twice, since further draws of it tell nothing more.
 # The cap depends on the capped total, and a few rounds settle it, from a quantile that no outlier sets.
 _MOST_DRAWS, _CAP_ROUNDS, _UNCAPPED = 2, 4, 0.99
-# A row whose squared distance is beyond this would swamp the Hessian, and is left to the sample. More than a
-# few in a batch are no outliers, but a column whose scale the pilot misjudged.
-_SWAMPING, _FEW_ROWS = 1e10, 8
+# A far row is left to the sample if its squared distance is beyond the first of these, or its loss beyond the
+# second's share of the anchor's cap, which is a hundred usual losses.
+_SWAMPING, _EXTRAPOLATED, _KNOWN_TO_THE_PILOT = 1e10, 1e-7, 0.999
+# More in a batch are no outliers, but a column whose scale the pilot misjudged.
+_FEW_ROWS, _FEW_SHARE = 8, 0.005
 # The first batches keep no more draws than they would need if the scores added up to this share of the
 # pilot's estimate. Should they come to less, the data is read again.
 _LEAST_SHARE = 0.5
@@ -46,6 +48,7 @@ class RemainderScorer:
     cap: float
     shifts: LevelShifts
     a_row: float  # the data's share in one row
+    usual_distance: float  # squared, in the numeric columns: the pilot has next to no row beyond
     cuts: ndarray  # between strata of the first linear predictor
 
     @classmethod
@@ -69,9 +72,10 @@ class RemainderScorer:
         )
         for _ in range(_CAP_ROUNDS):
             cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
+        usual = min(float(np.quantile(distances[1], _KNOWN_TO_THE_PILOT)), _SWAMPING)
         limits = pilot.single_precision_limits() if sampler.single_precision_hessian else NO_LIMITS
         shifts, cuts = LevelShifts.of(pilot, seen, total), by_predictor(pilot, sampler.strata)
-        return cls(pilot.anchor, limits, priority, cap or 1.0, shifts, 1 / given.runner.rows, cuts)
+        return cls(pilot.anchor, limits, priority, cap or 1.0, shifts, 1 / given.runner.rows, usual, cuts)
 
     def score(self, sums: MomentSums, rows: Rows) -> RowScores:
         model, precision = sums.model, self.priority.precision
@@ -87,14 +91,21 @@ class RemainderScorer:
         eta, elsewhere = rows.with_offset(linear), None
         if counts is not None and (sums.wanted.grams or not model.family.quadratic):
             elsewhere = self.shifts(model, rows, counts, eta)
-        if not model.family.quadratic and distances[1].max() > _SWAMPING:
-            far = distances[1] > _SWAMPING
-            if far.sum() <= _FEW_ROWS:
-                elsewhere = np.where(far, np.nan, eta if elsewhere is None else elsewhere)
+        if not model.family.quadratic and len(swamping := self._swamping(model, rows, eta, distances[1])):
+            elsewhere = eta.copy() if elsewhere is None else elsewhere
+            elsewhere[:, swamping] = np.nan
         shares = sums.add_rows(rows, eta, elsewhere)
         priorities = self.priority(distances, rows, shares)
         stratum = Strata.number(eta[0], self.cuts) if len(self.cuts) else None
         return RowScores(np.fmin(priorities[0], self.cap), stratum, priorities, list(shares.expanded_at))
+
+    def _swamping(self, model: Model, rows: Rows, eta: ndarray, distances: ndarray) -> ndarray:
+        """Far rows whose expansions would outweigh all the others, and mislead the next anchor."""
+        if not len(far := np.flatnonzero(distances > self.usual_distance)):
+            return far
+        loss = model.family.losses(np.ascontiguousarray(eta[:, far]), rows.y[far]).loss
+        far = far[(distances[far] > _SWAMPING) | ~(loss <= _EXTRAPOLATED * self.anchor.cap)]
+        return far if len(far) <= max(_FEW_ROWS, _FEW_SHARE * len(distances)) else far[:0]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """One model on one sample, with what the scan found of it exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from streamsub.objective.subspace import Subspace
 from streamsub.objective.variance import StratifiedVariance
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.penalties.base import Penalties
+from streamsub.sampling.rows import Sample
 from streamsub.solvers.newton import Solution
 
 
@@ -38,6 +39,8 @@ class FitInputs:
     chunk: ndarray  # of each row
     counts: Counts | None
     expansions: Sequence[Expansion] = ()  # none where the sample is the whole data
+    # The same model with further certainty units after the sample's rows, and without expansions.
+    joined: Callable[[Sample], "FitInputs"] | None = None
     calibration: Calibration | None = None  # that the design's weights have had
     _asides: dict[bytes, SetAside] = field(default_factory=dict)
 

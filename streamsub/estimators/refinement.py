@@ -20,6 +20,7 @@ from streamsub.objective.loss import Quadratic
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
+from streamsub.sampling.boundary import BoundaryRows
 from streamsub.solvers.newton import NEGLIGIBLE, Solution
 
 _MOST_READS = 30  # IRLS is given 25 in R
@@ -36,7 +37,7 @@ _ROUNDING = 1e-11  # of the loss, between two reads
 # In squared standard errors: a hundredth of one, and a step short enough that only separation is left.
 _SAME_POINT, _LITTLE_LEFT = 1e-4, 5.0
 # Under separation each Newton step multiplies a variance by about e, so several are taken at once.
-_GROWING, _LEAP = 1.8, 4.0
+_GROWING, _LEAP = 1.8, 12.0
 _NEWTON_REACH = 25  # squared standard errors, within which the exact sums alone give the better step
 _NOISY_STEP = 0.1  # of a step's squared length: with more sampling variance, it is not to be trusted
 _PROXIMITY = 0.05  # of the mean of both Hessians, added so that the upper model is strictly convex
@@ -55,10 +56,10 @@ def refine(
 ) -> Fitting[Estimate]:
     """Read the stale groups again or, where that does not settle it, everything, with a line search."""
     design, aside = inputs.design, inputs.set_aside(space)
-    growing, reads = np.zeros(inputs.model.parameters, bool), 0
+    growing, reads, at_edge = np.zeros(inputs.model.parameters, bool), 0, False
 
     def read(target: ndarray, stale: ndarray, purpose: str) -> Fitting[ControlVariate]:
-        nonlocal reads
+        nonlocal reads, inputs, control, at_edge
         if (reads := reads + 1) > _MOST_READS:
             raise _no_convergence(space, growing, purpose)
         expansion, pushed = control.expansion, design.anchor(target + aside.push)
@@ -66,12 +67,19 @@ def refine(
         group_of = {
             index: int(expansion.group_of[index]) * by_group for index in np.flatnonzero(again).tolist()
         }
-        yield Reread(
-            sums := MomentSums(inputs.model, pushed, inputs.covariance.wanted, group_of), group_of, purpose
+        sums = MomentSums(inputs.model, pushed, inputs.covariance.wanted, group_of)
+        at_edge |= bool(control.unaccounted.any()) and not inputs.model.family.link.unitless
+        boundary = [BoundaryRows(inputs.model, pushed)] if at_edge and inputs.joined else []
+        yield Reread([sums, *boundary], group_of, purpose)
+        if boundary and inputs.joined and (rows := boundary[0].sample()):
+            # Only those of the chunks that this fit asked for have a known point of expansion.
+            inputs = inputs.joined(rows.take(np.flatnonzero(again[rows.chunk])))
+            control = inputs.control_variate(expansion := expansion.with_rows(inputs.design))
+        moved = inputs.control_variate(
+            expansion.revised(sums, replace(pushed, coefficients=target), inputs.design, inputs.chunk)
         )
-        return inputs.control_variate(
-            expansion.revised(sums, replace(pushed, coefficients=target), design, inputs.chunk)
-        )
+        at_edge |= bool(moved.unaccounted.any()) and not inputs.model.family.link.unitless
+        return moved
 
     while True:
         if calibrate:
@@ -94,7 +102,8 @@ def refine(
             continue
         centre, scale = design.project(control.centre, space), design.loss_scale(control.exact.loss)
         if growing.any() and control.newton_step(space, *aside.pinned_at(centre))[1] < _LITTLE_LEFT * scale:
-            target = centre + _LEAP * (target - centre)
+            leap = (_LEAP - 1) * (space.to_user(target - centre) * growing).reshape(-1, inputs.model.width)
+            target = target + (inputs.model.to_internal @ leap.T).T.ravel()
         # An anchor outside the subspace, which a candidate model may start from, is no standard for its loss.
         shift = centre - control.centre
         within = (
@@ -195,9 +204,10 @@ def _next_anchor(
         if partial or estimate.optimism <= _NOISY_STEP * length:
             return estimate.coefficients
     rough = inputs.calibrated(control.expansion, rough=True)
-    solution = rough.calibration and solve_anchored(rough, rough.control_variate(control.expansion), space)
-    if solution is not None and not solution.diverging.any():
-        return solution.coefficients
+    if rough.calibration is not None:
+        solution = solve_anchored(rough, rough.control_variate(control.expansion), space)
+        if solution is not None and not solution.diverging.any():
+            return solution.coefficients
     newton, distance = control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))
     if control.expansion.uniform and distance < _NEWTON_REACH * inputs.design.loss_scale(control.exact.loss):
         return newton

@@ -1,6 +1,6 @@
 """Fits that ask for further reads, run side by side so that they share them."""
 
-from collections.abc import Collection, Generator, Mapping
+from collections.abc import Collection, Generator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from streamsub.errors import FitError
@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 
 
 class Reread(NamedTuple):
-    collector: Collector  # filled by the time that the fit resumes
+    collectors: Sequence[Collector]  # filled by the time that the fit resumes
     chunks: Collection[int]
     purpose: str
 
@@ -35,5 +35,6 @@ def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[
             share = sum(runner.source.chunks[index].rows for index in chunks) / runner.rows
             runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.", once=False)
             with runner.progress.stage("check"):
-                runner.run("check", [each.collector for each in asked], list(map(Visit, chunks)))
+                collectors = [collector for each in asked for collector in each.collectors]
+                runner.run("check", collectors, list(map(Visit, chunks)))
     return results

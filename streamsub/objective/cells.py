@@ -80,12 +80,23 @@ class CellCounts(Collector):
             if not others
         }
 
+    def _one_sided(self, factors: Factors) -> ndarray:
+        """The cells with rows but no finite effect, such as those with no events. An axis for each factor."""
+        table = self.tables[factors]
+        lacking = [~table[:, limit.absent].any(axis=1) for limit in self.model.family.limits]
+        return (table.any(axis=1) & np.any(lacking, axis=0)).reshape(self._shape(factors)).T
+
     def finite_levels(self, factor: Variable) -> list[Level]:
-        """Those that have rows and are not one-sided, as a level with no events is."""
-        table = self.tables[factor,]
-        finite = table.any(axis=1)
-        for limit in self.model.family.limits:
-            finite &= table[:, limit.absent].any(axis=1)
+        """Those that have rows and are not one-sided. Where the first cell of an interaction is, which would
+        leave no coefficient finite, those that are in no such cell."""
+        finite = self.tables[factor,].any(axis=1) & ~self._one_sided((factor,))
+        for factors in (each for each in self.tables if factor in each and len(each) > 1):
+            first = tuple(np.argmax(self.tables[each,].any(axis=1)) for each in factors)
+            if (cells := self._one_sided(factors))[first]:
+                clear = finite & ~np.moveaxis(cells, factors.index(factor), 0).reshape(len(finite), -1).any(
+                    axis=1
+                )
+                finite = clear if clear.any() else finite
         return [self.model.levels[factor.key][code] for code in np.flatnonzero(finite).tolist()]
 
     @property

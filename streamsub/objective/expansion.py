@@ -52,6 +52,12 @@ class Expansion:
             found[self.group_of[again]] = number
         return found[list(self.groups)]
 
+    def with_rows(self, design: WeightedDesign) -> "Expansion":
+        """For a sample with further rows at its end, of groups that were last read at the anchor."""
+        eta = expansion_points(design, self.read_at)
+        eta[:, : self.eta.shape[1]] = self.eta
+        return replace(self, eta=eta)
+
     def revised(
         self, sums: MomentSums, anchor: Anchor, design: WeightedDesign, chunk: ndarray
     ) -> "Expansion":

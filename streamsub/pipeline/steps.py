@@ -15,7 +15,7 @@ from streamsub.execution.passes import Tally
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.moments import Anchor, moments_of
 from streamsub.objective.set_aside import Counts
-from streamsub.objective.variance import POOLED_PILOT
+from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.pipeline.memory import fit_into_memory
 from streamsub.pipeline.plan import Plan
@@ -181,38 +181,47 @@ def _all_rows(plan: Plan) -> Sampled:
 
 def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
     """Each model on the sample."""
-    covariance, sample, used = plan.specification.covariance, sampled.sample, sampled.tally.used
-    frame, scanned, found = plan.runner.row_filter.frame(sample.table), sampled.scanned, []
-    for number, model in enumerate(sampled.models):
-        design, expansions = WeightedDesign(model, model.encode(frame, keep=True), sample.weight), []
-        if scanned is None:
-            exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
-            (cells := CellCounts(model)).add(frame)
-        else:
+    frame, scanned, found = plan.runner.row_filter.frame(sampled.sample.table), sampled.scanned, []
+    for number in range(len(sampled.models)):
+        inputs = _on_sample(plan, sampled, number, frame)
+        exact = inputs.exact
+        if exact.lowest == exact.highest and exact.lowest in inputs.model.family.bounds:
+            raise DataError(
+                f"The response is {exact.lowest:g} in all {sampled.tally.used:,} rows used: one class only. "
+                "There is nothing to fit; check the response and the filter."
+            )
+        if scanned is not None:
             eta = scanned.eta[number] if scanned.eta else None
             reach = scanned.reach[number] if scanned.reach else None
-            expansions = scanned.ledger.expansions(number, design, sample.chunk, eta, reach)
-            exact, cells = expansions[0].total, scanned.ledger.counts[number]
-        if exact.lowest == exact.highest and exact.lowest in model.family.bounds:
-            raise DataError(
-                f"The response is {exact.lowest:g} in all {used:,} rows used: one class only. There is "
-                "nothing to fit; check the response and the filter."
-            )
-        variance, count = (
-            sampled.estimator.variance(sample.stratum, model),
-            exact.weight if covariance.frequency else used,
-        )
-        found.append(
-            FitInputs(
-                design,
-                variance,
-                covariance,
-                plan.specification.penalty,
-                count,
-                exact,
-                sample.chunk,
-                Counts.of(cells, frame),
-                expansions,
-            )
-        )
+            expansions = scanned.ledger.expansions(number, inputs.design, inputs.chunk, eta, reach)
+            inputs = replace(inputs, expansions=expansions)
+        found.append(inputs)
     return found
+
+
+def _on_sample(plan: Plan, sampled: Sampled, number: int, frame: ModelFrame) -> FitInputs:
+    covariance, sample, model = plan.specification.covariance, sampled.sample, sampled.models[number]
+    design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
+    if sampled.scanned is None:
+        exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
+        (cells := CellCounts(model)).add(frame)
+    else:
+        exact, cells = sampled.scanned.ledger.total(number), sampled.scanned.ledger.counts[number]
+
+    def joined(rows: Sample) -> FitInputs:
+        known = sample.identifiers[sample.stratum == CERTAINTY]
+        new = rows.take(np.flatnonzero(~np.isin(rows.identifiers, known)))
+        larger = replace(sampled, sample=count_certainty_units_once(Sample.join([sample, new])))
+        return _on_sample(plan, larger, number, plan.runner.row_filter.frame(larger.sample.table))
+
+    return FitInputs(
+        design,
+        sampled.estimator.variance(sample.stratum, model),
+        covariance,
+        plan.specification.penalty,
+        exact.weight if covariance.frequency else sampled.tally.used,
+        exact,
+        sample.chunk,
+        Counts.of(cells, frame),
+        joined=joined,
+    )

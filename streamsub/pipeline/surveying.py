@@ -76,14 +76,15 @@ def with_finite_references(counts: CellCounts, levels: Levels) -> tuple[Levels, 
     contrasts = (block for block in model.layout.coded if len(block.columns) < len(block.table))
     for factor in dict.fromkeys(each for block in contrasts for each in block.categorical):
         usual, finite = levels[factor.key][0], counts.finite_levels(factor)
-        if factor.reference is not None or len(finite) < 2 or finite[0] == usual:
+        alone = all(factor not in each for each in counts.tables if len(each) > 1)
+        if factor.reference is not None or len(finite) < 1 + alone or finite[0] == usual:
             continue
         order = [finite[0], *(level for level in levels[factor.key] if level != finite[0])]
         if factor.order(order) == order:
             found[factor.key] = order
             warnings.append(
                 f"The reference level of {factor.label} is {finite[0]!r}, since {usual!r} has no finite "
-                "effect."
+                f"effect{'' if alone else ' in some cell'}."
             )
     return found, warnings
 

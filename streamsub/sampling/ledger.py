@@ -146,12 +146,12 @@ class Ledger:
             self._groups[number][key] = group
 
     def seen(self, number: int) -> Moments | None:
-        groups, centre = self._groups[number].values(), self._latest.get(number)
-        return (
-            reduce(add, (each.moments.about(centre.coefficients) for each in groups))
-            if groups and centre
-            else None
-        )
+        return self.total(number) if self._groups[number] else None
+
+    def total(self, number: int) -> Moments:
+        """About the latest anchor."""
+        centre, groups = self._latest[number].coefficients, sorted(self._groups[number].items())
+        return reduce(add, (each.moments.about(centre) for _, each in groups))
 
     @property
     def levels(self) -> Levels:

@@ -28,9 +28,12 @@ def sharpen_gaps(
     estimates = {n: each for n, each in enumerate(found) if each is not None and each.control is not None}
     # Two errors that are each within half of the bound from a third are within it of each other.
     allowed = allowed_gap_error(tolerance) / 2
-    shared = np.mean([each.aic_remainders for each in estimates.values()], axis=0) if estimates else 0.0
+    # A fit may have added certainty units, which come last and have no part in the error.
+    rows = min((len(each.aic_remainders) for each in estimates.values()), default=0)
+    shared = sum(each.aic_remainders[:rows] for each in estimates.values()) / max(len(estimates), 1)
     if all(
-        each.inputs.variance.of_total(each.aic_remainders - shared) <= allowed**2
+        each.inputs.variance.of_total(each.aic_remainders - np.resize(shared, len(each.aic_remainders)))
+        <= allowed**2
         for each in estimates.values()
     ):
         return list(outcomes)

@@ -1,6 +1,6 @@
 """Running a search, with further reads for the candidates that could matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,15 @@ def select(runner: Runner, estimator: Estimator, inputs: FitInputs, search: Sear
     everything = frozenset(range(len(inputs.model.formula.terms)))
     if comparison.controls:
         _sharpen(runner, comparison, {everything: np.inf}, estimator.tolerance)
+        if (
+            everything in comparison.fitted
+            and (fit := comparison.fitted[everything].estimate).inputs is not inputs
+        ):
+            # It has added rows to the sample.
+            comparison = Comparison(
+                replace(fit.inputs, expansions=inputs.expansions), comparison.controls[:1]
+            )
+    comparison.inputs = replace(comparison.inputs, joined=None)  # candidates are compared on the same rows
     comparison.start_from(everything)
     for _ in range(_MOST_ROUNDS):
         found = search.run(comparison.aics)

@@ -175,3 +175,49 @@ def test_a_wide_factor_gives_what_dense_matrices_give(family, options, tmp_path,
     assert ((compact.params - dense.params) / dense.bse).abs().max() < 0.35
     scale = np.outer(dense.bse, dense.bse)
     np.testing.assert_allclose(compact.cov_params() / scale, dense.cov_params() / scale, atol=0.04)
+
+
+def test_a_first_cell_without_events_gives_way_to_other_references():
+    frame = make_frame(30_000, "poisson").assign(h=lambda f: np.where(f["w"] > 2, "high", "low"))
+    frame.loc[(frame["g"] == "east") & (frame["h"] == "high"), "y"] = 0.0
+    with pytest.warns(StreamsubWarning):
+        fit = streamsub.fit(frame, "y ~ a + g * h", "poisson")
+    assert list(fit.params.index[fit.params.isna()]) == ["g[T.east]:h[T.high]"]
+    assert "reference level of h is 'low'" in " ".join(fit.warnings)
+
+
+def test_a_numeric_flag_without_events_takes_few_reads(tmp_path):
+    frame = make_frame(80_000, "poisson").assign(flag=lambda f: 1.0 * (f.index % 100 == 0))
+    frame["y"] *= 1 - frame["flag"]
+    with pytest.warns(StreamsubWarning, match="flag would grow"):
+        fit = streamsub.fit(write_parts(frame, tmp_path), FORMULA + " + flag", "poisson", **SAMPLED)
+    reference = oracle(frame[frame["flag"] == 0], FORMULA, "poisson")
+    assert ((fit.params - reference.params) / reference.bse).abs().max() < 0.35
+    assert fit.reads < 5.5
+
+
+def test_rows_that_are_set_aside_do_not_dilute_the_dispersion():
+    frame = make_frame(20_000, "poisson")
+    frame.loc[:4999, ["g", "y"]] = "zzz", 0.0
+    with pytest.warns(StreamsubWarning):
+        fit = streamsub.fit(frame, FORMULA, "poisson", cov="quasi")
+    reference = oracle(frame[5000:], FORMULA, "poisson", fit={"scale": "X2"})
+    assert fit.scale == pytest.approx(reference.scale, rel=1e-6)
+
+
+@pytest.mark.parametrize("command", [streamsub.fit, streamsub.average])
+def test_rows_at_the_edge_of_the_links_range_join_the_sample(command, tmp_path):
+    """The inverse link is wrong for these means, so the fit all but touches zero at the furthest rows."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(100_000, 6)), columns=list("abcdef"))
+    frame["y"] = random.gamma(2, np.exp(0.3 * frame.sum(axis=1)))
+    formula, options = "y ~ a + b + c + d + e + f", {"link": "inverse", "seed": 0}
+    fit = command(write_parts(frame, tmp_path), formula, "gamma", size=150, pilot_size=200, **options)
+    x = np.column_stack([np.ones(len(frame)), frame[list("abcdef")]])
+    best = fit.params.to_numpy()
+    for _ in range(50):  # Newton's method on all rows, damped as for a self-concordant function
+        gradient, scaled = x.T @ (frame["y"] - 1 / (x @ best)), x / (x @ best)[:, None]
+        step = np.linalg.solve(scaled.T @ scaled, gradient)
+        best = best - step / (1 + np.sqrt(gradient @ step))
+    assert (x @ best).min() > 0
+    assert np.abs((fit.params - best) / fit.bse).max() < 0.35

@@ -217,8 +217,6 @@ def test_a_level_without_events_has_a_mean_of_zero_and_nothing_else(empty, cov):
     assert found[["lower", "upper"]][inside].isna().all(axis=None)
     rest = streamsub.fit(train[train.g != empty], "count ~ x + g", "poisson", cov=cov)
     expected = rest.predict(NEW[~inside], interval=0.95)
-    if empty == "a":  # the reference level, so the intercept of every row is separated
-        expected[["lower", "upper"]] = np.nan
     assert_allclose(found[~inside], expected, rtol=1e-6)
 
 

@@ -61,7 +61,8 @@ def test_levels_guessed_from_dictionaries_are_checked(tmp_path, trouble, visits)
     surveyed = sum(rows for kind, _, rows in visits if kind == "Survey")
     assert gap(fit, streamsub.fit(frame.astype({"g": str}), FORMULA, **EXACT)) < 0.35
     assert (surveyed < 1000) == (trouble == "none")
-    assert (fit.reads < 1.2) == (trouble != "plain pages")
+    assert fit.reads < 1.2 or trouble == "plain pages"
+    assert ("for a new level" in " ".join(fit.notes)) == (trouble == "plain pages")
 
 
 @pytest.mark.filterwarnings("ignore::streamsub.StreamsubWarning")

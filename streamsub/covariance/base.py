@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 from numpy import ndarray
 
 from streamsub.families.base import Family
-from streamsub.objective.moments import HESSIAN, Gram, WantedSums
+from streamsub.objective.contributions import HESSIAN, Gram, WantedSums
 from streamsub.objective.subspace import Subspace
 from streamsub.options import Options
 

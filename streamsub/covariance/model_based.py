@@ -9,8 +9,8 @@ from streamsub.covariance.base import Covariance, FitSums
 from streamsub.covariance.robust import Robust
 from streamsub.errors import UsageError
 from streamsub.families.base import Family
+from streamsub.objective.contributions import Gram, Information
 from streamsub.objective.linear_algebra import Cholesky
-from streamsub.objective.moments import Gram, Information
 from streamsub.options import Options
 
 

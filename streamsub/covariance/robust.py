@@ -9,7 +9,7 @@ from numpy import ndarray
 from streamsub.covariance.base import Covariance, FitSums
 from streamsub.design.model import Rows
 from streamsub.families.base import Family, Losses, outer
-from streamsub.objective.moments import HESSIAN, Gram
+from streamsub.objective.contributions import HESSIAN, Gram
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,14 @@ class Meat:
 
     name: ClassVar[str] = "meat"
 
+    @property
+    def weight_power(self) -> int:
+        """A variance weight scales one observation's gradient; a frequency counts so many observations."""
+        return 1 if self.frequency else 2
+
     def weights(self, family: Family, rows: Rows, eta: ndarray, losses: Losses) -> ndarray:
-        # A variance weight scales one observation's gradient; a frequency counts so many observations.
         squares = outer(losses.gradient)
-        return squares if rows.weight is None else squares * rows.weight ** (1 if self.frequency else 2)
+        return squares if rows.weight is None else squares * rows.weight**self.weight_power
 
 
 @dataclass(frozen=True)

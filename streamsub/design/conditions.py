@@ -18,7 +18,7 @@ from numpy import ndarray
 from streamsub.design.exact import Comparison, compare, compare_integers, integers
 from streamsub.design.levels import narrowed
 from streamsub.design.nodes import Constant, Fault, Lookup, Node, Type
-from streamsub.design.values import missing, numbers
+from streamsub.design.values import Decoded, missing, numbers
 from streamsub.sources.base import Bounds
 from streamsub.sources.decimals import EXACT_BELOW
 from streamsub.sources.times import SECOND, Moment, clock_offsets, counts, find_zone, tick
@@ -46,7 +46,7 @@ class Condition(Node):
 
 
 class Not(Condition):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return np.asarray(1 - self.operands[0].evaluate(batch, faults))
 
     def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
@@ -54,7 +54,7 @@ class Not(Condition):
 
 
 class And(Condition):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         left, right = (operand.evaluate(batch, faults) for operand in self.operands)
         return np.where((left == 0) | (right == 0), 0.0, left * right)
 
@@ -63,7 +63,7 @@ class And(Condition):
 
 
 class Or(Condition):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         left, right = (operand.evaluate(batch, faults) for operand in self.operands)
         return np.where((left == 1) | (right == 1), 1.0, left + right)
 
@@ -73,7 +73,7 @@ class Or(Condition):
 
 @dataclass(frozen=True)
 class IsNull(Condition):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return missing(batch.column(self.operands[0].name)).astype(np.float64)
 
 
@@ -83,12 +83,12 @@ class Compare(Condition):
 
     comparison: Comparison
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return compare(self.comparison, *(side.exact(batch, faults) for side in self.operands))
 
 
 class CompareTexts(Compare):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return numbers(
             pc.call_function(_IN_ARROW[self.comparison], [batch.column(side.name) for side in self.operands])
         )
@@ -97,7 +97,7 @@ class CompareTexts(Compare):
 class CompareTimes(Compare):
     """Two columns. If only one has a zone, the other is set against the clocks of that zone."""
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         arrays = [_decoded(batch.column(side.name)) for side in self.operands]
         zones = [getattr(side.column.value_type, "tz", None) for side in self.operands]
         left, right = (integers(counts(array)) for array in arrays)
@@ -161,7 +161,7 @@ class Match(Condition):
 
 
 class MatchText(Match):
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         array = batch.column(self.subject.name)
         coded = pa.types.is_dictionary(array.type)
         texts = array.dictionary if coded else array
@@ -178,7 +178,7 @@ class MatchText(Match):
 class MatchTime(Match):
     """The literals are nanoseconds since 1970."""
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         array = _decoded(batch.column(self.subject.name))
         return self._on_integers(counts(array), (Fraction(x, tick(array.type)) for x in self.literals))
 
@@ -195,7 +195,7 @@ class MatchNumber(Match):
         widths = self.subject.column.storage.narrow_floats if isinstance(literal, float) else ()
         return [alias for bits in widths if (alias := narrowed(literal, bits)) != literal]
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         array, comparison = _decoded(batch.column(self.subject.name)), self.comparison
         if pa.types.is_integer(array.type):
             return self._on_integers(array, self.literals)

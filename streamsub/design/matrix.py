@@ -188,6 +188,7 @@ class Matrix:
         """One column of `dense`, `index` or `value`, a row at a time."""
         return tiles[:, slot].ravel()[: self.rows]
 
+    @cached_property
     def column_counts(self) -> ndarray:
         """How many rows set each padded column of the coded terms."""
         counts, same = np.zeros((self.padded, 1), np.int64), np.arange(self.padded, dtype=np.uint32)

@@ -1,9 +1,9 @@
 """A model ready to meet rows: formula, family, levels and basis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -11,9 +11,9 @@ from numpy import ndarray
 from streamsub import limits
 from streamsub.design.basis import Basis, choose_basis, transforms
 from streamsub.design.formula import Formula
+from streamsub.design.frame import InPlace, ModelFrame
 from streamsub.design.layout import Block, Layout, Levels, lay_out, reference_code
 from streamsub.design.matrix import Forms, GramShape, Matrix, aligned
-from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded, Level, address
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
@@ -21,6 +21,7 @@ from streamsub.families.base import Family
 from streamsub.kernels import packing, products
 from streamsub.kernels.products import GROUP, TILE
 
+_T = TypeVar("_T")
 UNSEEN = np.iinfo(np.uint32).max
 _BASIS_ROWS = 2048
 
@@ -155,6 +156,25 @@ class Model:
             GramShape.of(self.layout, self.family.predictors),
         )
 
+    @property
+    def counted(self) -> ndarray:
+        """Which padded columns are those of levels alone."""
+        return self._plan.counted > 0
+
+    def shift_of(self, block: Block) -> float:
+        return self._plan.shifts[block.columns.start]
+
+    def remembered(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """What depends on the model alone, and is not worth pickling."""
+        known = vars(self).setdefault("_remembered", {})
+        return known[key] if key in known else known.setdefault(key, make())
+
+    @property
+    def cell_tables(self) -> list[tuple[Variable, ...]]:
+        """Each factor alone, and the factors of each interaction."""
+        alone = [(variable,) for variable in self.formula.variables if variable.categorical]
+        return list(dict.fromkeys([*alone, *(block.categorical for block in self.layout.coded)]))
+
     def forms(self, matrices: ndarray, single_precision: bool = False) -> Forms:
         """Matrices in this model's internal columns, ready for `Matrix.per_row`."""
         return Forms.of(matrices, self._plan.position, self._plan.counted, single_precision)
@@ -210,16 +230,17 @@ class Model:
 
     def _numeric(self, blocks: Sequence[Block], frame: ModelFrame) -> tuple[ndarray, ndarray, list[Any]]:
         """Where each block's numeric product lies, its shift, and what owns that memory."""
-        columns, owners, in_place = [], [frame.batch], frame.values.in_place
+        columns, owners, stored = [], [frame.batch], frame.values.stored if frame.used is None else {}
         for block in blocks:
+            alone = stored.get(block.numeric[0].key) if len(block.numeric) == 1 else None
             if not block.numeric:
                 columns.append((0, 0))
-            elif len(block.numeric) == 1 and block.numeric[0].key in in_place:
-                columns.append(in_place[block.numeric[0].key][:2])
+            elif isinstance(alone, InPlace) and not alone.integers:
+                columns.append(alone[:2])
             else:
                 owners.append(np.ascontiguousarray(numeric_product(block, frame)))
                 columns.append(address(owners[-1]))
-        shifts = np.array([self._plan.shifts[block.columns.start] for block in blocks], np.float64)
+        shifts = np.array(list(map(self.shift_of, blocks)), np.float64)
         return np.array(columns, np.int64).reshape(-1, 2), shifts, owners
 
     def level_codes(self, variable: Variable, found: Coded) -> ndarray:
@@ -259,10 +280,16 @@ class Model:
             return np.zeros(0)
         if not response.categorical:
             return np.asarray(frame.values[response.key], np.float64)
-        classes = self.classes or []
-        order = np.array([classes.index(level) for level in self.levels[response.key]], np.float64)
         codes, table = self._known_codes(response, frame)
-        return order[table].take(codes)
+        return self.class_numbers[table].take(codes)
+
+    @property
+    def class_numbers(self) -> ndarray:
+        """Of each of the response's levels."""
+        classes, response = self.classes or [], self.formula.response
+        return np.array(
+            [classes.index(level) for level in self.levels[response.key]] if response else [], float
+        )
 
 
 class _Plan(NamedTuple):

@@ -12,12 +12,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.exact import Exact, calculate, is_large
 from streamsub.design.operations import Operation
-from streamsub.design.values import all_finite, numbers
+from streamsub.design.values import Decoded, all_finite, numbers
 from streamsub.errors import DataError
 from streamsub.sources.base import Bounds, Column
 
@@ -59,11 +58,11 @@ class Node:
         """Whether it stems from whole numbers, so that a double might lose digits that it has."""
         return False
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         """One value a row, or a single value for all rows."""
         raise NotImplementedError
 
-    def exact(self, batch: pa.RecordBatch, faults: list[Fault]) -> Exact:
+    def exact(self, batch: Decoded, faults: list[Fault]) -> Exact:
         return Exact(self.evaluate(batch, faults))
 
     def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
@@ -79,10 +78,10 @@ class Constant(Node):
     def whole(self) -> bool:
         return isinstance(self.value, int)
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return np.array(float(self.value))
 
-    def exact(self, batch: pa.RecordBatch, faults: list[Fault]) -> Exact:
+    def exact(self, batch: Decoded, faults: list[Fault]) -> Exact:
         rest = self.value - int(float(self.value)) if self.whole else 0
         return Exact(self.evaluate(batch, faults), np.array(rest, object) if rest else None)
 
@@ -107,10 +106,10 @@ class Lookup(Node):
         storage = self.column.storage
         return self.type is not Type.REAL or storage.exact is not None or storage.rounded is not None
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return numbers(batch.column(self.name)).astype(np.float64, copy=False)
 
-    def exact(self, batch: pa.RecordBatch, faults: list[Fault]) -> Exact:
+    def exact(self, batch: Decoded, faults: list[Fault]) -> Exact:
         values = Exact.of_column(batch.column(self.name))
         if self.column.storage.rounded and is_large(
             finite := np.nan_to_num(values.nearest, posinf=0, neginf=0)
@@ -146,12 +145,12 @@ class Apply(Node):
         deciding = [operand for operand in self.operands if operand.columns] or self.operands
         return self.operation.on_integers is not None and any(each.whole for each in deciding)
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         if self.whole and self.operation.cancels:
             return self.exact(batch, faults).nearest
         return self._on_floats([operand.evaluate(batch, faults) for operand in self.operands], batch, faults)
 
-    def exact(self, batch: pa.RecordBatch, faults: list[Fault]) -> Exact:
+    def exact(self, batch: Decoded, faults: list[Fault]) -> Exact:
         function = self.operation.on_integers
         if function is None or not self.whole:
             return Exact(self.evaluate(batch, faults))
@@ -161,7 +160,7 @@ class Apply(Node):
             return calculate(function, operands, rough)
         return Exact(rough)
 
-    def _on_floats(self, operands: list[ndarray], batch: pa.RecordBatch, faults: list[Fault]) -> ndarray:
+    def _on_floats(self, operands: list[ndarray], batch: Decoded, faults: list[Fault]) -> ndarray:
         result = np.asarray(self.operation.on_floats(*operands))
         if not all_finite(result.reshape(-1)):
             rows = ~np.isfinite(result)

@@ -1,19 +1,18 @@
 """Which rows of a batch a model uses, and their checked values."""
 
 import itertools
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy import ndarray
 
+from streamsub.design.frame import BatchOrigin, Gathered, InPlace, ModelFrame, Stored, Values
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import FLOAT_SIZES, Coded, missing, numbers
+from streamsub.design.values import Coded, Decoded, missing, nulls_of, numbers
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
@@ -22,66 +21,13 @@ from streamsub.sources.base import Column, Kind
 
 # Squares of larger values, summed over many rows, would overflow.
 _LARGEST = 1e100
+_READ_IN_PLACE = {
+    pa.float64(): (8, False),
+    pa.float32(): (4, False),
+    pa.int64(): (8, True),
+    pa.int32(): (4, True),
+}
 _WIDENED = {pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.uint8(), pa.uint16(), pa.uint32(), pa.float64()}
-
-
-@dataclass(frozen=True)
-class BatchOrigin:
-    """Where a batch lies."""
-
-    file: str = "the sample"
-    first_row: int = 0  # in the file
-    start: int = 0  # in the chunk
-
-
-class Values(dict[str, Any]):
-    """Numbers or Coded, by Variable.key. Clean float columns stay in the batch until they are asked for."""
-
-    def __init__(self, batch: pa.RecordBatch) -> None:
-        self._batch = batch
-        self.in_place: dict[str, tuple[int, int, int]] = {}  # address, size, and position in the batch
-
-    def __missing__(self, key: str) -> ndarray:
-        self[key] = numbers(self._batch.column(self.in_place[key][2]))
-        return self[key]
-
-    def has(self, key: str) -> bool:
-        return key in self or key in self.in_place
-
-    def keep(self, rows: ndarray) -> None:
-        for key in {*self, *self.in_place}:
-            found = self[key]
-            self[key] = Coded(found.codes[rows], found.labels) if isinstance(found, Coded) else found[rows]
-        self.in_place = {}
-
-
-@dataclass
-class ModelFrame:
-    """The used rows of one batch."""
-
-    batch: pa.RecordBatch  # as read, with every row
-    origin: BatchOrigin
-    kept: ndarray | None  # positions in the batch; None for all
-    values: Values
-    weight: ndarray | None
-    dropped: int = 0  # for missing values
-    missing: Counter[str] = field(default_factory=Counter)
-    extra: dict[str, Any] = field(default_factory=dict)  # the values of `RowFilter.extra`, by name
-    encoded: Any = None  # the last design's rows, for the next reader of the same design
-
-    def __len__(self) -> int:
-        return len(self.batch) if self.kept is None else len(self.kept)
-
-    def positions(self, rows: ndarray) -> ndarray:
-        return rows if self.kept is None else self.kept[rows]
-
-    def take(self, rows: ndarray) -> pa.Table:
-        """A copy of these used rows as they were read. `values.plain` makes them fit to keep."""
-        return pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)])
-
-    def locate(self, row: int) -> str:
-        position = row if self.kept is None else int(self.kept[row])
-        return _locate(self.origin, position)
 
 
 @dataclass(frozen=True)
@@ -125,25 +71,36 @@ class RowFilter:
         """What the source has to say of the columns that are read."""
         return list(dict.fromkeys(text for column in self.columns for text in column.caveats))
 
+    @cached_property
+    def coded_columns(self) -> tuple[Column, ...]:
+        """The columns to ask for. What depends on one alone is worked out once for each entry of a dictionary."""
+        return tuple(replace(column, may_be_coded=True) for column in self.columns)
+
     def apply(self, batch: pa.RecordBatch, origin: BatchOrigin) -> ModelFrame:
-        faults: list[Fault] = []
-        values = self._clean_floats(batch)
-        rest = [variable for variable in self.variables if variable.key not in values.in_place]
-        for variable in rest:
-            values.update(variable.values(batch, faults))
+        arrays = dict(zip(self._names, batch.columns, strict=True))
+        stored, faults, rest = self._in_place(arrays), list[Fault](), []
+        decoded = Decoded(arrays, len(batch), self._coded_anyway)
+        for variable in self.variables:
+            if variable.key not in stored:
+                if (found := self._by_entry(variable, arrays)) is None:
+                    rest.append(variable)
+                stored.update(found or variable.values(decoded, faults))
+        frame = ModelFrame(origin, values := Values(batch, stored), self.weights, self.extra)
         wanted = None
         if self.where is not None:
-            wanted = np.broadcast_to(self.where.evaluate(batch, []) == 1, len(batch))
-        weight = None if self.weights is None else np.asarray(values[self.weights.key], np.float64)
-        if weight is not None and not weight.all():
-            wanted = weight != 0 if wanted is None else wanted & (weight != 0)
-        frame = ModelFrame(batch, origin, None, values, weight)
-        gaps, extremes = self._inspect(batch, values, rest)
+            wanted = np.broadcast_to(self.where.evaluate(decoded, []) == 1, len(batch))
+        if self.weights is not None and not values.superset(self.weights.key).all():
+            weighs = values.at(self.weights.key) != 0
+            if nulls := [arrays[name] for name in self.weights.node.columns if arrays[name].null_count]:
+                weighs |= np.any(list(map(nulls_of, nulls)), axis=0)
+            wanted = weighs if wanted is None else wanted & weighs
+        gaps, extremes = self._inspect(decoded, stored, rest)
+        for name in self._deciding:
+            if name not in gaps and arrays[name].null_count:
+                gaps[name] = nulls_of(arrays[name])
         if wanted is not None or gaps:
-            used = np.ones(len(batch), bool) if wanted is None else wanted
-            self._drop(frame, used, gaps)
+            frame = self._drop(frame, wanted, {name: gaps[name] for name in self._deciding if name in gaps})
         self._check(frame, rest, extremes, faults)
-        frame.extra = {variable.label: values[variable.key] for variable in self.extra}
         return frame
 
     def frame(self, table: pa.Table) -> ModelFrame:
@@ -156,35 +113,74 @@ class RowFilter:
         return self.apply(pa.RecordBatch.from_arrays(arrays, names=names), BatchOrigin())
 
     @cached_property
-    def _floats(self) -> list[tuple[str, int, int]]:
-        """The variables that are float columns as they stand: key, size, and position in a batch."""
-        known = {column.name: (FLOAT_SIZES.get(column.type), n) for n, column in enumerate(self.columns)}
+    def _names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @cached_property
+    def _deciding(self) -> list[str]:
+        """The columns in which a missing value drops the row."""
+        return list(dict.fromkeys(name for variable in self.variables for name in variable.node.columns))
+
+    @cached_property
+    def _coded_anyway(self) -> set[str]:
+        return {column.name for column in self.columns if pa.types.is_dictionary(column.type)}
+
+    @cached_property
+    def _bare(self) -> list[tuple[str, str, pa.DataType, int]]:
+        """The variables that are columns as kernels can read them: key, name, type, and position in a batch."""
+        known = {column.name: (column.name, column.type, n) for n, column in enumerate(self.columns)}
         bare = [
             (v.key, *known[v.node.name])
             for v in self.variables
             if isinstance(v.node, Lookup) and not v.categorical
         ]
-        return [(key, size, position) for key, size, position in bare if size]
+        return [each for each in bare if each[2] in _READ_IN_PLACE]
 
     @cached_property
     def _numeric(self) -> set[str]:
         return {column.name for column in self.columns if column.kind is Kind.NUMBER}
 
-    def _clean_floats(self, batch: pa.RecordBatch) -> Values:
-        """Find those with nothing missing or extreme, in one call however many there are."""
-        values, arrays, found = Values(batch), batch.columns, {}
-        for key, size, position in self._floats if len(batch) else ():
-            array = arrays[position]
-            if not array.null_count and FLOAT_SIZES.get(array.type) == size:
-                found[key] = (array.buffers()[1].address + size * array.offset, size, position)
-        if found:
-            squares = np.empty(len(found))
-            sums_of_squares(np.array(list(found.values()), np.int64), len(batch), squares)
-            values.in_place = dict(itertools.compress(found.items(), (squares < _LARGEST**2).tolist()))
-        return values
+    def _in_place(self, arrays: Mapping[str, pa.Array]) -> dict[str, Stored]:
+        """Whole numbers, and floats with no NaN or extreme, which one call finds however many there are."""
+        found, rows = {}, 0
+        for key, name, kind, position in self._bare:
+            if (array := arrays[name]).type == kind and (rows := len(array)):
+                size, integers = _READ_IN_PLACE[kind]
+                found[key] = InPlace(
+                    array.buffers()[1].address + size * array.offset, size, position, integers
+                )
+        if floats := [key for key, each in found.items() if not each.integers]:
+            sums_of_squares(
+                np.array([found[key] for key in floats], np.int64), rows, squares := np.empty(len(floats))
+            )
+            for key in itertools.compress(floats, (~(squares < _LARGEST**2)).tolist()):
+                del found[key]
+        return dict(found)
+
+    def _by_entry(self, variable: Variable, arrays: Mapping[str, pa.Array]) -> dict[str, Stored] | None:
+        """None unless it depends on one coded column, of which every entry has a usable value."""
+        if len(names := variable.node.columns) != 1 or not isinstance(
+            array := arrays[names[0]], pa.DictionaryArray
+        ):
+            return None
+        entries, faults = array.dictionary, list[Fault]()
+        if not 0 < len(entries) <= len(array) or entries.null_count:
+            return None
+        if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):
+            return None
+        try:
+            found = variable.values(Decoded({names[0]: entries}, len(entries)), faults)
+        except DataError:  # no used row need have that entry
+            return None
+        if faults or not all(
+            each.codes.min() >= 0 if isinstance(each, Coded) else _ordinary(each) for each in found.values()
+        ):
+            return None
+        codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
+        return {key: Gathered(codes, each) for key, each in found.items()}
 
     def _inspect(
-        self, batch: pa.RecordBatch, values: Values, variables: Sequence[Variable]
+        self, batch: Decoded, values: Mapping[str, Any], variables: Sequence[Variable]
     ) -> tuple[dict[str, ndarray], dict[str, ndarray]]:
         """For each column that has any, its missing rows; and the columns that may hold extreme values."""
         gaps, extremes, seen = {}, {}, set()
@@ -207,14 +203,15 @@ class RowFilter:
                     if variable.node.type is not Type.REAL or not isinstance(variable.node, Lookup):
                         continue
                     found = numbers(batch.column(name))
-                if not float(found @ found) < _LARGEST**2:
+                if not _ordinary(found):
                     gaps[name], extremes[name] = np.isnan(found), found
         return gaps, extremes
 
-    def _drop(self, frame: ModelFrame, wanted: ndarray, gaps: Mapping[str, ndarray]) -> None:
-        used = wanted.copy()
+    def _drop(self, frame: ModelFrame, wanted: ndarray | None, gaps: Mapping[str, ndarray]) -> ModelFrame:
+        used = np.ones(len(frame), bool) if wanted is None else wanted.copy()
+        before = int(np.count_nonzero(used))
         for name, gap in gaps.items():
-            lost = gap & wanted
+            lost = gap if wanted is None else gap & wanted
             if count := int(np.count_nonzero(lost)):
                 if not self.drop_missing:
                     raise DataError(
@@ -223,12 +220,8 @@ class RowFilter:
                     )
                 frame.missing[name] = count
                 used &= ~lost
-        kept = np.flatnonzero(used)
-        frame.dropped = int(np.count_nonzero(wanted)) - len(kept)
-        if len(kept) < len(used):
-            frame.kept = kept
-            frame.weight = None if frame.weight is None else frame.weight[kept]
-            frame.values.keep(kept)
+        frame.dropped = before - (after := int(np.count_nonzero(used)))
+        return frame.using(used) if after < len(used) else frame
 
     def _check(
         self,
@@ -254,16 +247,32 @@ class RowFilter:
                 )
         for variable in (output for each in variables for output in each.outputs):
             if not variable.categorical and not isinstance(variable.node, Lookup):
-                found = frame.values[variable.key]
-                if not found @ found < _LARGEST**2:
+                if not _ordinary(found := frame.values[variable.key]):
                     _refuse_extreme(frame, variable.label, found)
-        if self.weights is not None and frame.weight is not None:
+        if self.weights is not None:
             subject = f"The weights column {self.weights.label!r}"
-            _refuse(frame, subject, frame.weight, lambda w: w < 0, "A weight must be zero or more.")
+            _refuse_among(frame, subject, self.weights.key, lambda w: w < 0, "A weight must be zero or more.")
         if self.response is not None and self.family is not None and not self.response.categorical:
             rule = f"A {self.family.name} response must be {self.family.responses}."
             subject = f"The response {self.response.label!r}"
-            _refuse(frame, subject, frame.values[self.response.key], self.family.invalid, rule)
+            _refuse_among(frame, subject, self.response.key, self.family.invalid, rule)
+
+
+def _ordinary(values: ndarray) -> bool:
+    return float(values @ values) < _LARGEST**2
+
+
+def _refuse_among(
+    frame: ModelFrame, subject: str, key: str, test: Callable[[ndarray], ndarray | None], rule: str
+) -> None:
+    if (wrong := test(values := frame.values.superset(key))) is not None and wrong.any():
+        whole = (
+            frame.used is not None
+            and len(values) == len(frame.used)
+            and not isinstance(frame.values.stored[key], Gathered)
+        )
+        if not whole or (wrong & frame.used).any():
+            _refuse(frame, subject, frame.values[key], test, rule)
 
 
 def _shown(value: Any) -> str:
@@ -282,7 +291,3 @@ def _refuse(
     if wrong is not None and wrong.any():
         row = int(wrong.argmax())
         raise DataError(f"{subject} has the value {values[row]:g} in {frame.locate(row)}. {rule}")
-
-
-def _locate(origin: BatchOrigin, position: int) -> str:
-    return f"{origin.file}, row {origin.first_row + position} (counted from 0)"

@@ -1,5 +1,6 @@
 """Arrow columns as the NumPy arrays that kernels take."""
 
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,33 @@ class Coded(NamedTuple):
 
     codes: ndarray
     labels: list[Level]
+
+
+class Decoded:
+    """A batch's columns for an expression. Numbers that came with a dictionary are decoded when asked for."""
+
+    def __init__(self, arrays: Mapping[str, pa.Array], rows: int, coded: Collection[str] = ()) -> None:
+        """The `coded` columns are categories, and stay so."""
+        self._arrays, self._rows, self._coded = dict(arrays), rows, coded
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def column(self, name: str) -> pa.Array:
+        if isinstance(array := self._arrays[name], pa.DictionaryArray) and name not in self._coded:
+            self._arrays[name] = array.dictionary_decode()
+        return self._arrays[name]
+
+
+def nulls_of(array: pa.Array) -> ndarray:
+    """Straight from the bitmap."""
+    if (bitmap := array.buffers()[0]) is None:
+        return np.full(len(array), array.null_count > 0)
+    bits = np.unpackbits(
+        ~np.frombuffer(bitmap, np.uint8)[array.offset // 8 : (array.offset + len(array)) // 8 + 1],
+        bitorder="little",
+    )
+    return bits[array.offset % 8 :][: len(array)].view(bool)
 
 
 def numbers(array: pa.Array) -> ndarray:

@@ -19,7 +19,7 @@ from streamsub.design.levels import as_written
 from streamsub.design.nodes import Derived, Fault, Lookup, Node, Type
 from streamsub.design.transforms import TRANSFORMS
 from streamsub.design.transforms.base import Learnt, Transform
-from streamsub.design.values import Coded, Level, all_finite, coded, numbers
+from streamsub.design.values import Coded, Decoded, Level, all_finite, coded, numbers
 from streamsub.errors import DataError, UsageError
 from streamsub.sources.base import Column, Kind
 from streamsub.sources.decimals import EXACT_BELOW
@@ -48,11 +48,11 @@ class Variable:
     def order(self, levels: Sequence[Level]) -> Sequence[Level]:
         return levels
 
-    def values(self, batch: pa.RecordBatch, faults: list[Fault]) -> dict[str, ndarray | Coded]:
+    def values(self, batch: Decoded, faults: list[Fault]) -> dict[str, ndarray | Coded]:
         """By the key of each output."""
         return {self.key: self.evaluate(batch, faults)}
 
-    def evaluate(self, batch: pa.RecordBatch, faults: list[Fault]) -> ndarray | Coded:
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray | Coded:
         if isinstance(self.node, Lookup):
             array = batch.column(self.node.name)
             if self.categorical and self.node.column.storage.rounded:
@@ -91,7 +91,7 @@ class Transformed(Variable):
         """The subject's values as the transform takes them."""
         return values if isinstance(values, Coded) else values.astype(np.float64, copy=False)
 
-    def values(self, batch: pa.RecordBatch, faults: list[Fault]) -> dict[str, ndarray | Coded]:
+    def values(self, batch: Decoded, faults: list[Fault]) -> dict[str, ndarray | Coded]:
         given = self.widened(self.subject.evaluate(batch, faults))
         found = self.transform(given)
         columns: Sequence[Any] = [found] if isinstance(found, Coded) else found

@@ -9,10 +9,11 @@ from numpy import ndarray
 from streamsub.design.compact import Square
 from streamsub.estimators.inputs import FitInputs
 from streamsub.families.base import Totals
+from streamsub.objective.contributions import Anchor, Contributions, contributions
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Smooth
-from streamsub.objective.moments import Anchor, Contributions, assemble, contributions
+from streamsub.objective.moments import assemble
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import Solution

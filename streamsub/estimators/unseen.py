@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from streamsub.design.layout import Block
 from streamsub.estimators.estimate import Estimate
-from streamsub.families.base import apply, pairs
+from streamsub.families.base import apply, own_pairs
 from streamsub.objective.calibration import by_level
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.expansion import Reach
@@ -44,7 +44,7 @@ def unseen_level_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     moments = [each.moments.about(estimate.coefficients) for each in control.expansion.groups.values()]
     diagonals = np.array([each.hessian.diagonal() for each in moments]).reshape(groups, predictors, -1)
     moves = np.array([each.moved[1] for each in moments]).reshape(groups, predictors, -1)
-    own = [n for n, (first, second) in enumerate(pairs(predictors)) if first == second]
+    own = own_pairs(predictors)
     matrix, padded = design.rows.matrix, model.layout.padded
     for slot, block in enumerate(model.layout.coded):
         cell = control.group * padded + matrix.by_row(matrix.index, slot)

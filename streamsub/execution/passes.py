@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamsub.design.row_filter import BatchOrigin, ModelFrame, RowFilter
+from streamsub.design.frame import BatchOrigin, ModelFrame
+from streamsub.design.row_filter import RowFilter
 from streamsub.errors import OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.footprint import FOOTPRINT
@@ -19,7 +20,7 @@ from streamsub.execution.state import State
 from streamsub.sources.base import Chunk, Source
 
 _BATCH_VALUES = 1 << 21
-_MOST_BATCH_ROWS = 65_536
+_MOST_BATCH_ROWS = 131_072
 _FEWEST_BATCH_ROWS = 512
 _WARM_HEAP_BYTES = 12 << 20
 
@@ -94,10 +95,10 @@ def batch_rows(row_filter: RowFilter) -> int:
 
 
 def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Iterator[ModelFrame]:
-    start = 0
-    for batch in chunk.batches(row_filter.columns, batch_rows(row_filter), limit):
-        yield row_filter.apply(batch, BatchOrigin(chunk.file, chunk.first_row + start, start))
-        start += len(batch)
+    origin = BatchOrigin.of(chunk)
+    for batch in chunk.batches(row_filter.coded_columns, batch_rows(row_filter), limit):
+        yield row_filter.apply(batch, origin)
+        origin = replace(origin, start=origin.start + len(batch))
         checkpoint(len(batch))
 
 

@@ -1,6 +1,7 @@
 """What a family is: a loss on the linear predictor, with its valid responses."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -18,9 +19,27 @@ class Losses(NamedTuple):
     curvature: ndarray  # (pairs, rows), in the order of `pairs`
 
 
+class Compiled(NamedTuple):
+    """One of `kernels.losses`, with the family's shape."""
+
+    kernel: Callable[..., None]
+    shape: float = 0.0
+
+    def __call__(self, eta: ndarray, y: ndarray) -> Losses:
+        size = len(eta)
+        out = np.empty((size + len(pairs(size)) + 3, len(y)))
+        self.kernel(np.ascontiguousarray(eta), y, self.shape, out)
+        return Losses(out[0], out[1 : 1 + size], out[1 + size : -2])
+
+
 def pairs(size: int) -> list[tuple[int, int]]:
     """The upper triangle of a symmetric matrix, in the order in which it is packed."""
     return [(first, second) for first in range(size) for second in range(first, size)]
+
+
+def own_pairs(size: int) -> list[int]:
+    """Where the diagonal is among them."""
+    return [n for n, (first, second) in enumerate(pairs(size)) if first == second]
 
 
 def outer(vectors: ndarray) -> ndarray:
@@ -105,13 +124,14 @@ class Family(abc.ABC):
         return ()
 
     @property
-    def outcomes(self) -> int:
-        """How many kinds of response the limits tell apart."""
-        return 1 + max((max(limit.absent) for limit in self.limits), default=0)
+    def outcome_cuts(self) -> tuple[float, ...]:
+        """A response's outcome, which the limits tell apart, is how many of these lie below it."""
+        return (0.0,) if self.limits else ()
 
-    def outcome(self, y: ndarray) -> ndarray:
-        """Each response's kind, as bytes. By default, whether it is an event."""
-        return (y > 0).view(np.uint8) if self.limits else np.zeros(0, np.uint8)
+    @property
+    def compiled(self) -> Compiled | None:
+        """Without one, a scan takes each batch through `losses`, which is several times as slow."""
+        return None
 
     def with_classes(self, classes: int) -> "Family | None":
         """This family for a response with so many classes, or None if it cannot have them."""

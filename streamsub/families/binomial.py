@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import FAR, Limit, Losses
-from streamsub.families.exponential import Exponential, compiled_losses
+from streamsub.families.base import FAR, Compiled, Limit, Losses
+from streamsub.families.exponential import Exponential
 from streamsub.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from streamsub.kernels import losses as kernels
 
@@ -29,9 +29,14 @@ class Binomial(Exponential):
         both = Limit((1, 2), (-FAR,), "no events"), Limit((0, 1), (FAR,), "only events")
         return () if not self.link.unitless else both[:1] if self.link.multiplicative else both
 
-    def outcome(self, y: ndarray) -> ndarray:
+    @property
+    def outcome_cuts(self) -> tuple[float, ...]:
         """0 for none, 2 for all, and 1 for a proportion between."""
-        return (y > 0).view(np.uint8) + (y >= 1).view(np.uint8)
+        return (0.0, float(np.nextafter(1, 0))) if self.limits else ()
+
+    @property
+    def compiled(self) -> Compiled | None:
+        return Compiled(kernels.logistic) if self.canonical else None
 
     def invalid(self, y: ndarray) -> ndarray:
         return (y < 0) | (y > 1)
@@ -42,16 +47,12 @@ class Binomial(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return np.where(mean < 1, special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean), np.inf)
 
-    def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        if self.canonical:
-            losses = compiled_losses(kernels.logistic, eta, y)
-        elif self.link.log_probabilities:
-            success, failure = self.link.log_probabilities(eta[0])
-            loss, gradient, curvature = (-y * s - (1 - y) * f for s, f in zip(success, failure, strict=True))
-            losses = Losses(loss, gradient[None], curvature[None])
-        else:
-            return super().losses(eta, y)
-        return losses if _binary(y) else losses._replace(loss=losses.loss - _entropy(y))
+    def uncompiled_losses(self, eta: ndarray, y: ndarray) -> Losses:
+        if self.link.log_probabilities is None:
+            return super().uncompiled_losses(eta, y)
+        success, failure = self.link.log_probabilities(eta[0])
+        loss, gradient, curvature = (-y * s - (1 - y) * f for s, f in zip(success, failure, strict=True))
+        return Losses(loss if _binary(y) else loss - _entropy(y), gradient[None], curvature[None])
 
     def information(self, eta: ndarray, losses: Losses) -> ndarray:
         if self.link.log_probabilities is None:

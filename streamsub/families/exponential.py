@@ -1,7 +1,6 @@
 """Exponential dispersion families: everything follows from the variance function and the link."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -36,6 +35,9 @@ class Exponential(Family):
         return np.clip(eta, -_LOG_MEAN_REACH, _LOG_MEAN_REACH) if self.link.multiplicative else eta
 
     def losses(self, eta: ndarray, y: ndarray) -> Losses:
+        return self.uncompiled_losses(eta, y) if self.compiled is None else self.compiled(eta, y)
+
+    def uncompiled_losses(self, eta: ndarray, y: ndarray) -> Losses:
         reached = self._within_reach(eta[0])
         mean = self.mean(reached)
         first, second = self.link.derivatives(eta[0], mean)
@@ -75,9 +77,3 @@ class Exponential(Family):
 
 def _ratio(top: ndarray, bottom: ndarray) -> ndarray:
     return top / np.maximum(bottom, np.finfo(float).tiny)
-
-
-def compiled_losses(loss_kernel: Callable[..., None], eta: ndarray, y: ndarray) -> Losses:
-    out = np.empty((3, len(y)))
-    loss_kernel(eta[0], y, out[0], out[1], out[2])
-    return Losses(out[0], out[1:2], out[2:3])

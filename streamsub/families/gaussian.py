@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import Losses, Totals, weighted_sum
+from streamsub.families.base import Compiled, Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
 from streamsub.families.links import IDENTITY, INVERSE, LOG
+from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,9 @@ class Gaussian(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return 0.5 * (y - mean) ** 2
 
-    def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        if not self.quadratic:
-            return super().losses(eta, y)
-        gap = eta - y
-        return Losses(0.5 * gap[0] ** 2, gap, np.ones_like(gap))
+    @property
+    def compiled(self) -> Compiled | None:
+        return Compiled(kernels.gaussian) if self.quadratic else None
 
     def pearson(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         return 2 * losses.loss

@@ -7,8 +7,9 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.families.base import Losses, weighted_sum
+from streamsub.families.base import Compiled, Losses, weighted_sum
 from streamsub.families.poisson import Poisson
+from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class NegativeBinomial(Poisson):
     def __post_init__(self) -> None:
         if not self.alpha > 0:
             raise UsageError(f"alpha must be above 0, not {self.alpha:g}. For 0, use the poisson family.")
+
+    @property
+    def compiled(self) -> Compiled | None:
+        return Compiled(kernels.negative_binomial, self.alpha) if self.link.multiplicative else None
 
     def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
         return mean * (1 + self.alpha * mean), 1 + 2 * self.alpha * mean

@@ -7,8 +7,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from streamsub.families.base import FAR, Limit, Losses, weighted_sum
-from streamsub.families.exponential import Exponential, compiled_losses
+from streamsub.families.base import FAR, Compiled, Limit, Losses, weighted_sum
+from streamsub.families.exponential import Exponential
 from streamsub.families.links import IDENTITY, INVERSE, LOG, Link
 from streamsub.kernels import losses as kernels
 
@@ -37,8 +37,9 @@ class Poisson(Exponential):
     def half_deviance(self, mean: ndarray, y: ndarray) -> ndarray:
         return special.kl_div(y, mean)
 
-    def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        return compiled_losses(kernels.poisson, eta, y) if self.canonical else super().losses(eta, y)
+    @property
+    def compiled(self) -> Compiled | None:
+        return Compiled(kernels.poisson) if self.canonical else None
 
     def exponent(self, eta: ndarray, y: ndarray, losses: Losses) -> ndarray:
         mean = self.mean(eta[0])

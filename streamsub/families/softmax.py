@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub import limits
-from streamsub.families.base import FAR, Family, Limit, Losses, pairs
+from streamsub.families.base import FAR, Compiled, Family, Limit, Losses
 from streamsub.families.links import LOGIT
 from streamsub.kernels import losses as kernels
 
@@ -32,8 +32,13 @@ class Softmax(Family):
         pushes = np.vstack([np.full(self.predictors, FAR), -FAR * np.eye(self.predictors)])
         return tuple(Limit((k,), tuple(push), f"no row of class {{{k}!r}}") for k, push in enumerate(pushes))
 
-    def outcome(self, y: ndarray) -> ndarray:
-        return y.astype(np.uint8)
+    @property
+    def outcome_cuts(self) -> tuple[float, ...]:
+        return tuple(map(float, range(self.predictors)))
+
+    @property
+    def compiled(self) -> Compiled:
+        return Compiled(kernels.softmax)
 
     def with_classes(self, classes: int) -> Family | None:
         return replace(self, classes=classes) if 2 <= classes <= limits.CLASSES else None
@@ -49,9 +54,7 @@ class Softmax(Family):
         return self.mean(eta).argmax(axis=0)[None].astype(float)
 
     def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        losses = Losses(np.empty(len(y)), np.empty_like(eta), np.empty((len(pairs(self.predictors)), len(y))))
-        kernels.softmax(eta, y, *losses)
-        return losses
+        return self.compiled(eta, y)
 
     def null_predictor(self, y: ndarray, weight: ndarray) -> ndarray:
         # Half a row more in each class keeps an absent one finite.

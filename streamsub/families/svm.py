@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from streamsub.families.base import FAR, Family, Limit, Losses, Totals
+from streamsub.families.base import FAR, Compiled, Family, Limit, Losses, Totals
 from streamsub.families.links import IDENTITY
+from streamsub.kernels import losses as kernels
 
-# A Newton step leaves a separable row on the margin up to rounding; it must not count as curvature.
-_ON_MARGIN = 1e-9
 # Rows that Newton is pushing out of the margin end this near to it when the objective has converged.
 _NEAR_MARGIN = 1e-3
 # The start keeps rows of a single class inside the margin, where they have curvature.
@@ -31,10 +30,12 @@ class SquaredHinge(Family):
     def limits(self) -> tuple[Limit, ...]:
         return Limit((1,), (-FAR,), "only class {0!r}"), Limit((0,), (FAR,), "only class {1!r}")
 
+    @property
+    def compiled(self) -> Compiled:
+        return Compiled(kernels.squared_hinge)
+
     def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        sign = 2 * y - 1
-        shortfall = np.maximum(1 - sign * eta, 0)
-        return Losses(shortfall[0] ** 2, -2 * sign * shortfall, 2.0 * (shortfall > _ON_MARGIN))
+        return self.compiled(eta, y)
 
     def vanishing_curvature(self, losses: Losses) -> ndarray:
         return losses.curvature * (losses.loss < _NEAR_MARGIN**2)

@@ -8,9 +8,10 @@ from numpy import ndarray
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.families.base import FAR, Limit, Losses, Totals, weighted_sum
+from streamsub.families.base import FAR, Compiled, Limit, Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
 from streamsub.families.links import IDENTITY, INVERSE, LOG
+from streamsub.kernels import losses as kernels
 
 # A mean of exp(+-100) to any higher power would leave the range of a double too little room.
 _HIGHEST_POWER = 5
@@ -72,18 +73,10 @@ class Tweedie(Exponential):
             return ratio - 1 - np.log(ratio)
         return y ** (2 - self.power) / ((1 - self.power) * (2 - self.power)) - self._exponent(mean, y)
 
-    def losses(self, eta: ndarray, y: ndarray) -> Losses:
-        if not self.link.multiplicative or self.power == 1:
-            return super().losses(eta, y)
-        # Straight from the predictor: near power 2, a zero response pulls the mean below any double.
-        fitted = self.information(eta, None)
-        observed = np.where(y > 0, y * np.exp((1 - self.power) * eta), 0.0)
-        if self.power == 2:
-            loss = observed - 1 + eta - np.log(y)
-        else:
-            saturated = y ** (2 - self.power) / (2 - self.power)
-            loss = (saturated - observed) / (1 - self.power) + fitted / (2 - self.power)
-        return Losses(loss[0], fitted - observed, (2 - self.power) * fitted + (self.power - 1) * observed)
+    @property
+    def compiled(self) -> Compiled | None:
+        kernel = {1.0: kernels.poisson, 2.0: kernels.gamma}.get(self.power, kernels.tweedie)
+        return Compiled(kernel, self.power) if self.link.multiplicative else None
 
     def information(self, eta: ndarray, losses: Any) -> ndarray:
         if not self.link.multiplicative:

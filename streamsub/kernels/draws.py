@@ -9,8 +9,9 @@ from numba import float64, int64, uint32, uint64
 from numpy import ndarray
 
 from streamsub.kernels.checks import all_below
-from streamsub.kernels.jit import filled, given, helper, kernel
+from streamsub.kernels.jit import REORDERED, filled, given, helper, kernel
 
+BLOCK = 64  # rows: their sum is a few vector additions, and a search among them is short
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 # Twenty times the largest sample. A cell that expects more has an infinite or absurd mass or horizon.
@@ -171,3 +172,32 @@ def alias_counts(
             point = _uniform(stream, draw) * size
             c = min(int(point), size - 1)
             out[j, c if point - c < keep[c] else alias[c]] += 1
+
+
+@kernel(given(float64), filled(float64), fastmath=REORDERED)
+def block_totals(scores: ndarray, out: ndarray) -> None:
+    """Of each BLOCK rows. Blocks can be drawn like rows, and then `within_blocks` draws a row of each."""
+    if len(out) != -(-len(scores) // BLOCK):
+        raise ValueError("block_totals: the shapes do not agree")
+    for b in range(len(out)):
+        own, found = scores[b * BLOCK : (b + 1) * BLOCK], 0.0
+        for i in range(len(own)):
+            found += own[i]
+        out[b] = found
+
+
+@kernel(given(float64), given(float64), given(float64), uint64, filled(int64))
+def within_blocks(scores: ndarray, totals: ndarray, times: ndarray, key: np.uint64, rows: ndarray) -> None:
+    """Replace each drawn block by one of its rows, in proportion to their scores. Its time seeds the choice."""
+    if len(totals) != -(-len(scores) // BLOCK) or len(times) != len(rows):
+        raise ValueError("within_blocks: the shapes do not agree")
+    for d in range(len(rows)):
+        block = rows[d]
+        if not 0 <= block < len(totals):
+            raise ValueError("within_blocks: a block is out of range")
+        left, rows[d] = _uniform(key, np.float64(times[d]).view(np.int64)) * totals[block], block * BLOCK
+        for i in range(block * BLOCK, min((block + 1) * BLOCK, len(scores))):
+            if scores[i] > 0.0:
+                left, rows[d] = left - scores[i], i
+                if left <= 0.0:
+                    break

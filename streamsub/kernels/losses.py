@@ -1,13 +1,21 @@
-"""The most used losses with their derivatives, in loops that vectorise.
+"""Each family's loss with its usual link, and its derivatives, in loops that vectorise.
+
+All take the linear predictors, the responses and the family's shape, and fill the rows of `out`: half the
+deviance, the gradient, the packed curvature and, for one predictor, the expected curvature and the gradient of
+the log of the variance. A predictor that is NaN gives a loss that is NaN. The sweep calls them by address.
 
 Numba's exp and log are scalar library calls, so both are written out as polynomials here.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import float64
+from numba import float64, types
+from numba.core import cgutils
 from numpy import ndarray
 
 from streamsub.kernels.jit import filled, given, helper, kernel
+from streamsub.kernels.vectors import define
 
 _LOG2_E = 1.4426950408889634
 # ln 2 in two parts, the first with trailing zeros so that its multiples are exact (Cody and Waite).
@@ -17,7 +25,12 @@ _ROUNDER = 1.5 * 2.0**52
 _LARGEST_EXPONENT = 708.0
 _BLOCK = 512
 
-_ROWS = (given(float64), given(float64), filled(float64), filled(float64), filled(float64))
+_LOG_MEAN_REACH = 100.0  # as in `families.exponential`
+_LEAST_NORMAL = 1e-300
+# A Newton step leaves a separable row on the margin up to rounding; it must not count as curvature.
+_ON_MARGIN = 1e-9
+
+_ROWS = (given(float64, 2), given(float64), float64, filled(float64, 2))
 
 
 @helper
@@ -65,15 +78,64 @@ def _log(x: float) -> float:
 
 
 @helper
-def _check_rows(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
-    if not len(eta) == len(y) == len(loss) == len(gradient) == len(curvature):
-        raise ValueError("The arrays of a loss differ in length")
+def _exp_of_any(x: float) -> float:
+    within = _exp_of_negative(x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT)
+    return np.inf if x >= _LARGEST_EXPONENT else within
+
+
+@helper
+def _log_of_response(y: float) -> float:
+    """Finite at zero, where it is only ever multiplied by zero."""
+    return _log(y if y > _LEAST_NORMAL else _LEAST_NORMAL)
+
+
+@helper
+def _log1p_of_positive(x: float) -> float:
+    small, large = _log1p(x if x < 1.0 else 1.0), _log(1.0 + x)
+    return small if x < 1.0 else large
+
+
+@helper
+def _rows(etas: ndarray, y: ndarray, out: ndarray) -> tuple[ndarray, ...]:
+    if etas.shape != (1, len(y)) or out.shape != (5, len(y)):
+        raise ValueError("The arrays of a loss differ in shape")
+    return etas[0], out[0], out[1], out[2], out[3], out[4]
+
+
+@helper
+def _expected(curvature: ndarray, information: ndarray, constant: float, variance: ndarray) -> None:
+    for i in range(len(curvature)):
+        information[i] = curvature[i]
+    for i in range(len(variance)):
+        variance[i] = constant
 
 
 @kernel(*_ROWS)
-def logistic(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
-    """log(1 + exp(eta)) - y eta, and its two derivatives."""
-    _check_rows(eta, y, loss, gradient, curvature)
+def gaussian(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    for i in range(len(eta)):
+        gap = eta[i] - y[i]
+        loss[i], gradient[i], curvature[i] = 0.5 * gap * gap, gap, 1.0
+    _expected(curvature, information, 0.0, variance)
+
+
+@kernel(*_ROWS)
+def squared_hinge(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    for i in range(len(eta)):
+        sign = 2.0 * y[i] - 1.0
+        shortfall = 1.0 - sign * eta[i]
+        shortfall = 0.0 if shortfall < 0.0 else shortfall
+        loss[i], gradient[i] = shortfall * shortfall, -2.0 * sign * shortfall
+        curvature[i] = 2.0 if shortfall > _ON_MARGIN else 0.0
+    _expected(curvature, information, 0.0, variance)
+
+
+@kernel(*_ROWS)
+def logistic(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    """log(1 + exp(eta)) - y eta, less the entropy of a proportion."""
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    proportions = 0
     for i in range(len(eta)):
         size = abs(eta[i])
         odds = _exp_of_negative(-size)
@@ -85,31 +147,78 @@ def logistic(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvatu
         gap = against - odds * likely
         gradient[i] = gap if positive else -gap
         curvature[i] = odds * likely * likely
+    for i in range(len(eta)):
+        information[i], variance[i] = curvature[i], 1.0 - 2.0 * (gradient[i] + y[i])
+        proportions += y[i] * (1.0 - y[i]) != 0.0
+    for i in range(len(eta) if proportions else 0):
+        loss[i] += y[i] * _log_of_response(y[i]) + (1.0 - y[i]) * _log_of_response(1.0 - y[i])
 
 
 @kernel(*_ROWS)
-def poisson(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
-    """Half the Poisson deviance at the mean exp(eta), and its two derivatives."""
-    _check_rows(eta, y, loss, gradient, curvature)
+def poisson(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
     for i in range(len(eta)):
-        x = eta[i] if eta[i] > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
-        mean = _exp(x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT)
-        mean = mean if x < _LARGEST_EXPONENT else np.inf
-        loss[i] = mean - y[i] * (eta[i] + 1.0)
-        gradient[i] = mean - y[i]
-        curvature[i] = mean
-    for i in range(len(eta)):
-        if y[i] * (y[i] - 1.0) != 0.0:
-            loss[i] += y[i] * np.log(y[i])
+        mean = _exp_of_any(eta[i])
+        loss[i] = mean + y[i] * (_log_of_response(y[i]) - eta[i] - 1.0)
+        gradient[i], curvature[i] = mean - y[i], mean
+    _expected(curvature, information, 1.0, variance)
 
 
-@kernel(given(float64, 2), given(float64), filled(float64), filled(float64, 2), filled(float64, 2))
-def softmax(eta: ndarray, y: ndarray, loss: ndarray, gradient: ndarray, curvature: ndarray) -> None:
-    """For classes 1, 2, ... against class 0, whose predictor is zero. Curvatures are packed by pairs."""
+@kernel(*_ROWS)
+def gamma(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    for i in range(len(eta)):
+        ratio = y[i] * _exp_of_any(-eta[i])
+        loss[i] = ratio - 1.0 + eta[i] - _log_of_response(y[i])
+        gradient[i], curvature[i] = 1.0 - ratio, ratio
+    for i in range(len(eta)):
+        information[i], variance[i] = 1.0, 2.0
+
+
+@kernel(*_ROWS)
+def tweedie(etas: ndarray, y: ndarray, power: float, out: ndarray) -> None:
+    """For a power other than 1 and 2. Straight from the predictor: near power 2, a zero response pulls the
+    mean below any double."""
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    first, second = 1.0 - power, 2.0 - power
+    for i in range(len(eta)):
+        saturated = _exp_of_any(second * _log_of_response(y[i])) / (first * second)
+        loss[i] = (saturated if y[i] > 0.0 else 0.0) + 0.0 * eta[i]
+    for i in range(len(eta)):
+        observed = y[i] * _exp_of_any(first * eta[i])
+        curvature[i], information[i] = observed if y[i] > 0.0 else 0.0, _exp_of_any(second * eta[i])
+    for i in range(len(eta)):
+        observed, fitted = curvature[i], information[i]
+        loss[i] += fitted / second - observed / first
+        gradient[i], curvature[i], variance[i] = fitted - observed, second * fitted - first * observed, power
+
+
+@kernel(*_ROWS)
+def negative_binomial(etas: ndarray, y: ndarray, alpha: float, out: ndarray) -> None:
+    eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
+    for i in range(len(eta)):
+        loss[i] = y[i] * _log_of_response(y[i]) - (y[i] + 1.0 / alpha) * _log1p_of_positive(alpha * y[i])
+    for i in range(len(eta)):
+        reached = eta[i] if eta[i] > -_LOG_MEAN_REACH else -_LOG_MEAN_REACH
+        reached = reached if reached < _LOG_MEAN_REACH else _LOG_MEAN_REACH
+        information[i] = mean = _exp(reached)
+        gradient[i] = slope = (mean - y[i]) / (1.0 + alpha * mean)
+        fitted = (y[i] + 1.0 / alpha) * _log1p_of_positive(alpha * mean) - y[i] * reached
+        loss[i] += fitted + slope * (eta[i] - reached)
+    for i in range(len(eta)):
+        mean = information[i]
+        share = 1.0 / (1.0 + alpha * mean)
+        information[i], variance[i] = mean * share, 2.0 - share
+        curvature[i] = mean * share * share * (1.0 + alpha * y[i])
+
+
+@kernel(*_ROWS)
+def softmax(eta: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    """For classes 1, 2, ... against class 0, whose predictor is zero. The last two rows are left alone."""
     pairs = len(eta) * (len(eta) + 1) // 2
-    shaped = eta.shape == gradient.shape and curvature.shape == (pairs, len(y))
-    if not (shaped and pairs > 0 and eta.shape[1] == len(loss) == len(y)):
+    if not (pairs > 0 and eta.shape[1] == len(y) and out.shape == (len(eta) + pairs + 3, len(y))):
         raise ValueError("softmax: the shapes do not agree")
+    loss, gradient, curvature = out[0], out[1 : 1 + len(eta)], out[1 + len(eta) :]
     for start in range(0, len(y), _BLOCK):
         stop = start + _BLOCK
         # Two of the outputs serve as scratch space until their turn comes.
@@ -157,3 +266,33 @@ def logarithm(values: ndarray, out: ndarray) -> bool:
         out[i] = _log(values[i])
         ordinary += (values[i] > 1e-300) & (values[i] < 1e300)
     return ordinary == len(values)
+
+
+_BY_ADDRESS: dict[int, Any] = {}  # for when the JIT is off
+
+
+def address_of(loss: Any) -> int:
+    """Where one of these kernels' code lies in this process."""
+    if not hasattr(loss, "overloads"):
+        _BY_ADDRESS[id(loss)] = loss
+        return id(loss)
+    (compiled,) = loss.overloads.values()
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def call_loss(address: int, eta: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
+    _BY_ADDRESS[address](eta, y, shape, out)
+
+
+@define(
+    call_loss,
+    (types.Integer, types.Array, types.Array, types.Float, types.Array),
+    lambda address, eta, y, shape, out: types.none,
+)
+def _call_loss(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    convention, kinds = context.call_conv, signature.args[1:]
+    function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
+    status, _ = convention.call_function(builder, function, types.none, kinds, values[1:])
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return context.get_dummy_value()

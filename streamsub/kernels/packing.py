@@ -53,27 +53,32 @@ def translate(codes: ndarray, table: ndarray, spare: int, slot: int, index: ndar
 
 @kernel(given(int32), given(uint32), given(uint8), filled(int64, 2))
 def count_codes(codes: ndarray, cells: ndarray, outcome: ndarray, counts: ndarray) -> None:
-    """Add one to counts[cells[code], outcome] for each row. Without outcomes, to the first column."""
+    """Add one to counts[cells[code], outcome] for each row. Without outcomes, to the first column.
+
+    A code out of range, as a null row may have, counts as the last.
+    """
     if (len(outcome) != 0 and len(outcome) != len(codes)) or counts.shape[1] == 0:
         raise ValueError("count_codes: the shapes do not agree")
-    if not (all_below(codes, len(cells)) and all_below(cells, len(counts))):
+    if (len(codes) and not len(cells)) or not all_below(cells, len(counts)):
         raise ValueError("count_codes: a code is out of range")
-    last = np.uint8(min(counts.shape[1] - 1, 255))
+    last, highest = np.uint8(min(counts.shape[1] - 1, 255)), np.uint32(len(cells) - 1)
     for i in range(len(outcome)):
-        counts[cells[np.uint32(codes[i])], min(outcome[i], last)] += 1
+        counts[cells[min(np.uint32(codes[i]), highest)], min(outcome[i], last)] += 1
     for i in range(len(codes) - len(outcome)):
-        counts[cells[np.uint32(codes[i])], 0] += 1
+        counts[cells[min(np.uint32(codes[i]), highest)], 0] += 1
 
 
-@kernel(given(int32), filled(boolean))
-def mark_used(codes: ndarray, used: ndarray) -> None:
-    """used[codes] = True. It stops once it has marked them all."""
-    left = len(used)
+@kernel(given(int32), given(boolean), filled(boolean))
+def mark_used(codes: ndarray, rows: ndarray, used: ndarray) -> None:
+    """used[codes[rows]] = True, where no rows stands for all. It stops once it has marked them all."""
+    if len(rows) != 0 and len(rows) != len(codes):
+        raise ValueError("mark_used: the shapes do not agree")
+    left, every = len(used), len(rows) == 0
     for i in range(len(codes)):
         code = np.uint32(codes[i])
-        if code >= len(used):
+        if code >= len(used) and (every or rows[i]):
             raise ValueError("mark_used: a code is out of range")
-        if not used[code]:
+        if code < len(used) and not used[code] and (every or rows[i]):
             used[code] = True
             left -= 1
             if left == 0:

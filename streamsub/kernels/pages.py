@@ -1,11 +1,10 @@
-"""Decoding the commonest Parquet pages: 4- and 8-byte numbers and dictionary text, without nulls.
+"""Decoding Parquet pages of flat columns: 4- and 8-byte values, booleans and dictionary text.
 
-Snappy is undone here; for other codecs the kernel pauses, and the caller decompresses.
+Snappy is undone here. For other codecs, and for pages with a checksum, the kernel pauses for the caller.
 
-pyarrow spends most of its time on such pages in definition levels and copies, several times what reading
-the bytes costs. Every length and index is checked here. Anything else, or anything amiss, gives up, and the
-caller lets pyarrow read those rows and judge them. The formats are those of apache/parquet-format, Thrift's
-compact protocol, and Snappy's format description.
+Every length and index is checked. At anything else, or anything amiss, a column fails, and the caller lets
+pyarrow read its rows and judge them. The formats are those of apache/parquet-format and Thrift's compact
+protocol.
 """
 
 from typing import Any
@@ -14,48 +13,43 @@ import numpy as np
 from numba import int64, types, uint8, uint32, uint64
 from numpy import ndarray
 
+from streamsub.kernels.checks import all_below
 from streamsub.kernels.jit import filled, helper, kernel
-from streamsub.kernels.vectors import NARROW, load, store, word_at
+from streamsub.kernels.snappy import SLACK, copy_bytes, unsnap, varint
+from streamsub.kernels.vectors import unpack_eight, word_at
 
-# Buffers end with this many spare bytes, so that short copies and reads may overshoot.
-SLACK = 2 * NARROW
-
-# A column's state. The caller sets the first seven, and zeros the rest, for each row group. For TEXT the
-# result is the indices, and the dictionary page is left for the caller: ENTRIES of them in TEXT_BYTES.
-OFFSET, END, CODEC, SIZE, NULLABLE, ROWS_WANTED, TEXT = range(7)
-DONE, ENTRIES, TEXT_BYTES, _LEFT, _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _PAUSED = range(7, 18)
-FIELDS = 18
+# A column's state. For each row group the caller sets those before DONE, and zeros the rest. A column gives
+# codes while its dictionary has no more than MOST_CODED entries, and that page is left for the caller:
+# ENTRIES of them in DICTIONARY_BYTES. NULLS counts those among the rows that are DONE.
+OFFSET, END, CODEC, SIZE, NULLABLE, HOLDS, SKIP, ROWS_WANTED, MOST_CODED = range(9)
+DONE, NULLS, FAILED, CODED, ENTRIES, DICTIONARY_BYTES, _LEFT, _PAUSED = range(9, 17)
+# Then two cursors over runs, of values and of definition levels.
+_AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _CURSOR = range(7)
+_VALUE_CURSOR = 17
+_LEVEL_CURSOR = _VALUE_CURSOR + _CURSOR
+FIELDS = _LEVEL_CURSOR + _CURSOR
 UNCOMPRESSED, SNAPPY, OTHER_CODEC = range(3)
-# What `decode` returns, besides the number of a column whose page is to be decompressed.
-FINISHED, GAVE_UP = -1, -2
+NUMBERS, TEXT, BOOLEANS = range(3)
+FINISHED = -1
+BLOCK = 4096  # rows that are decoded at once, so that their codes and levels stay in the first cache
 
 # Page header fields by number; those of its inner header follow from _INNER on.
-KIND, PAGE_SIZE, STORED_SIZE, _CHECKSUM, _INNER = 1, 2, 3, 4, 16
+KIND, PAGE_SIZE, STORED_SIZE, CHECKSUM, _INNER = 1, 2, 3, 4, 16
 _VALUES, _ENCODING, _LEVEL_ENCODING = _INNER + 1, _INNER + 2, _INNER + 3
-HEADER_FIELDS = 2 * _INNER + 4
-_HEADER_BYTES = 512
+_ENCODING_2, _LEVEL_BYTES, _REPETITION_BYTES, _COMPRESSED = range(_INNER + 4, _INNER + 8)
+# Then the reader's own: how many of the page's first bytes are stored as they are, and how many are needed.
+PLAIN_BYTES, WANTED_BYTES = 2 * _INNER + 4, 2 * _INNER + 5
+HEADER_FIELDS = 2 * _INNER + 6
+_HEADER_BYTES = 1024
 _SNAPPY_BLOCK = 66_000  # the longest literal that encoders write, and a little more
-_DATA_PAGE, DICTIONARY_PAGE = 0, 2
+_DATA_PAGE, DICTIONARY_PAGE, _DATA_PAGE_2 = 0, 2, 3
 _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
-_NO_DICTIONARY = -1
+_NO_RUNS = -1  # in place of the bits of a code
 _LONGEST_RUN = 8 << 31  # what a run's header of 32 bits can declare
+_FAIL, _READY, _PAUSE = range(3)
 
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
-
-
-@helper
-def _varint(data: ndarray, at: int, stop: int) -> tuple[int, int]:
-    """The number and the position after it. The number is negative if it is cut off or too long."""
-    value: Any = 0
-    for shift in range(0, 56, 7):
-        if at >= stop:
-            break
-        byte = np.int64(data[at])
-        value, at = value | (byte & 127) << shift, at + 1
-        if byte < 128:
-            return value, at
-    return -1, at
 
 
 @helper
@@ -79,183 +73,257 @@ def _header(data: ndarray, stop: int, fields: ndarray) -> int:
         if kind == _STRUCT and depth < 2:
             depth += 1
         elif kind in (_I32, _I64, _BINARY):
-            value, at = _varint(data, at, stop)
-            if value < 0 or (kind != _BINARY and value & 1):
+            value, at = varint(data, at, stop)
+            signed = depth == 0 and number == CHECKSUM
+            if value < 0 or (kind != _BINARY and value & 1 and not signed):
                 return -1
             if kind == _BINARY:
                 at += value
             elif depth < 2:
-                fields[depth * _INNER + number] = value >> 1
+                fields[depth * _INNER + number] = (
+                    (value >> 1 ^ -(value & 1)) & 0xFFFFFFFF if signed else value >> 1
+                )
         elif kind not in (_TRUE, _FALSE):
             return -1
+        elif depth < 2:
+            fields[depth * _INNER + number] = kind == _TRUE
     return -1
-
-
-@helper
-def _copy(source: ndarray, start: int, target: ndarray, to: int, count: int) -> None:
-    """Forwards, and up to NARROW - 1 bytes too far."""
-    for step in range(0, count, NARROW):
-        store(target, to + step, load(source, start + step))
-
-
-@helper
-def _unsnap(source: ndarray, stop: int, target: ndarray, size: int, wanted: int) -> bool:
-    """Decompress a page of this size, or at least its first `wanted` bytes."""
-    declared, at = _varint(source, 0, stop)
-    done = 0
-    while at < stop and (done < wanted or wanted == size):
-        word = word_at(source, at)
-        kind, count = word & 3, (word >> 2 & 63) + 1
-        if kind == 0:
-            extra = max(count - 60, 0)
-            count = (word >> 8 & (1 << 8 * extra) - 1) + 1 if extra else count
-            at += 1 + extra
-            if at + count > stop or done + count > size:
-                return False
-            _copy(source, at, target, done, count)
-            at += count
-        else:
-            back = word >> 8 & (0xFFFF if kind == 2 else 0xFFFFFFFF)
-            if kind == 1:
-                count, back = (word >> 2 & 7) + 4, (word & 0xE0) << 3 | word >> 8 & 0xFF
-            at += 5 if kind == 3 else kind + 1
-            if at > stop or not 0 < back <= done or done + count > size:
-                return False
-            # A copy may overlap what it writes. Each step is right for `back` bytes, so the pattern doubles.
-            copied = 0
-            while copied < count:
-                _copy(target, done + copied - back, target, done + copied, NARROW)
-                copied, back = copied + min(back, NARROW), back * (2 if back < NARROW else 1)
-        done += count
-    return done >= wanted and size == declared
-
-
-@helper
-def _after_levels(page: ndarray, stop: int, values: int) -> int:
-    """Where the values start, if every definition level says that its value is there; or -1."""
-    at, end = 4, 4 + (word_at(page, 0) & 0xFFFFFFFF)
-    if end > stop:
-        return -1
-    while values > 0:
-        header, at = _varint(page, at, end)
-        count = header >> 1
-        if count <= 0 or at + (count if header & 1 else 1) > end:
-            return -1
-        if header & 1:
-            for byte in range(min(count, (values + 7) // 8)):
-                wanted = (1 << min(values - 8 * byte, 8)) - 1
-                if page[at + byte] & wanted != wanted:
-                    return -1
-            at, values = at + count, values - 8 * count
-        elif page[at] == 1:
-            at, values = at + 1, values - count
-        else:
-            return -1
-    return end
 
 
 @helper
 def _read_page(
     file: int, state: ndarray, fields: ndarray, raw: ndarray, page: ndarray, dictionary: ndarray
-) -> bool:
-    """Bring the next page into its buffer, or into `raw` if it has another codec."""
-    wanted = min(_HEADER_BYTES, state[END] - state[OFFSET])
-    if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[OFFSET]) != wanted:
-        return False
-    length = _header(raw, wanted, fields)
-    kind, size, stored, values = fields[KIND], fields[PAGE_SIZE], fields[STORED_SIZE], fields[_VALUES]
-    start = state[OFFSET] + length
-    if min(length, size, stored, values) < 0 or fields[_CHECKSUM] >= 0 or start + stored > state[END]:
-        return False
-    if max(size, stored, values) > len(page) - SLACK or kind not in (_DATA_PAGE, DICTIONARY_PAGE):
-        return False
-    state[OFFSET], target, wanted = start + stored, page, size
+) -> int:
+    """Bring the next page that has wanted rows into its buffer, or into `raw` for the caller."""
+    while True:
+        wanted = min(_HEADER_BYTES, state[END] - state[OFFSET])
+        if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[OFFSET]) != wanted:
+            return _FAIL
+        length = _header(raw, wanted, fields)
+        kind, size, stored, values = fields[KIND], fields[PAGE_SIZE], fields[STORED_SIZE], fields[_VALUES]
+        start = state[OFFSET] + length
+        if min(length, size, stored, values) < 0 or start + stored > state[END]:
+            return _FAIL
+        state[OFFSET] = start + stored
+        if kind not in (_DATA_PAGE, _DATA_PAGE_2) or values > state[SKIP]:
+            break
+        state[SKIP] -= values
+    plain, target = 0, page
+    # Levels take under two bits a row, and a value or a code at most eight bytes.
+    wanted = min(size, values // 4 + 8 * (state[SKIP] + state[ROWS_WANTED]) + SLACK)
     if kind == DICTIONARY_PAGE:
-        if state[ENTRIES] or not (state[TEXT] or values * state[SIZE] == size):
-            return False
-        # Most writers number entries as they meet them, so the first n rows need n entries at most.
-        state[ENTRIES] = values if state[TEXT] else min(values, state[ROWS_WANTED])
-        state[TEXT_BYTES], target = size, dictionary
-        if state[CODEC] == SNAPPY and not state[TEXT]:
-            wanted = state[ENTRIES] * state[SIZE]
-            stored = min(stored, 2 * wanted + _SNAPPY_BLOCK)
-    if _pread(file, (target if state[CODEC] == UNCOMPRESSED else raw).ctypes.data, stored, start) != stored:
-        return False
-    if state[CODEC] == SNAPPY:
-        return _unsnap(raw, stored, target, size, wanted)
-    return state[CODEC] == OTHER_CODEC or stored == size
+        numbers = state[HOLDS] == NUMBERS
+        if state[ENTRIES] or values > size or (numbers and values * state[SIZE] != size):
+            return _FAIL
+        state[CODED], state[ENTRIES] = not numbers or values <= state[MOST_CODED], values
+        if size > _SNAPPY_BLOCK and not state[CODED] and not state[SKIP]:
+            # Most writers number entries as they meet them, so the first n rows need n entries at most.
+            state[ENTRIES] = min(values, state[ROWS_WANTED])
+        state[DICTIONARY_BYTES], target = size, dictionary
+        wanted = state[ENTRIES] * state[SIZE] if numbers else size
+    elif kind == _DATA_PAGE_2:
+        if fields[_REPETITION_BYTES] or not 0 <= fields[_LEVEL_BYTES] <= min(size, stored):
+            return _FAIL
+        plain = fields[_LEVEL_BYTES] if fields[_COMPRESSED] and fields[_LEVEL_BYTES] < stored else stored
+    elif kind != _DATA_PAGE:
+        return _FAIL
+    plain = stored if state[CODEC] == UNCOMPRESSED else plain
+    if max(size, stored) > len(page) - SLACK or (plain == stored and stored != size):
+        return _FAIL
+    wanted = max(wanted, plain) if plain < stored else wanted
+    fields[PLAIN_BYTES], fields[WANTED_BYTES] = plain, wanted
+    if fields[CHECKSUM] >= 0 or (state[CODEC] == OTHER_CODEC and plain < stored):
+        return _PAUSE if _pread(file, raw.ctypes.data, stored, start) == stored else _FAIL
+    if plain == stored:
+        return _READY if _pread(file, target.ctypes.data, wanted, start) == wanted else _FAIL
+    stored = min(stored, 2 * wanted + _SNAPPY_BLOCK)
+    if _pread(file, raw.ctypes.data, stored, start) != stored:
+        return _FAIL
+    copy_bytes(raw, 0, target, 0, plain)
+    return _READY if unsnap(raw, plain, stored, target[plain:], size - plain, wanted - plain) else _FAIL
+
+
+@helper
+def _start(cursor: ndarray, at: int, stop: int, bits: int) -> None:
+    cursor[_AT], cursor[_STOP], cursor[_BITS], cursor[_RUN] = at, stop, bits, 0
 
 
 @helper
 def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
-    size, values, encoding = fields[PAGE_SIZE], fields[_VALUES], fields[_ENCODING]
+    stop, encoding = fields[WANTED_BYTES], fields[_ENCODING]
     if fields[KIND] == DICTIONARY_PAGE:
-        return encoding in (_PLAIN, _PLAIN_DICTIONARY)
-    at = _after_levels(page, size, values) if state[NULLABLE] else 0
-    if at < 0 or (state[NULLABLE] and fields[_LEVEL_ENCODING] != _RLE):
+        return encoding in (_PLAIN, _PLAIN_DICTIONARY) and state[HOLDS] != BOOLEANS
+    first = at = 0
+    if fields[KIND] == _DATA_PAGE_2:
+        at, encoding = fields[_LEVEL_BYTES], fields[_ENCODING_2]
+    elif state[NULLABLE]:
+        first, at = 4, 4 + (word_at(page, 0) & 0xFFFFFFFF) if fields[_LEVEL_ENCODING] == _RLE else -1
+    if not 0 <= at <= stop:
         return False
-    state[_LEFT], state[_STOP], state[_RUN] = values, size, 0
+    values = state[_VALUE_CURSOR:_LEVEL_CURSOR]
+    _start(state[_LEVEL_CURSOR:], first, at, 1)
+    state[_LEFT] = fields[_VALUES]
+    if state[HOLDS] == BOOLEANS:
+        state[CODED], state[ENTRIES] = 1, 2
+        if encoding == _RLE:
+            _start(values, min(at + 4, stop), stop, 1)
+        else:  # one packed run, without a header
+            _start(values, stop, stop, 1)
+            values[_RUN], values[_REPEATED], values[_BIT] = 8 * (stop - at), -1, 8 * at
+        return encoding in (_PLAIN, _RLE)
     if encoding == _PLAIN:
-        state[_AT], state[_BITS] = at, _NO_DICTIONARY
-        return at + values * state[SIZE] == size and not state[TEXT]
-    state[_AT], state[_BITS] = at + 1, page[at]
-    return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and at < size and state[_BITS] <= 32
+        _start(values, at, stop, _NO_RUNS)
+        return state[HOLDS] == NUMBERS
+    bits = np.int64(page[at]) if at < stop else 0  # a page of nulls may end here
+    _start(values, min(at + 1, stop), stop, bits)
+    return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and bits <= 32
 
 
 @helper
-def _look_up(state: ndarray, page: ndarray, dictionary: ndarray, out: ndarray) -> bool:
-    """Fill out from runs of indices, each one index repeated or many packed into bits."""
-    bits, entries, text, done = state[_BITS], state[ENTRIES], state[TEXT], 0
-    mask = (1 << bits) - 1
-    while done < len(out):
-        if not state[_RUN]:
-            header, at = _varint(page, state[_AT], state[_STOP])
+def _runs(cursor: ndarray, page: ndarray, out: ndarray, count: int) -> bool:
+    """Write the next numbers, and up to 15 more of no meaning. A run repeats one, or packs many into bits."""
+    at, stop, bits, run = cursor[_AT], cursor[_STOP], cursor[_BITS], cursor[_RUN]
+    repeated, bit, mask, done = cursor[_REPEATED], cursor[_BIT], (1 << bits) - 1, 0
+    while done < count:
+        if run == 0:
+            header, at = varint(page, at, stop)
             if header < 2 or header >> 32:
                 return False
-            packed = header & 1
-            state[_RUN], state[_BIT] = (header >> 1) * (8 if packed else 1), 8 * at
-            state[_REPEATED] = -1 if packed else word_at(page, at) & (1 << (bits + 7) // 8 * 8) - 1
-            state[_AT] = at + ((header >> 1) * bits if packed else (bits + 7) // 8)
-            if state[_AT] > state[_STOP] or state[_REPEATED] >= entries:
-                return False
-        part, bit = out[done : done + state[_RUN]], state[_BIT]
-        if state[_REPEATED] >= 0:
-            value = np.uint64(state[_REPEATED]) if text else dictionary[state[_REPEATED]]
-            for i in range(len(part)):
-                part[i] = value
-        else:
-            for i in range(len(part)):
-                index = word_at(page, bit >> 3) >> (bit & 7) & mask
-                if index >= entries:
+            if header & 1:
+                run, repeated, bit, end = 8 * (header >> 1), -1, 8 * at, at + (header >> 1) * bits
+                if end > stop:  # some writers leave out the padding of the last run
+                    run, end = 8 * (stop - at) // bits, stop
+                at = end
+            else:
+                run, repeated = header >> 1, word_at(page, at) & (1 << (bits + 7) // 8 * 8) - 1
+                at += (bits + 7) // 8
+                if at > stop:
                     return False
-                part[i], bit = np.uint64(index) if text else dictionary[np.uint64(index)], bit + bits
-        state[_RUN], state[_BIT], done = state[_RUN] - len(part), bit, done + len(part)
+        end = min(done + run, count)
+        run -= end - done
+        if repeated >= 0:
+            for first in range(done, end, 16):
+                for i in range(16):
+                    out[np.uint64(first + i)] = repeated
+        else:
+            while done < end and (bit & 7 or bits > 16):
+                out[np.uint64(done)] = word_at(page, bit >> 3) >> (bit & 7) & mask
+                done, bit = done + 1, bit + bits
+            byte = bit >> 3
+            for first in range(done, end, 8):
+                unpack_eight(page, byte, bits, out, first)
+                byte += bits
+            bit += (end - done) * bits
+        done = end
+    cursor[_AT], cursor[_RUN], cursor[_REPEATED], cursor[_BIT] = at, run, repeated, bit
     return True
+
+
+@helper
+def _levels(state: ndarray, page: ndarray, count: int, scratch: ndarray, valid: ndarray) -> int:
+    """How many of the next rows have values, or -1. Once a row has none, `valid` marks all that have."""
+    cursor, done, present = state[_LEVEL_CURSOR:], state[DONE], count
+    own = valid[done : done + count]
+    if state[NULLABLE] and not (cursor[_REPEATED] == 1 and cursor[_RUN] >= count):
+        if not (_runs(cursor, page, scratch, count) and all_below(scratch[:count], 2)):
+            return -1
+        present = 0
+        for i in range(count):
+            own[i] = scratch[i]
+            present += np.int64(scratch[i])
+    else:
+        cursor[_RUN] -= count if state[NULLABLE] else 0
+        for i in range(count if state[NULLS] else 0):
+            own[i] = 1
+    for i in range(done if present < count and not state[NULLS] else 0):
+        valid[i] = 1
+    state[NULLS] += count - present
+    return present
+
+
+@helper
+def _look_up(codes: ndarray, dictionary: ndarray, out: ndarray, count: int) -> None:
+    """Backwards, so that the values may take the place of the codes."""
+    last = np.uint32(len(dictionary) - 1)
+    for step in range(count):
+        i = np.uint64(count - 1 - step)
+        out[i] = dictionary[min(codes[i], last)]
+
+
+@helper
+def _spread(valid: ndarray, present: int, out: ndarray) -> None:
+    """Move the values to their rows, and give the others zeros."""
+    for step in range(len(valid) if present < len(valid) else 0):
+        i = np.uint64(len(valid) - 1 - step)
+        present -= np.int64(valid[i])
+        out[i] = out[np.uint64(present)] * valid[i]
+
+
+@helper
+def _values(
+    state: ndarray,
+    page: ndarray,
+    dictionary4: ndarray,
+    dictionary8: ndarray,
+    count: int,
+    scratch: ndarray,
+    valid: ndarray,
+    out: ndarray,
+    out4: ndarray,
+    out8: ndarray,
+) -> bool:
+    """Decode the next rows of the open page, after those that are done."""
+    cursor, done, size = state[_VALUE_CURSOR:_LEVEL_CURSOR], state[DONE], state[SIZE]
+    present = _levels(state, page, count, scratch, valid)
+    if present < 0:
+        return False
+    if cursor[_BITS] == _NO_RUNS:
+        if cursor[_AT] + present * size > cursor[_STOP]:
+            return False
+        if state[CODED] and size == 4:  # the writer's dictionary was full
+            _look_up(out4, dictionary4, out4, done)
+        elif state[CODED]:
+            _look_up(out4, dictionary8, out8, done)
+        copy_bytes(page, cursor[_AT], out, done * size, present * size)
+        state[CODED], cursor[_AT] = 0, cursor[_AT] + present * size
+    else:
+        codes = out4[done:] if state[CODED] else scratch
+        if not (_runs(cursor, page, codes, present) and all_below(codes[:present], state[ENTRIES])):
+            return False
+        if not state[CODED] and size == 4:
+            _look_up(codes, dictionary4, out4[done:], present)
+        elif not state[CODED]:
+            _look_up(codes, dictionary8, out8[done:], present)
+    if state[CODED] or size == 4:
+        _spread(valid[done : done + count], present, out4[done:])
+    else:
+        _spread(valid[done : done + count], present, out8[done:])
+    return True
+
+
+@helper
+def _can_resume(cursor: ndarray, room: int) -> bool:
+    bits, run, stop = cursor[_BITS], cursor[_RUN], cursor[_STOP]
+    if not (0 <= cursor[_AT] <= stop <= room and _NO_RUNS <= bits <= 32 and 0 <= run <= _LONGEST_RUN):
+        return False
+    return run == 0 or cursor[_REPEATED] >= 0 or 0 <= cursor[_BIT] <= 8 * stop - run * max(bits, 0)
 
 
 @helper
 def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
     """Whether a column's state keeps within buffers of this size, as any that `decode` leaves does."""
-    size, left, stop, bits, run = state[SIZE], state[_LEFT], state[_STOP], state[_BITS], state[_RUN]
-    if (size != 4 and size != 8) or not UNCOMPRESSED <= state[CODEC] <= OTHER_CODEC:
+    if min(state[OFFSET], state[END], state[DONE], state[ENTRIES], state[_LEFT]) < 0:
         return False
-    if min(state[OFFSET], state[END], state[DONE], state[ENTRIES], left) < 0:
+    if not (0 <= state[SKIP] < 2**56 and 0 <= state[ROWS_WANTED] < 2**56):
         return False
-    if state[ROWS_WANTED] < 0 or state[ENTRIES] > (room if state[TEXT] else room // size):
+    if state[_PAUSED] and not (0 <= fields[WANTED_BYTES] <= room and fields[_VALUES] >= 0):
         return False
-    if state[_PAUSED] and not (0 <= fields[PAGE_SIZE] <= room and 0 <= fields[_VALUES] <= room):
-        return False
-    if left == 0:
-        return True
-    if not 0 <= state[_AT] <= stop <= room:
-        return False
-    if bits == _NO_DICTIONARY:
-        return left <= (stop - state[_AT]) // size
-    if not 0 <= bits <= 32 or not 0 <= run <= _LONGEST_RUN:
-        return False
-    if state[_REPEATED] >= 0:
-        return run == 0 or state[_REPEATED] < state[ENTRIES]
-    return run == 0 or 0 <= state[_BIT] <= 8 * stop - run * bits
+    levels = state[_LEVEL_CURSOR:]
+    return (
+        _can_resume(state[_VALUE_CURSOR:_LEVEL_CURSOR], room)
+        and _can_resume(levels, room)
+        and levels[_BITS] >= 0
+    )
 
 
 @kernel(
@@ -264,10 +332,12 @@ def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
     filled(int64, 2),
     filled(int64),
     filled(uint8),
+    filled(uint32),
     filled(uint8, 2),
     filled(uint8, 2),
     filled(uint32, 2),
     filled(uint64, 2),
+    filled(uint8, 2),
     filled(uint8),
     filled(uint32),
     filled(uint64),
@@ -278,62 +348,70 @@ def decode(
     states: ndarray,
     fields: ndarray,
     raw: ndarray,
+    scratch: ndarray,
     pages: ndarray,
     dictionaries: ndarray,
     dictionaries4: ndarray,
     dictionaries8: ndarray,
+    valid: ndarray,
     out: ndarray,
     out4: ndarray,
     out8: ndarray,
 ) -> int:
     """Each column's next rows, one after another, each followed by SLACK bytes and rounded up to that.
 
-    Names that end in 4 and 8 are the same memory as words of that size. Every column's DONE must be zero
-    at first. If a column's number is returned, decompress `raw` into its page or dictionary, as `fields`
-    describes it, and call again.
+    Names that end in 4 and 8 are the same memory as words of that size. Every column's DONE and NULLS must
+    be zero at first. If a column's number is returned, check `raw` and decompress it into the page or the
+    dictionary, as `fields` describes it, and call again.
     """
     columns, room = len(states), len(raw)
     if (
         states.shape[1] != FIELDS
         or len(fields) != HEADER_FIELDS
         or room < _HEADER_BYTES + SLACK
+        or len(scratch) < BLOCK + SLACK
         or not pages.shape == dictionaries.shape == (columns, room)
         or dictionaries4.shape != (columns, room // 4)
         or dictionaries8.shape != (columns, room // 8)
+        or len(valid) != columns
     ):
         raise ValueError("decode: the buffers differ in shape")
-    start, space = 0, min(len(out), 4 * len(out4), 8 * len(out8))
+    end, space = 0, min(len(out), 4 * len(out4), 8 * len(out8))
     for column in range(len(states)):
-        state, page = states[column], pages[column]
-        if not _resumable(state, fields, room - SLACK):
-            return GAVE_UP
-        size = state[SIZE]
+        state, page, size, start = states[column], pages[column], states[column, SIZE], end
         end = start + (rows * size // SLACK + 2) * SLACK
-        if not 0 <= rows <= space or end > space:
+        if not 0 <= rows <= min(space, valid.shape[1]) or end > space or (size != 4 and size != 8):
             raise ValueError("decode: the rows do not fit the output")
-        while state[DONE] < rows:
-            done = state[DONE]
+        sound = not state[FAILED] and _resumable(state, fields, room - SLACK)
+        while sound and state[DONE] < rows:
             if not state[_LEFT]:
-                if not state[_PAUSED] and not _read_page(
-                    file, state, fields, raw, page, dictionaries[column]
-                ):
-                    return GAVE_UP
-                state[_PAUSED] = state[CODEC] == OTHER_CODEC and not state[_PAUSED]
+                found = (
+                    _READY
+                    if state[_PAUSED]
+                    else _read_page(file, state, fields, raw, page, dictionaries[column])
+                )
+                state[_PAUSED] = found == _PAUSE
                 if state[_PAUSED]:
                     return column
-                if not _open_page(state, fields, page):
-                    return GAVE_UP
+                sound = found == _READY and _open_page(state, fields, page)
                 continue
-            count, first = min(state[_LEFT], rows - done), start // size + done
-            if state[_BITS] == _NO_DICTIONARY:
-                _copy(page, state[_AT], out, first * size, count * size)
-                state[_AT] += count * size
-            elif not (
-                _look_up(state, page, dictionaries4[column], out4[first : first + count])
-                if size == 4
-                else _look_up(state, page, dictionaries8[column], out8[first : first + count])
-            ):
-                return GAVE_UP
-            state[_LEFT], state[DONE] = state[_LEFT] - count, done + count
-        start = end
+            count = min(state[_LEFT], rows - state[DONE], BLOCK, state[SKIP] if state[SKIP] else BLOCK)
+            sound = _values(
+                state,
+                page,
+                dictionaries4[column],
+                dictionaries8[column],
+                count,
+                scratch,
+                valid[column],
+                out[start:],
+                out4[start // 4 :],
+                out8[start // 8 :],
+            )
+            state[_LEFT] -= count
+            if state[SKIP]:
+                state[SKIP], state[NULLS] = state[SKIP] - count, 0
+            else:
+                state[DONE], state[ROWS_WANTED] = state[DONE] + count, max(state[ROWS_WANTED] - count, 0)
+        state[FAILED] = not sound
     return FINISHED

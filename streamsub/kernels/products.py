@@ -336,7 +336,7 @@ def _weights_tile(weights: ndarray, start: int, out: ndarray) -> None:
 
 
 @helper
-def _narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
+def narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
     """Copy a tile's row to float32, and say whether all of it is within the limit."""
     beyond = 0
     for i in range(TILE):
@@ -347,7 +347,7 @@ def _narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
 
 
 @helper
-def _dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead: int, out: ndarray) -> None:
+def dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead: int, out: ndarray) -> None:
     lanes, width = lanes_of(x), len(x)
     for a in range(0, width, GROUP):
         for i in range(0, TILE, lanes):
@@ -477,7 +477,7 @@ def over_rows(
             _check_codes(codes, padded)
             _coded_tile(x, value[t], len(weights) > 0, entries, by_row)
         for a in range(width if ordinary else 0):
-            ordinary &= _narrowed(x[a], limits[a], narrow[a])
+            ordinary &= narrowed(x[a], limits[a], narrow[a])
         for k in range(len(row_vectors)):
             _weights_tile(row_vectors[k], t * TILE, w)
             for a in range(width):
@@ -492,10 +492,10 @@ def over_rows(
         for k in range(len(weights)):
             _weights_tile(weights[k], t * TILE, w)
             coming, ahead = columns[: 0 if k else len(columns)], (t + 1) * TILE
-            if ordinary and _narrowed(w, limits[width], narrow[width]):
-                _dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, numeric[k])
+            if ordinary and narrowed(w, limits[width], narrow[width]):
+                dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, numeric[k])
             else:
-                _dense_gram(x, w, scaled, coming, ahead, numeric[k])
+                dense_gram(x, w, scaled, coming, ahead, numeric[k])
             _coded_gram(by_row, codes, entries, value.shape[1], w, mixed[k], place, wide, grams[k])
     for k in range(len(weights)):
         for a in range(width):

@@ -1,4 +1,4 @@
-"""Per-row scores, stratum numbers and priorities."""
+"""Per-row scores and stratum numbers."""
 
 import numpy as np
 from numba import float64, uint32
@@ -58,12 +58,3 @@ def strata(variable: ndarray, cuts: ndarray, out: ndarray) -> None:
             low += half * (cuts[low + half - 1] < variable[i])
             size -= half
         out[i] = low + (cuts[low] < variable[i])
-
-
-@kernel(given(float64), given(float64), float64, filled(float64))
-def remainder_sizes(distance: ndarray, curvature: ndarray, usual: float, out: ndarray) -> None:
-    """(|curvature| + usual) distance^1.5, where the distance is a squared norm."""
-    if not len(distance) == len(curvature) == len(out):
-        raise ValueError("remainder_sizes: the shapes do not agree")
-    for i in range(len(out)):
-        out[i] = (abs(curvature[i]) + usual) * distance[i] * np.sqrt(distance[i])

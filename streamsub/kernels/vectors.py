@@ -8,18 +8,26 @@ any shape, and are checked only under NUMBA_BOUNDSCHECK.
 
 import ctypes
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy import ndarray
 
-NARROW = 32  # bytes: one AVX register
-WIDE = 128  # four of them
+
+def _has_avx512() -> bool:
+    """Of the processor that Numba compiles for, which NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can change."""
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features).split(",")
+
+
+NARROW = 64 if _has_avx512() else 32  # bytes: one register
+WIDE = 128  # several, so that sums do not wait for each other
+SHORT = 16  # what a copy of a few bytes moves at once
 
 
 def lanes_of(array: ndarray) -> int:
@@ -34,6 +42,10 @@ def load_wide(array: ndarray, position: int) -> Any:
     return array.reshape(-1)[position : position + WIDE // array.itemsize].copy()
 
 
+def load_short(array: ndarray, position: int) -> Any:
+    return array.reshape(-1)[position : position + SHORT // array.itemsize].copy()
+
+
 def store(array: ndarray, position: int, vector: Any) -> None:
     array.reshape(-1)[position : position + len(vector)] = vector
 
@@ -41,6 +53,21 @@ def store(array: ndarray, position: int, vector: Any) -> None:
 def word_at(array: ndarray, position: int) -> int:
     """The eight bytes from this one on, as a signed little-endian number."""
     return int.from_bytes(array[position : position + 8].tobytes(), "little", signed=True)
+
+
+def unpack_eight(page: ndarray, position: int, bits: int, out: ndarray, to: int) -> None:
+    """Write the eight numbers of up to 16 bits that are packed from this byte on, lowest bits first."""
+    packed = int.from_bytes(page[position : position + 16].tobytes(), "little")
+    out[to : to + 8] = [packed >> bits * lane & (1 << bits) - 1 for lane in range(8)]
+
+
+def add_to_rows(planes: ndarray, column: int, sums: ndarray, starts: ndarray, offset: int) -> None:
+    """Add each of a vector's worth of columns, from this one, to the sums from its start plus the offset.
+
+    There are as many planes as a vector has lanes.
+    """
+    for own in range(column, column + len(planes)):
+        sums[starts[own] + offset : starts[own] + offset + len(planes)] += planes[:, own]
 
 
 def zeros_like(vector: Any) -> Any:
@@ -74,7 +101,7 @@ class _VectorModel(models.PrimitiveModel):
         )
 
 
-def _define(function: Any, arguments: tuple[Any, ...], result: Callable[..., Any]) -> Callable[[Any], Any]:
+def define(function: Any, arguments: tuple[Any, ...], result: Callable[..., Any]) -> Callable[[Any], Any]:
     """`result` gives the type of the result from those of the arguments."""
     type_callable(function)(lambda context: result)
     return lower_builtin(function, *arguments)
@@ -90,20 +117,23 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, v
     return builder.bitcast(start, context.get_value_type(value).as_pointer())
 
 
-@_define(lanes_of, (types.Array,), lambda array: types.intp)
+@define(lanes_of, (types.Array,), lambda array: types.intp)
 def _lanes_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_constant(types.intp, NARROW * 8 // signature.args[0].dtype.bitwidth)
 
 
-@_define(load, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, NARROW * 8 // a.dtype.bitwidth))
-@_define(load_wide, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, WIDE * 8 // a.dtype.bitwidth))
+@define(load, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, NARROW * 8 // a.dtype.bitwidth))
+@define(load_wide, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, WIDE * 8 // a.dtype.bitwidth))
+@define(
+    load_short, (types.Array, types.Integer), lambda a, _: _Vector(a.dtype, SHORT * 8 // a.dtype.bitwidth)
+)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector = signature.return_type
     address = _address(context, builder, signature.args[0], values[0], values[1], vector, vector.lanes)
     return builder.load(address, align=1, typ=context.get_value_type(vector))
 
 
-@_define(store, (types.Array, types.Integer, _Vector), lambda array, position, vector: types.none)
+@define(store, (types.Array, types.Integer, _Vector), lambda array, position, vector: types.none)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector = signature.args[2]
     address = _address(context, builder, signature.args[0], values[0], values[1], vector, vector.lanes)
@@ -111,32 +141,94 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-@_define(word_at, (types.Array, types.Integer), lambda array, position: types.int64)
+@define(word_at, (types.Array, types.Integer), lambda array, position: types.int64)
 def _word_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     address = _address(context, builder, signature.args[0], values[0], values[1], types.int64, 8)
     return builder.load(address, align=1, typ=ir.IntType(64))
 
 
-@_define(zeros_like, (_Vector,), lambda vector: vector)
+def _lanes(numbers: Iterable[int], bits: int = 32) -> Any:
+    values = list(numbers)
+    return ir.Constant(ir.VectorType(ir.IntType(bits), len(values)), values)
+
+
+def _copies(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(
+        ir.Constant(ir.VectorType(value.type, lanes), None), value, ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, first, _lanes([0] * lanes))
+
+
+@define(
+    unpack_eight,
+    (types.Array, types.Integer, types.Integer, types.Array, types.Integer),
+    lambda page, position, bits, out, to: types.none,
+)
+def _unpack_eight(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Four numbers fit a word even where they start in the middle of a byte, as the second four may."""
+    page, position, bits, out, to = values
+    word, found = ir.IntType(64), _Vector(types.uint32, 8)
+    halves = []
+    for start in (position, builder.add(position, builder.lshr(bits, word(1)))):
+        address = _address(context, builder, signature.args[0], page, start, types.int64, 8)
+        halves.append(builder.load(address, align=1, typ=word))
+    halves[1] = builder.lshr(halves[1], builder.shl(builder.and_(bits, word(1)), word(2)))
+    words = builder.shuffle_vector(*(_copies(builder, each, 4) for each in halves), _lanes(range(8)))
+    shifts = builder.mul(_copies(builder, bits, 8), _lanes([0, 1, 2, 3] * 2, 64))
+    mask = _copies(builder, builder.sub(builder.shl(word(1), bits), word(1)), 8)
+    numbers = builder.trunc(builder.and_(builder.lshr(words, shifts), mask), context.get_value_type(found))
+    builder.store(numbers, _address(context, builder, signature.args[3], out, to, found, 8), align=1)
+    return context.get_dummy_value()
+
+
+@define(
+    add_to_rows,
+    (types.Array, types.Integer, types.Array, types.Array, types.Integer),
+    lambda planes, column, sums, starts, offset: types.none,
+)
+def _add_to_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The square is transposed in registers: zipping the first half with the second, log2(lanes) times."""
+    planes, column, sums, starts, offset = values
+    kinds, lanes, word = signature.args, NARROW // 8, ir.IntType(64)
+    vector = _Vector(types.float64, lanes)
+    kind = context.get_value_type(vector)
+    length = cgutils.unpack_tuple(builder, context.make_array(kinds[0])(context, builder, planes).shape)[1]
+    places = (builder.add(column, builder.mul(length, word(lane))) for lane in range(lanes))
+    rows = [
+        builder.load(_address(context, builder, kinds[0], planes, place, vector, lanes), align=1, typ=kind)
+        for place in places
+    ]
+    zips = [_lanes(half + n // 2 + n % 2 * lanes for n in range(lanes)) for half in (0, lanes // 2)]
+    for _ in range(lanes.bit_length() - 1):
+        rows = [
+            builder.shuffle_vector(rows[n // 2], rows[n // 2 + lanes // 2], zips[n % 2]) for n in range(lanes)
+        ]
+    for lane, row in enumerate(rows):
+        own = _address(context, builder, kinds[3], starts, builder.add(column, word(lane)), types.int64, 1)
+        place = builder.add(builder.load(own, typ=word), offset)
+        address = _address(context, builder, kinds[2], sums, place, vector, lanes)
+        builder.store(builder.fadd(builder.load(address, align=1, typ=kind), row), address, align=1)
+    return context.get_dummy_value()
+
+
+@define(zeros_like, (_Vector,), lambda vector: vector)
 def _zeros_like(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return ir.Constant(values[0].type, None)
 
 
 def _sum(builder: Any, vector: Any) -> Any:
     while (half := vector.type.count // 2) > 0:
-        sides = (
-            ir.Constant(ir.VectorType(ir.IntType(32), half), list(range(n, n + half))) for n in (0, half)
-        )
+        sides = (_lanes(range(n, n + half)) for n in (0, half))
         vector = builder.fadd(*(builder.shuffle_vector(vector, vector, side) for side in sides))
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-@_define(total, (_Vector,), lambda vector: vector.dtype)
+@define(total, (_Vector,), lambda vector: vector.dtype)
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return _sum(builder, values[0])
 
 
-@_define(add_totals, (types.Array, types.Integer, *[_Vector] * 3), lambda array, at, a, b, c: types.none)
+@define(add_totals, (types.Array, types.Integer, *[_Vector] * 3), lambda array, at, a, b, c: types.none)
 def _add_totals(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     start = _address(context, builder, signature.args[0], values[0], values[1], types.float64, 3)
     for step, vector in enumerate(values[2:]):
@@ -146,7 +238,7 @@ def _add_totals(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-@_define(prefetch, (types.Integer,), lambda address: types.none)
+@define(prefetch, (types.Integer,), lambda address: types.none)
 def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
@@ -165,16 +257,14 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = values
         if not isinstance(signature.args[0], _Vector):
-            first = builder.insert_element(ir.Constant(right.type, None), left, ir.IntType(32)(0))
-            everywhere = ir.Constant(ir.VectorType(ir.IntType(32), right.type.count), None)
-            left = builder.shuffle_vector(first, first, everywhere)
+            left = _copies(builder, left, right.type.count)
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
     return lower
 
 
 for _operation, _instruction in ((operator.add, "fadd"), (operator.iadd, "fadd"), (operator.mul, "fmul")):
-    _define(_operation, (_Vector, _Vector), _of_second)(_arithmetic(_instruction))
+    define(_operation, (_Vector, _Vector), _of_second)(_arithmetic(_instruction))
     lower_builtin(_operation, types.Float, _Vector)(_arithmetic(_instruction))
 
 
@@ -187,8 +277,18 @@ def singles_at(address: int, count: int) -> ndarray:
     return np.ctypeslib.as_array((ctypes.c_float * count).from_address(int(address)))
 
 
-@_define(doubles_at, (types.Integer, types.Integer), lambda address, count: types.float64[::1])
-@_define(singles_at, (types.Integer, types.Integer), lambda address, count: types.float32[::1])
+def ints_at(address: int, count: int) -> ndarray:
+    return np.ctypeslib.as_array((ctypes.c_int32 * count).from_address(int(address)))
+
+
+def longs_at(address: int, count: int) -> ndarray:
+    return np.ctypeslib.as_array((ctypes.c_int64 * count).from_address(int(address)))
+
+
+@define(ints_at, (types.Integer, types.Integer), lambda address, count: types.int32[::1])
+@define(longs_at, (types.Integer, types.Integer), lambda address, count: types.int64[::1])
+@define(doubles_at, (types.Integer, types.Integer), lambda address, count: types.float64[::1])
+@define(singles_at, (types.Integer, types.Integer), lambda address, count: types.float32[::1])
 def _array_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind = signature.return_type
     array, size = (

@@ -15,7 +15,7 @@ from streamsub.design.compact import Compact, Square
 from streamsub.design.layout import Block
 from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model
-from streamsub.families.base import outer, pairs
+from streamsub.families.base import outer, own_pairs
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
@@ -43,7 +43,7 @@ class Calibration:
             return None
         slot, block = max(blocks, key=lambda each: len(each[1].columns))
         groups, predictors = control.expansion.groups.values(), model.family.predictors
-        own = [n for n, (first, second) in enumerate(pairs(predictors)) if first == second]
+        own = own_pairs(predictors)
         size = control.expanded.curvature[own].sum(axis=0) * control.design.weight
         diagonals = [each.moments.hessian.diagonal().reshape(predictors, -1).sum(axis=0) for each in groups]
         left = by_level(model, block, np.array(diagonals))

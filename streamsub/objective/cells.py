@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model
-from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.execution.passes import Collector
@@ -26,11 +26,10 @@ class CellCounts(Collector):
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        alone = [(variable,) for variable in model.formula.variables if variable.categorical]
-        every = dict.fromkeys([*alone, *(block.categorical for block in model.layout.coded)])
+        outcomes = len(model.family.outcome_cuts) + 1
         self.tables = {
-            factors: np.zeros((np.prod(self._shape(factors)), model.family.outcomes), np.int64)
-            for factors in every
+            factors: np.zeros((np.prod(self._shape(factors)), outcomes), np.int64)
+            for factors in model.cell_tables
         }
 
     def _shape(self, factors: Factors) -> list[int]:
@@ -43,7 +42,10 @@ class CellCounts(Collector):
         return type(self)(self.model)
 
     def add(self, frame: ModelFrame) -> None:
-        outcome = self.model.family.outcome(self.model.response(frame)) if self.tables else None
+        if (known := frame.counts.get(id(self.model))) is not None or not self.tables:
+            self.merge([known[factors] for factors in self.tables] if known else [], 0)
+            return
+        outcome = np.searchsorted(self.model.family.outcome_cuts, self.model.response(frame)).astype(np.uint8)
         for factors, table in self.tables.items():
             codes, cells = self.model.cells(factors, frame)
             count_codes(codes, cells, outcome, table)

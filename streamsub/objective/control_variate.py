@@ -14,10 +14,11 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from streamsub.objective.contributions import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.expansion import Expansion
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Point, Quadratic, Smooth
-from streamsub.objective.moments import Anchor, Contributions, Moments, WantedSums, assemble, contributions
+from streamsub.objective.moments import Moments, assemble
 from streamsub.objective.subspace import Subspace
 from streamsub.objective.weighted_design import WeightedDesign
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.objective.moments import Anchor, Moments, MomentSums, WantedSums, contributions
+from streamsub.objective.contributions import Anchor, WantedSums, contributions
+from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.weighted_design import WeightedDesign
 
 

@@ -6,120 +6,34 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
 
 from streamsub.design.compact import Compact, Square, congruent
+from streamsub.design.frame import ModelFrame
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
-from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
 from streamsub.execution.records import storable
-from streamsub.families.base import Family, Losses, apply, pairs
+from streamsub.families.base import pairs
+from streamsub.kernels import sweep as terms
+from streamsub.objective.contributions import (
+    HESSIAN,
+    Anchor,
+    Contributions,
+    Information,
+    WantedSums,
+    contributions,
+)
+from streamsub.objective.sweep import Sweep, Swept
 from streamsub.sources.base import Chunk
 
 storable(Compact)
 
-HESSIAN = "hessian"  # the Gram sum that every scan takes
 # The loss, half the sum of curvature times squared move, and the Pearson statistic.
 _POLYNOMIALS = _LOSS, _MOVE, _PEARSON = range(3)
-_LARGEST_LOSS = 1e300  # leaves room to add rows up
-
-
-@storable
-@dataclass(frozen=True)
-class Anchor:
-    """Internal coefficients, class by class, around which the loss is expanded.
-
-    A row whose loss there is above the cap, or not defined, would swamp the sums. It is excluded from
-    them, and the sample must hold it as a certainty unit.
-    """
-
-    coefficients: ndarray
-    cap: float = np.inf
-
-
-class Gram(Protocol):
-    """A named sum over rows of w x x', such as a covariance needs. A picklable dataclass."""
-
-    name: ClassVar[str]
-
-    def weights(self, family: Family, rows: Rows, eta: ndarray, losses: Losses) -> ndarray:
-        """Each row's w, packed like a curvature. The losses lack the case weights, and w must have them."""
-
-
-@dataclass(frozen=True)
-class Information:
-    """The expected Hessian, which differs from the observed one unless the link is canonical."""
-
-    name: ClassVar[str] = "information"
-
-    def weights(self, family: Family, rows: Rows, eta: ndarray, losses: Losses) -> ndarray:
-        return rows.weighted(family.information(eta, losses))
-
-
-@dataclass(frozen=True)
-class WantedSums:
-    """What a scan adds up beyond the loss, its gradient and its Hessian."""
-
-    grams: tuple[Gram, ...] = ()
-    pearson: bool = False
-    frequency: bool = False  # case weights count identical rows, which changes the likelihood's constant
-
-
-class Contributions(NamedTuple):
-    """Each row's share of the sums. All but `eta` and `unweighted` include the case weights."""
-
-    eta: ndarray
-    unweighted: Losses
-    loss: ndarray
-    gradient: ndarray  # in the linear predictors
-    grams: dict[str, ndarray]  # each Gram sum's row weights
-    pearson: ndarray | None
-    pearson_gradient: ndarray | None
-    excluded: ndarray | None
-
-    @property
-    def curvature(self) -> ndarray:
-        return self.grams[HESSIAN]
-
-    @property
-    def expanded_at(self) -> ndarray:
-        return self.eta if self.excluded is None else np.where(self.excluded, np.nan, self.eta)
-
-    def move_to(self, eta: ndarray) -> ndarray:
-        return eta - self.eta if self.excluded is None else np.where(self.excluded, 0.0, eta - self.eta)
-
-    def extrapolated(self, move: ndarray) -> "Contributions":
-        """The expansions' values after a move: to second order for the loss, and to first for Pearson's."""
-        bend, pearson = apply(self.curvature, move), self.pearson
-        if pearson is not None and self.pearson_gradient is not None:
-            pearson = pearson + (self.pearson_gradient * move).sum(axis=0)
-        loss = self.loss + ((self.gradient + 0.5 * bend) * move).sum(axis=0)
-        return self._replace(loss=loss, gradient=self.gradient + bend, pearson=pearson)
-
-
-def contributions(
-    model: Model, rows: Rows, anchor: Anchor, wanted: WantedSums, eta: ndarray | None = None
-) -> Contributions:
-    """`eta` is where to expand each row, if that is known or is not at the anchor. NaN excludes the row."""
-    family, cap = model.family, min(anchor.cap, _LARGEST_LOSS)
-    eta = rows.predictor(anchor.coefficients) if eta is None else eta
-    losses = family.losses(eta, rows.y)
-    grams = {gram.name: gram.weights(family, rows, eta, losses) for gram in wanted.grams}
-    pearson = slope = excluded = None
-    if wanted.pearson and not family.pearson_is_deviance:
-        pearson = family.pearson(eta, rows.y, losses)
-        pearson, slope = rows.weighted(pearson), rows.weighted(family.pearson_gradient(eta, losses, pearson))
-    if not (losses.loss.max() <= cap and np.isfinite(losses.curvature[0].sum())):
-        excluded = ~((losses.loss <= cap) & np.isfinite(losses.curvature.sum(axis=0)))
-        for values in (*losses, *grams.values(), pearson, slope):
-            if values is not None:
-                values[..., excluded] = 0.0
-    loss, gradient, curvature = map(rows.weighted, losses)
-    return Contributions(eta, losses, loss, gradient, {HESSIAN: curvature, **grams}, pearson, slope, excluded)
 
 
 @storable
@@ -244,20 +158,55 @@ class MomentSums(Collector):
         return type(self)(self.model, self.anchor, self.wanted, None, self._limits)
 
     def add(self, frame: ModelFrame) -> None:
-        self.add_rows(self.model.encode(frame))
+        self.add_swept(frame, self.sweep(frame)())
 
-    def add_rows(
-        self, rows: Rows, eta: ndarray | None = None, elsewhere: ndarray | None = None
-    ) -> Contributions:
-        """`eta` is the linear predictor at the anchor, if known. Rows are expanded there, or `elsewhere`."""
-        own = shares = contributions(
-            self.model, rows, self.anchor, self.wanted, eta if elsewhere is None else elsewhere
+    def sweep(self, frame: ModelFrame) -> Sweep:
+        return Sweep(self.model, frame, self.anchor, self.wanted, self._limits)
+
+    def add_swept(self, frame: ModelFrame, swept: Swept) -> None:
+        model, size, totals = self.model, self.model.family.predictors, swept.totals
+        frame.counts[id(model)] = swept.counts
+        if self._halves is None:
+            self._halves = swept.halves
+        else:
+            self._halves += swept.halves
+        vectors, gradients = (
+            swept.gradients[:, : model.width],
+            np.zeros((len(_POLYNOMIALS), model.parameters)),
         )
-        sums = {}
-        if eta is not None and elsewhere is not None:
-            shares = own.extrapolated(move := own.move_to(eta))
-            bend = apply(own.curvature, move)
-            sums[_MOVE] = 0.5 * bend * move, bend
+        gradients[_LOSS], vectors = vectors[:size].ravel(), vectors[size:]
+        if swept.plan.terms.places[terms.PEARSON] >= 0:
+            gradients[_PEARSON], vectors = vectors[0], vectors[1:]
+        if len(vectors):
+            gradients[_MOVE] = vectors.ravel()
+        batch = Moments(
+            self.anchor.coefficients,
+            {},
+            np.array([swept.total(), swept.total(terms.MOVE), swept.total(terms.PEARSON)]),
+            gradients,
+            int(totals[terms.EXCLUDED]),
+            swept.total(terms.CASE_WEIGHT),
+            self._constant(frame),
+            float(totals[terms.LOWEST]),
+            float(totals[terms.HIGHEST]),
+        )
+        self.merge(batch, 0)
+
+    def _constant(self, frame: ModelFrame) -> float:
+        """Of the likelihood. Without weights, a dictionary's entries count as rows with frequencies."""
+        model, response = self.model, self.model.formula.response
+        if response is None or response.categorical:
+            return 0.0
+        if frame.weights is None and (counted := frame.values.counted(response.key)) is not None:
+            values, counts = counted
+            return model.family.likelihood_constant(
+                values[counts > 0].astype(float), counts[counts > 0].astype(float), True
+            )
+        return model.family.likelihood_constant(model.response(frame), frame.weight, self.wanted.frequency)
+
+    def add_rows(self, rows: Rows, eta: ndarray | None = None) -> Contributions:
+        """For a caller that needs each row's shares. `eta` is the linear predictor at the anchor, if known."""
+        shares, sums = contributions(self.model, rows, self.anchor, self.wanted, eta), {}
         if shares.pearson is not None and shares.pearson_gradient is not None:
             sums[_PEARSON] = shares.pearson, shares.pearson_gradient
         sums[_LOSS] = shares.loss, shares.gradient
@@ -284,7 +233,7 @@ class MomentSums(Collector):
             *(() if varied else (rows.y.min(), rows.y.max())),
         )
         self.merge(batch, 0)
-        return own
+        return shares
 
     def summary(self) -> Moments | None:
         if self._halves is None:

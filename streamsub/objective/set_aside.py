@@ -17,10 +17,10 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.indicators import Combination, Indicators
 from streamsub.design.layout import Cell, reference_code
 from streamsub.design.model import Model
-from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import listing
 from streamsub.families.base import Limit
 from streamsub.objective.cells import CellCounts, Factors

@@ -12,8 +12,8 @@ from streamsub.design.model import Model, Rows
 from streamsub.errors import FitError
 from streamsub.families.base import Losses
 from streamsub.kernels.products import TILE
+from streamsub.objective.contributions import Anchor
 from streamsub.objective.linear_algebra import Cholesky
-from streamsub.objective.moments import Anchor
 from streamsub.objective.subspace import Subspace
 
 # A scale need only be right to a few percent, which a few thousand rows give.

@@ -10,8 +10,8 @@ from streamsub.errors import FitError, UsageError
 from streamsub.estimators import Weighted
 from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.rereads import run_together
+from streamsub.objective.contributions import Anchor
 from streamsub.objective.control_variate import ControlVariate
-from streamsub.objective.moments import Anchor
 from streamsub.options.request import Request
 from streamsub.output import write_files
 from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample

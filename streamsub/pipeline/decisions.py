@@ -8,10 +8,11 @@ from numpy import ndarray
 
 from streamsub.design.layout import Levels
 from streamsub.execution.passes import Runner
-from streamsub.execution.records import storable
+from streamsub.execution.records import digest, storable
 from streamsub.sampling.history import History
 from streamsub.sampling.rows import Sample
 from streamsub.sampling.sizes import Sizes
+from streamsub.sources.base import members
 
 _KEY = "decisions"
 # Sizes and pilot were chosen for the data as it was. Past this ratio of rows they no longer suit it.
@@ -66,7 +67,9 @@ class Journal:
         runner, last, note = self._runner, self.decisions, self._runner.progress.note
         before, now = last.manifest, Manifest()
         for index, chunk in enumerate(runner.source.chunks):
-            now.setdefault(chunk.key.rpartition("#")[0], []).append(runner.label(index))
+            for each in members(chunk):
+                label = runner.label(index) if each is chunk else digest(each.key, each.version)
+                now.setdefault(each.key.rpartition("#")[0], []).append(label)
         if before == now:
             return
         if before is None or last.origin is None:

@@ -13,6 +13,7 @@ from streamsub.execution.passes import Runner
 from streamsub.output import local_path, write_files
 from streamsub.sampling.rows import Sample, fetch
 from streamsub.sources import Column
+from streamsub.sources.base import members
 from streamsub.sources.columns import check_readable, conform
 from streamsub.sources.locations import is_url, redact
 
@@ -59,8 +60,11 @@ def sample_table(runner: Runner, sample: Sample, columns: Sequence[Column], seed
         found |= dict(zip(fetched.column_names, fetched.columns, strict=True))
     for column in (each for each in columns if each.storage.exact is not None):
         found[column.name] = conform(found[column.name].combine_chunks(), column.value_type)
-    files = pa.array([chunk.file for chunk in chunks]).take(sample.chunk)
-    rows = np.array([chunk.first_row for chunk in chunks])[sample.chunk] + sample.row
+    pieces = [each for chunk in chunks for each in members(chunk)]
+    starts, piece_starts = (np.cumsum([0, *(each.rows for each in group)]) for group in (chunks, pieces))
+    piece = np.searchsorted(piece_starts, positions := starts[sample.chunk] + sample.row, side="right") - 1
+    files = pa.array([each.file for each in pieces]).take(piece)
+    rows = np.array([each.first_row for each in pieces])[piece] + positions - piece_starts[piece]
     added = zip(
         _ADDED, (sample.weight, sample.probability, sample.stratum.astype(np.int32), files, rows), strict=True
     )

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from streamsub.design.row_filter import ModelFrame, RowFilter
+from streamsub.design.frame import ModelFrame
+from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Transformed, Variable
 from streamsub.errors import DataError
 from streamsub.execution.passes import Collector, Runner

@@ -57,7 +57,7 @@ def open_plan(
                 reason = "No row can match the filter" if source.rows else "There are no rows"
                 raise DataError(f"{reason} in {source.label}.")
             for location in filter(None, (request.out, request.report)):
-                check_writable(location, [*source.roots, *{chunk.file for chunk in source.chunks}])
+                check_writable(location, [*source.roots, *source.file_names])
             state = State()
             if options.state is not None:
                 chosen = (specification.sampler.method.name, specification.estimator.name)
@@ -66,7 +66,7 @@ def open_plan(
                     digest(options.defining(), chosen, formulas, request.priors, row_filter.meanings),
                 )
             stack.callback(state.close)
-            runner = Runner(source, row_filter, executor, state, progress)
+            runner = Runner(source.for_reading(row_filter.columns), row_filter, executor, state, progress)
             learnt = learn_transforms(runner)
             formulas, parsed = ([each.substituted(learnt) for each in group] for group in (formulas, parsed))
             journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model, UnseenLevelError
-from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError
 from streamsub.estimators.base import Estimator
 from streamsub.estimators.full import Full
 from streamsub.estimators.inputs import FitInputs
 from streamsub.execution.passes import Tally
 from streamsub.objective.cells import CellCounts
-from streamsub.objective.moments import Anchor, moments_of
+from streamsub.objective.contributions import Anchor
+from streamsub.objective.moments import moments_of
 from streamsub.objective.set_aside import Counts
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamsub.design.formula import Formula
+from streamsub.design.frame import ModelFrame
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model, UnseenLevelError
-from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Runner
 from streamsub.families.base import Family

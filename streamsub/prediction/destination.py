@@ -71,7 +71,7 @@ class Destination:
     def check(self, source: Source) -> None:
         target, shown = self._target.resolved, self._target.shown
         roots = [_real(root) for root in source.roots]
-        files = [_real(name) for name in {chunk.file for chunk in source.chunks}] if roots else []
+        files = [_real(name) for name in source.file_names] if roots else []
         if any(_within(target, root) for root in roots) or any(_within(f, target) for f in (*roots, *files)):
             raise OutputError(
                 f"{shown} overlaps the input, {source.label}. Write the predictions somewhere else."

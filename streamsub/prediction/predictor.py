@@ -1,7 +1,7 @@
 """From a batch's values to its predictions."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +9,11 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.covariance import COVARIANCES, Covariance
+from streamsub.design.frame import ModelFrame
 from streamsub.design.levels import LevelFinder
 from streamsub.design.matrix import Forms, Matrix
 from streamsub.design.model import Model, UnseenLevelError
 from streamsub.design.nodes import Lookup
-from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
 from streamsub.errors import listing
@@ -78,7 +78,7 @@ class Predictor:
         return self.kind.to_arrow(values)
 
     def _known_levels(self, frame: ModelFrame, counts: Counter[str]) -> ModelFrame:
-        unseen = np.zeros(len(frame), bool)
+        unseen, relabelled = np.zeros(len(frame), bool), {}
         for variable in (each for each in self.inputs if each.categorical):
             found, levels = frame.values[variable.key], self.model.levels[variable.key]
             column = variable.node.column if isinstance(variable.node, Lookup) else None
@@ -87,7 +87,7 @@ class Predictor:
             labels = [
                 label if level is None else level for label, level in zip(found.labels, known, strict=True)
             ]
-            frame.values[variable.key] = Coded(found.codes, labels)
+            frame.values[variable.key] = relabelled[variable.key] = Coded(found.codes, labels)
             if not unknown.any() or not (rows := unknown[found.codes]).any():
                 continue
             row = int(rows.argmax())
@@ -111,9 +111,13 @@ class Predictor:
         if not unseen.any():
             return frame
         counts["unseen"] += int(unseen.sum())
-        rows = np.flatnonzero(~unseen)
-        frame.values.keep(rows)
-        return replace(frame, kept=frame.positions(rows))
+        used = np.zeros(len(frame.batch), bool)
+        used[frame.positions(np.flatnonzero(~unseen))] = True
+        frame = frame.using(used)
+        frame.values.update(
+            {key: Coded(each.codes[~unseen], each.labels) for key, each in relabelled.items()}
+        )
+        return frame
 
     def _values(self, frame: ModelFrame, counts: Counter[str]) -> ndarray:
         # A variable that a candidate leaves out has no effect. A typical value keeps rounding small.

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from streamsub.design.row_filter import BatchOrigin, RowFilter
+from streamsub.design.frame import BatchOrigin
+from streamsub.design.row_filter import RowFilter
 from streamsub.execution.executor import checkpoint
 from streamsub.execution.passes import batch_rows
 from streamsub.output import writing
@@ -63,18 +64,18 @@ def _batches(plan: PredictionPlan, part: Part, counts: Counter[str]) -> Iterator
     row_filter, schema = plan.row_filter, plan.schema
     inputs = schema_of(row_filter.columns)
     for chunk in part.chunks:
-        start = 0
+        origin = BatchOrigin.of(chunk)
         for read in chunk.batches(plan.columns, batch_rows(row_filter)):
             arrays = [conform(read.column(field.name), field.type) for field in inputs]
             batch = make_batch(arrays, inputs, len(read))
             with np.errstate(all="ignore"):
-                frame = row_filter.apply(batch, BatchOrigin(chunk.file, chunk.first_row + start, start))
+                frame = row_filter.apply(batch, origin)
                 kept = [conform(read.column(field.name), field.type) for field in plan.kept]
                 result = make_batch([*kept, *plan.predictor.columns(frame, counts)], schema, len(read))
                 if row_filter.where is not None:
                     wanted = np.broadcast_to(row_filter.where.evaluate(batch, []) == 1, len(batch))
                     result = result.filter(pa.array(wanted))
             counts["rows"] += len(result)
-            start += len(read)
+            origin = replace(origin, start=origin.start + len(read))
             yield result
             checkpoint(len(read))

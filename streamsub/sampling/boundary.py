@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
-from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
-from streamsub.objective.moments import Anchor, WantedSums, contributions
+from streamsub.objective.contributions import Anchor, WantedSums, contributions
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
 from streamsub.sampling.rows import Sample

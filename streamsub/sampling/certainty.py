@@ -13,10 +13,9 @@ from numpy import ndarray
 
 from streamsub.design.model import Rows
 from streamsub.execution.records import storable
-from streamsub.families.base import pairs
-from streamsub.kernels.scores import remainder_sizes
+from streamsub.families.base import own_pairs
+from streamsub.objective.contributions import Contributions
 from streamsub.objective.expansion import Reach
-from streamsub.objective.moments import Contributions
 from streamsub.sampling.draw import Draws
 from streamsub.sampling.pilot_fit import PilotFit
 
@@ -69,18 +68,16 @@ class LargeRemainders:
             np.array([remainder, pilot.far_precision]), np.where(usual > 0, usual, weight), float(weight)
         )
 
+    @property
+    def factors(self) -> list[float]:
+        """Of each size, and of the case weight: a row with no curvature at the anchor may have the usual
+        amount at the fit."""
+        return [*(1 / self.usual), 1 / self.usual_weight]
+
     def __call__(self, distances: ndarray, rows: Rows, shares: Contributions) -> list[ndarray]:
-        size, *others = _sizes(shares)
-        # A row with no curvature at the anchor may have the usual amount at the fit.
-        floor = self.usual[0] if rows.weight is None else 0.0
-        if others or rows.weight is not None:
-            size = np.abs(size) + sum(
-                np.abs(each) * (self.usual[0] / usual)
-                for each, usual in zip(others, self.usual[1:], strict=True)
-            )
-            size += 0.0 if rows.weight is None else rows.weight * (self.usual[0] / self.usual_weight)
-        remainder_sizes(distances[0], size, floor, priority := np.empty(len(size)))
-        priority /= self.usual[0]
+        sizes = [*map(np.abs, _sizes(shares)), 1.0 if rows.weight is None else rows.weight]
+        priority = distances[0] * np.sqrt(distances[0])
+        priority *= sum(factor * size for factor, size in zip(self.factors, sizes, strict=True))
         if shares.excluded is not None:
             priority[shares.excluded] = np.inf
         return [priority, distances[1]]
@@ -97,7 +94,7 @@ def reaches(draws: Draws, pilots: Sequence[PilotFit]) -> list[Reach]:
 
 def _sizes(shares: Contributions) -> list[ndarray]:
     """Each class has its own curvature, so that the rows of a rare one count as much as the others'."""
-    own = [n for n, (first, second) in enumerate(pairs(len(shares.eta))) if first == second]
+    own = own_pairs(len(shares.eta))
     return [
         *(gram[n] for gram in shares.grams.values() for n in own),
         *([] if shares.pearson is None else [shares.pearson]),

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.row_filter import ModelFrame
+from streamsub.design.frame import ModelFrame
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.kernels import draws
@@ -131,19 +131,27 @@ class Draws:
     def add(
         self,
         frame: ModelFrame,
-        scores: ndarray,
-        stratum: ndarray,
+        scores: Sequence[ndarray],
+        stratum: ndarray | None,
         priorities: Sequence[ndarray] = (),
         riders: Sequence[ndarray] = (),
     ) -> None:
-        """`riders` are further values of each row, which a pick keeps after its scores."""
-        starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(len(frame), np.uint32)
-        running, mass = np.empty_like(scores), np.empty_like(self.mass)
-        draws.cumulate(scores, stratum, starts, order, running, mass)
+        """`riders` are further values of each row, which a pick keeps after its scores. Without strata,
+        blocks of rows are drawn first."""
+        if stratum is None:
+            units = np.empty((len(scores), -(-len(frame) // draws.BLOCK)))
+            for score, totals in zip(scores, units, strict=True):
+                draws.block_totals(score, totals)
+        else:
+            units = np.stack(scores)
+        starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(units.shape[1], np.uint32)
+        running, mass = np.empty_like(units), np.empty_like(self.mass)
+        draws.cumulate(
+            units, np.zeros_like(order) if stratum is None else stratum, starts, order, running, mass
+        )
         if not np.isfinite(mass.sum()):
-            scores = np.minimum(np.nan_to_num(scores), _LARGEST_SCORE)
-            starts[:] = 0
-            draws.cumulate(scores, stratum, starts, order, running, mass)
+            scores = [np.minimum(np.nan_to_num(score), _LARGEST_SCORE) for score in scores]
+            return self.add(frame, scores, stratum, priorities, riders)
         self.mass += mass
         if not self.plan.size:
             return
@@ -157,8 +165,12 @@ class Draws:
                 break
             room = found
         time, cell, rows = time[:found], cell[:found], rows[:found]
+        ends = np.searchsorted(cell, np.arange(len(scores) + 1))
+        for number, some in enumerate(map(slice, ends, ends[1:])) if stratum is None else ():
+            draws.within_blocks(scores[number], units[number], time[some], key, rows[some])
         for own, priority in enumerate(priorities, self.mass.size):
-            certain = self.pool.earliest(own, -priority)
+            certain = np.flatnonzero(priority > -self.pool.horizon[own])
+            certain = certain[self.pool.earliest(own, -priority[certain])]
             time, rows = np.append(time, -priority[certain]), np.append(rows, certain)
             cell = np.append(cell, np.full(len(certain), own))
         self.pool.add(frame, cell, time, rows, [*scores, *riders])

@@ -10,7 +10,7 @@ from streamsub.design.basis import Basis
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model
 from streamsub.execution.records import storable
-from streamsub.objective.moments import Anchor
+from streamsub.objective.contributions import Anchor
 
 
 @storable

@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model, numeric_product
-from streamsub.design.row_filter import ModelFrame
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Collector, Runner
 from streamsub.objective.variance import CERTAINTY

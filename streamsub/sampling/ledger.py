@@ -15,8 +15,9 @@ from streamsub.design.recoding import recoding
 from streamsub.execution.passes import Collector, Runner, Tally, Visit
 from streamsub.execution.records import digest
 from streamsub.objective.cells import CellCounts
+from streamsub.objective.contributions import Anchor, WantedSums
 from streamsub.objective.expansion import Expansion, Group, Reach, expansion_points
-from streamsub.objective.moments import Anchor, Moments, MomentSums, WantedSums
+from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.sampling.history import Coding, History, Revision, Wave
 from streamsub.sampling.survey import no_rows

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
-from streamsub.design.row_filter import ModelFrame
 from streamsub.design.values import Coded
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
@@ -121,7 +121,7 @@ class RandomPilot(Collector):
 
     def add(self, frame: ModelFrame) -> None:
         scores = np.ones((1, len(frame))) if self._balance is None else class_shares(self._balance, frame)
-        self.draws.add(frame, scores, np.zeros(len(frame), np.uint32))
+        self.draws.add(frame, list(scores), None)
 
     def summary(self) -> Drawn:
         return self.draws.summary()

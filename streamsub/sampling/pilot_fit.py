@@ -10,9 +10,9 @@ from numpy import ndarray
 from streamsub.design.compact import Square
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
+from streamsub.objective.contributions import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Objective, Quadratic, Smooth
-from streamsub.objective.moments import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.solvers.newton import Solution, minimise
 

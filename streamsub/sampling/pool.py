@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
-from streamsub.design.row_filter import ModelFrame
-from streamsub.design.values import plain
+from streamsub.design.frame import ModelFrame
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.sampling.rows import concatenate, fetch
@@ -53,14 +52,8 @@ class Picks:
         cell, time, chunk, row, scores = map(
             np.concatenate, zip(*(part._arrays for part in parts), strict=True)
         )
-        table = None if parts[0].table is None else _joined([part.table for part in parts])
+        table = None if parts[0].table is None else concatenate(part.table for part in parts)
         return Picks(cell, time, chunk, row, scores, table)
-
-
-def _joined(tables: list[pa.Table]) -> pa.Table:
-    """The first may have been decoded before. The others are decoded together, which is much quicker."""
-    rest = [plain(concatenate(tables[1:]))] if len(tables) > 1 else []
-    return concatenate([plain(tables[0]), *rest])
 
 
 class Pool:

@@ -5,7 +5,7 @@ Generalized Linear Models with Streaming Data Sets", 2020): the minimum of the q
 anchor can be wrong without making the fit wrong. It only leaves more to the sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,12 +13,14 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.model import Model, Rows
+from streamsub.design.model import Model
 from streamsub.execution.records import storable
-from streamsub.families.base import outer, pairs
+from streamsub.families.base import outer
+from streamsub.kernels.sweep import EXCLUDED, USED
 from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Objective, Point, Quadratic
 from streamsub.objective.moments import Moments, assemble
+from streamsub.objective.sweep import Swept
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.pilot_fit import PilotFit, weak_prior
 from streamsub.solvers.newton import minimise
@@ -35,7 +37,7 @@ _KNOWN = 0.05
 # A step that raises the pilot's loss by more than this has been misled by a few rows, and is cut short.
 _WORSE, _LENGTHS = 1.25, (1.0, 0.3, 0.1)
 _LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
-_SETTLED = 0.1  # a Newton step of this size leaves an error of 0.005
+_SETTLED = 0.05  # a level that is off by less is as near as one that is known
 
 
 @dataclass(frozen=True)
@@ -135,39 +137,26 @@ class LevelShifts:
             unit,
         )
 
-    def __call__(self, model: Model, rows: Rows, counts: ndarray, eta: ndarray) -> ndarray | None:
-        """Where to expand the rows, or None for at the anchor."""
-        new = (counts > self.least_rows) & (counts > self.share * len(rows.y))
-        shifted = None
-        for slot, block in enumerate(model.layout.coded) if new.any() else ():
-            if not block.numeric and new[block.table].any():
-                column = rows.matrix.by_row(rows.matrix.index, slot).astype(np.intp)
-                own = np.flatnonzero(new[column])
-                shifted = eta.copy() if shifted is None else shifted
-                weight = None if rows.weight is None else rows.weight[own]
-                some = rows._replace(y=rows.y[own], weight=weight)
-                shifted[:, own] += self._effects(model, some, column[own], shifted[:, own])[:, column[own]]
-        return shifted
-
-    def _effects(self, model: Model, rows: Rows, column: ndarray, eta: ndarray) -> ndarray:
-        """Newton's method for each level by itself. A level whose loss rises goes half-way back."""
-        diagonal = [n for n, (first, second) in enumerate(pairs(len(eta))) if first == second]
-
-        def by_level(values: ndarray) -> ndarray:
-            return np.array([np.bincount(column, each, len(self.share)) for each in rows.weighted(values)])
-
-        best = effects = np.zeros((len(eta), len(self.share)))
-        lowest = np.full(len(self.share), np.inf)
-        for _ in range(_LEVEL_STEPS):
-            losses = model.family.losses(np.ascontiguousarray(eta + effects[:, column]), rows.y)
-            value = by_level(losses.loss[None])[0] + 0.5 * self.precision * (effects**2).sum(axis=0)
-            better = value < lowest
-            best, lowest = np.where(better, effects, best), np.where(better, value, lowest)
-            step = -(by_level(losses.gradient) + self.precision * effects) / (
-                np.abs(by_level(losses.curvature[diagonal])) + self.precision
-            )
-            step = np.where(better, np.clip(np.nan_to_num(step), -self.unit, self.unit), (effects - best) / 2)
-            effects = best + step
-            if np.abs(step).max() < _SETTLED * self.unit:
-                return np.where(better, effects, best)
-        return best
+    def __call__(self, model: Model, swept: Swept, sweep: Callable[[ndarray], Swept]) -> Swept:
+        """Newton's method for each new level by itself, a factor at a time, with a sweep for each step."""
+        counts = swept.column_counts
+        new = (counts > self.least_rows) & (counts > self.share * swept.total(USED))
+        effects = np.zeros((model.family.predictors, len(counts)))
+        for block in (each for each in model.layout.coded if not each.numeric and new[each.table].any()):
+            own, reach, last = np.unique(block.table[new[block.table]]), self.unit, 0.0
+            for _ in range(_LEVEL_STEPS):
+                gradient, curvature = swept.along(model, own)
+                precision = self.precision[own]
+                step = np.nan_to_num(
+                    -(gradient + precision * effects[:, own]) / (np.abs(curvature) + precision)
+                )
+                # A level that turns round has overshot.
+                reach = np.where(step * last < 0, np.abs(last) / 2, reach)
+                if np.abs(last := np.clip(step, -reach, reach)).max() < _SETTLED * self.unit:
+                    break
+                (tried := effects.copy())[:, own] += last
+                if (moved := sweep(tried)).totals[EXCLUDED] > swept.totals[EXCLUDED]:
+                    reach, last = np.abs(last) / 2, 0.0
+                else:
+                    swept, effects = moved, tried
+        return swept

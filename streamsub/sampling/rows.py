@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
-from streamsub.design.row_filter import ModelFrame, RowFilter
-from streamsub.design.values import plain
+from streamsub.design.frame import ModelFrame
+from streamsub.design.row_filter import RowFilter
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
 from streamsub.objective.variance import CERTAINTY
@@ -90,7 +90,7 @@ class Gather(Collector):
             rows = self._own[first:last] - frame.origin.start
         if len(rows):
             self._parts.append(
-                (0, frame.positions(rows).astype(np.int64) + frame.origin.start, plain(frame.take(rows)))
+                (0, frame.positions(rows).astype(np.int64) + frame.origin.start, frame.take(rows))
             )
 
     def summary(self) -> list[Any]:

@@ -12,8 +12,8 @@ from streamsub.design.model import Model, Rows
 from streamsub.errors import UsageError
 from streamsub.execution.passes import Runner
 from streamsub.families.base import Family
+from streamsub.objective.contributions import WantedSums
 from streamsub.objective.expansion import Reach
-from streamsub.objective.moments import WantedSums
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.certainty import Priority
 from streamsub.sampling.draw import DrawPlan

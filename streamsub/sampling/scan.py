@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.matrix import NO_FORMS
 from streamsub.design.model import Rows
-from streamsub.design.row_filter import ModelFrame
 from streamsub.execution.passes import Collector
-from streamsub.objective.moments import Contributions, MomentSums
+from streamsub.objective.contributions import Contributions
+from streamsub.objective.moments import MomentSums
 from streamsub.sampling.certainty import Priority
 from streamsub.sampling.draw import Draws
 from streamsub.sampling.scores.base import Score
@@ -25,10 +26,11 @@ class RowScores(NamedTuple):
     stratum: ndarray | None
     priorities: Sequence[ndarray]
     eta: Sequence[ndarray] = ()  # where each row was expanded, if the anchor does not tell
+    whole: bool = False  # they are for every row of the batch, and 0 for those that are not used
 
 
 class Scorer(Protocol):
-    def score(self, sums: MomentSums, rows: Rows) -> RowScores:
+    def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """Add the rows to the sums, and rank them."""
 
 
@@ -40,7 +42,10 @@ class RowScorer:
     priority: Priority | None = None
     strata: Strata | None = None  # one model at most has them
 
-    def score(self, sums: MomentSums, rows: Rows, shares: Contributions | None = None) -> RowScores:
+    def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
+        return self.score_rows(sums, sums.model.encode(frame))
+
+    def score_rows(self, sums: MomentSums, rows: Rows, shares: Contributions | None = None) -> RowScores:
         """All that depends on a row's columns comes from one sweep. Rows whose shares are given are not
         added."""
         vectors = sums.anchor.coefficients.reshape(-1, sums.model.width)
@@ -58,6 +63,11 @@ class RowScorer:
         )
 
 
+@lru_cache(1)
+def _ones(rows: int) -> ndarray:
+    return np.ones(rows)
+
+
 class Scan(Collector):
     """Score component 0 is uniform, and the models that have a score follow in order."""
 
@@ -73,17 +83,17 @@ class Scan(Collector):
         return type(self)(self._scorers, moments, self.draws.spawn(chunk))
 
     def add(self, frame: ModelFrame) -> None:
-        found = [
-            scorer.score(sums, sums.model.encode(frame))
-            for scorer, sums in zip(self._scorers, self.moments, strict=True)
-        ]
+        found = [scorer.score(sums, frame) for scorer, sums in zip(self._scorers, self.moments, strict=True)]
         kinds = zip(*(each.priorities for each in found if each.priorities), strict=True)
+        uniform = frame.used if found[0].whole else None
+        frame = frame if uniform is None else frame.using(None)
         self.draws.add(
             frame,
-            np.stack([np.ones(len(frame)), *(each.score for each in found if each.score is not None)]),
-            next(
-                (each.stratum for each in found if each.stratum is not None), np.zeros(len(frame), np.uint32)
-            ),
+            [
+                _ones(len(frame)) if uniform is None else uniform.astype(float),
+                *(each.score for each in found if each.score is not None),
+            ],
+            next((each.stratum for each in found if each.stratum is not None), None),
             [reduce(np.maximum, kind) for kind in kinds],
             [eta for each in found for eta in each.eta],
         )

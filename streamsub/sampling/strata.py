@@ -9,7 +9,8 @@ from scipy import linalg
 
 from streamsub.families.base import outer
 from streamsub.kernels.scores import strata
-from streamsub.objective.moments import Contributions, assemble
+from streamsub.objective.contributions import Contributions
+from streamsub.objective.moments import assemble
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.scores.optimal import influence
 

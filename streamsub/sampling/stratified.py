@@ -10,7 +10,8 @@ from numpy import ndarray
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.families.gaussian import Gaussian
 from streamsub.families.links import IDENTITY
-from streamsub.objective.moments import Anchor, Information, MomentSums, WantedSums
+from streamsub.objective.contributions import Anchor, Information, WantedSums
+from streamsub.objective.moments import MomentSums
 from streamsub.sampling.certainty import reaches
 from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.ledger import Ledger
@@ -95,7 +96,7 @@ def _with_hints(
     weight = given.pilots[0].weight
     masses, priority = [weight.sum()], []
     for scorer, sums, pilot in zip(scorers, moments, given.pilots, strict=True):
-        found = scorer.score(sums, pilot.rows, pilot.shares)
+        found = scorer.score_rows(sums, pilot.rows, pilot.shares)
         if found.score is not None:
             scores = np.nan_to_num(found.score, posinf=0.0)
             top = np.quantile(scores[:: 1 + len(scores) // _ROWS_FOR_A_QUANTILE], _SCORE_QUANTILE)

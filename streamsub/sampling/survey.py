@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from streamsub import limits
+from streamsub.design.frame import ModelFrame
 from streamsub.design.nodes import Lookup, Type
-from streamsub.design.row_filter import ModelFrame, RowFilter
-from streamsub.design.values import Coded, Level
+from streamsub.design.row_filter import RowFilter
+from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.execution.passes import Collector, Runner, Tally, Visit
@@ -36,11 +37,11 @@ class Survey(Collector):
 
     def add(self, frame: ModelFrame) -> None:
         for variable in self._variables:
-            found: Coded = frame.values[variable.key]
-            used = np.full(len(found.labels), self._glance)
+            codes, entries = frame.values.categories(variable.key)
+            used = np.full(len(entries.codes), self._glance)
             if not self._glance:
-                mark_used(found.codes, used)
-            self._extend(variable, [found.labels[code] for code in np.flatnonzero(used)])
+                mark_used(codes, np.zeros(0, bool) if frame.used is None else frame.used, used)
+            self._extend(variable, [entries.labels[code] for code in np.unique(entries.codes[used])])
 
     def summary(self) -> dict[str, list[Level]]:
         return {key: sorted(found) for key, found in self._found.items()}

@@ -6,15 +6,19 @@ to the likely size of their remainder, which is all that the anchored estimator 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.matrix import NO_LIMITS
-from streamsub.design.model import Model, Rows
 from streamsub.execution.records import storable
-from streamsub.objective.moments import Anchor, MomentSums
+from streamsub.kernels.sweep import SWAMPING
+from streamsub.objective.contributions import Anchor
+from streamsub.objective.moments import MomentSums
+from streamsub.objective.sweep import Scoring
 from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, reaches
 from streamsub.sampling.draw import Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
@@ -36,6 +40,7 @@ _FEW_ROWS, _FEW_SHARE = 8, 0.005
 # The first batches keep no more draws than they would need if the scores added up to this share of the
 # pilot's estimate. Should they come to less, the data is read again.
 _LEAST_SHARE = 0.5
+_LEEWAY = 2  # a level's scores may be this much too high before a batch is worth scoring again
 _FIRST_CHUNKS = 2  # so that no wave leaves a second thread idle throughout
 
 
@@ -56,7 +61,7 @@ class RemainderScorer:
         """The pilot is at the wave's anchor. `seen` rows of each column, among a total, have been scanned."""
         design, seen, total = (
             pilot.design,
-            seen + pilot.rows.matrix.column_counts(),
+            seen + pilot.rows.matrix.column_counts,
             total + len(pilot.weight),
         )
         squares = design.mean_squares.copy()
@@ -77,35 +82,32 @@ class RemainderScorer:
         shifts, cuts = LevelShifts.of(pilot, seen, total), by_predictor(pilot, sampler.strata)
         return cls(pilot.anchor, limits, priority, cap or 1.0, shifts, 1 / given.runner.rows, usual, cuts)
 
-    def score(self, sums: MomentSums, rows: Rows) -> RowScores:
-        model, precision = sums.model, self.priority.precision
-        counts = rows.matrix.column_counts() if model.layout.coded else None
-        if counts is not None:
+    def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
+        """One sweep, unless the batch turns out to have levels or far rows that the scorer did not expect."""
+        model, sweep, priority = sums.model, sums.sweep(frame), self.priority
+        scoring = Scoring(priority.precision, priority.factors, self.cap)
+        if not model.family.quadratic:
+            # Far rows whose expansions would outweigh all the others, and mislead the next anchor.
+            swamping = self.usual_distance, _SWAMPING, _EXTRAPOLATED * self.anchor.cap
+            scoring = scoring._replace(swamping=swamping)
+        swept = sweep(first := scoring)
+        if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
+            scoring = Scoring(*scoring[:-1])
+        if model.layout.coded:
             # A level has at least the rows that this batch shows.
-            most = (self.a_row * np.maximum(counts, 1)) ** -LEVEL_POWER / model.width
-            most = np.where(rows.matrix.counted, most, np.inf)
-            precision = np.minimum(precision, most)
-        linear, distances, _ = rows.matrix.per_row(
-            self.anchor.coefficients.reshape(-1, model.width), precision
-        )
-        eta, elsewhere = rows.with_offset(linear), None
-        if counts is not None and (sums.wanted.grams or not model.family.quadratic):
-            elsewhere = self.shifts(model, rows, counts, eta)
-        if not model.family.quadratic and len(swamping := self._swamping(model, rows, eta, distances[1])):
-            elsewhere = eta.copy() if elsewhere is None else elsewhere
-            elsewhere[:, swamping] = np.nan
-        shares = sums.add_rows(rows, eta, elsewhere)
-        priorities = self.priority(distances, rows, shares)
-        stratum = Strata.number(eta[0], self.cuts) if len(self.cuts) else None
-        return RowScores(np.fmin(priorities[0], self.cap), stratum, priorities, list(shares.expanded_at))
-
-    def _swamping(self, model: Model, rows: Rows, eta: ndarray, distances: ndarray) -> ndarray:
-        """Far rows whose expansions would outweigh all the others, and mislead the next anchor."""
-        if not len(far := np.flatnonzero(distances > self.usual_distance)):
-            return far
-        loss = model.family.losses(np.ascontiguousarray(eta[:, far]), rows.y[far]).loss
-        far = far[(distances[far] > _SWAMPING) | ~(loss <= _EXTRAPOLATED * self.anchor.cap)]
-        return far if len(far) <= max(_FEW_ROWS, _FEW_SHARE * len(distances)) else far[:0]
+            most = (self.a_row * np.maximum(counts := swept.column_counts, 1)) ** -LEVEL_POWER / model.width
+            if (excess := (priority.precision[0] > _LEEWAY * most) & (counts > 0) & model.counted).any():
+                scoring = scoring._replace(
+                    precision=np.where(excess, np.minimum(priority.precision, most), priority.precision)
+                )
+            if sums.wanted.grams or not model.family.quadratic:
+                swept = self.shifts(
+                    model, swept if scoring is first else sweep(scoring), partial(sweep, first := scoring)
+                )
+        sums.add_swept(frame, swept := swept if scoring is first else sweep(scoring))
+        score, *priorities = swept.scores[:3]
+        stratum = Strata.number(swept.scores[3], self.cuts) if len(self.cuts) else None
+        return RowScores(score, stratum, priorities, list(swept.scores[3:]), whole=True)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from streamsub.estimators.refinement import refine
 from streamsub.estimators.rereads import Fitting, run_together
 from streamsub.estimators.stopping import unmet_criterion
 from streamsub.execution.passes import Runner
-from streamsub.objective.moments import Anchor
+from streamsub.objective.contributions import Anchor
 from streamsub.selection.averaging import Average, average
 from streamsub.selection.candidates import Candidate, Found, Search
 from streamsub.selection.comparison import Comparison, with_an_aic

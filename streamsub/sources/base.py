@@ -52,6 +52,8 @@ class Column:
     # Warnings for any job that uses the column. They do not bear on its values.
     caveats: Sequence[str] = field(default=(), compare=False)
     storage: Storage = field(default=Storage(), compare=False)
+    # A batch may hold it as a dictionary of its type, where that is how it is stored.
+    may_be_coded: bool = field(default=False, compare=False)
     role: Role = field(default=Role.DATA, compare=False)
     # Gives the first of a categorical's levels in their declared order: none if that order is the sorted
     # one, and None if it is lost. It may read from a file.
@@ -125,6 +127,11 @@ class Chunk(Protocol):
         """About how much memory reading these columns holds, besides the batches."""
 
 
+def members(chunk: Chunk) -> Sequence[Chunk]:
+    """A bundle of small files has one for each. Any other chunk is its own."""
+    return getattr(chunk, "members", (chunk,))
+
+
 def _no_types(name: str) -> set[pa.DataType | None]:
     return set()
 
@@ -148,3 +155,16 @@ class Source:
     cheap_versions: bool = True  # a chunk's version needs no read
     # The Arrow types that a column is stored in, any of which a chunk can give. None stands for another.
     stored_types: Callable[[str], set[pa.DataType | None]] = field(default=_no_types, compare=False)
+    # Given its chunks and the columns to read, the same rows in chunks of a size that suits a task.
+    regroup: Callable[[Any, Sequence[Column]], Sequence[Chunk]] | None = field(default=None, compare=False)
+
+    def for_reading(self, columns: Sequence[Column]) -> "Source":
+        if self.regroup is None:
+            return self
+        chunks = self.regroup(self.chunks, columns)
+        bundled = any(len(members(each)) > 1 for each in chunks)
+        return replace(self, chunks=chunks, lists_levels=self.lists_levels and not bundled, regroup=None)
+
+    @property
+    def file_names(self) -> set[str]:
+        return {each.file for chunk in self.chunks for each in members(chunk)}

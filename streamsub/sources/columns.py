@@ -1,6 +1,6 @@
 """The few Arrow types that batches hold, and how every stored type becomes one of them."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -204,6 +204,12 @@ def make_batch(arrays: Sequence[pa.Array], schema: pa.Schema, rows: int) -> pa.R
     if arrays:
         return pa.RecordBatch.from_arrays(arrays, schema=schema)
     return pa.RecordBatch.from_arrays([pa.nulls(rows)], names=["rows"]).select([])
+
+
+def named_batch(arrays: Mapping[str, pa.Array], rows: int) -> pa.RecordBatch:
+    if arrays:
+        return pa.RecordBatch.from_arrays(list(arrays.values()), names=list(arrays))
+    return make_batch([], pa.schema([]), rows)
 
 
 def spans(rows: int, step: int) -> Iterator[tuple[int, int]]:

@@ -16,6 +16,10 @@ def changed(place: Place) -> DataError:
     )
 
 
+def local_stamp(status: os.stat_result) -> str:
+    return f"{status.st_size}-{status.st_mtime_ns}"
+
+
 class OpenFile:
     """Reads ranges of bytes, from any thread.
 
@@ -42,7 +46,7 @@ class OpenFile:
 
     def _local_stamps(self) -> tuple[str, int]:
         status = os.stat(self.place.path)
-        return f"{status.st_size}-{status.st_mtime_ns}", status.st_ctime_ns
+        return local_stamp(status), status.st_ctime_ns
 
     def _open_remote(self) -> tuple[int, str]:
         if self._fsspec is not None:

@@ -8,7 +8,8 @@ import pyarrow.parquet as pq
 
 import streamsub
 from streamsub.design.expression import parse_condition
-from streamsub.design.row_filter import BatchOrigin, RowFilter
+from streamsub.design.frame import BatchOrigin
+from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import parse_variable
 from streamsub.sources import open_source
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from streamsub import StreamsubError, UsageError
 from streamsub.design.formula import parse_formula
-from streamsub.design.row_filter import BatchOrigin, RowFilter
+from streamsub.design.frame import BatchOrigin
+from streamsub.design.row_filter import RowFilter
 from streamsub.families import make_family
 from streamsub.sources import open_source
 from tests.design.support import fit, rows_where

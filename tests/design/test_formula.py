@@ -54,7 +54,9 @@ def design(text, frame):
     (rows,) = frames(source.chunks[0], RowFilter.over(formula.variables, source.columns))
     model = Model.build(formula, family, levels_in(rows, formula.variables)).suited_to(rows)
     np.testing.assert_allclose((model.to_user @ model.to_internal).toarray(), np.eye(model.width), atol=1e-5)
-    return pd.DataFrame(model.encode(rows).matrix.times(model.to_internal.T.toarray()).T, columns=model.layout.names)
+    return pd.DataFrame(
+        model.encode(rows).matrix.times(model.to_internal.T.toarray()).T, columns=model.layout.names
+    )
 
 
 @st.composite

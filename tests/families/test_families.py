@@ -15,7 +15,8 @@ from streamsub.design.model import Model
 from streamsub.design.row_filter import RowFilter
 from streamsub.execution.passes import frames
 from streamsub.families import FAMILIES, make_family
-from streamsub.objective.moments import Anchor, WantedSums, moments_of
+from streamsub.objective.contributions import Anchor, WantedSums
+from streamsub.objective.moments import moments_of
 from streamsub.sampling.survey import levels_in
 from streamsub.sources import open_source
 from tests.support import FORMULA, error_gap, gap, make_frame, oracle

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
-from streamsub.objective.moments import Contributions
+from streamsub.objective.contributions import Contributions
 from streamsub.sampling.pilot_fit import PilotFit
 
 

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
+from streamsub.objective.contributions import Contributions
 from streamsub.objective.linear_algebra import COLLINEAR
-from streamsub.objective.moments import Contributions
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.scores.base import ScoreInputs
 

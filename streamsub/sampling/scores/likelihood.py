@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from streamsub.design.matrix import NO_FORMS, Forms
 from streamsub.design.model import Model, Rows
-from streamsub.objective.moments import Contributions
+from streamsub.objective.contributions import Contributions
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from streamsub.design.matrix import Forms
 from streamsub.design.model import Model, Rows
 from streamsub.families.base import pairs
 from streamsub.kernels.scores import residual_norms
-from streamsub.objective.moments import Contributions
+from streamsub.objective.contributions import Contributions
 from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.scores.base import ScoreInputs
 

@@ -7,15 +7,16 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.errors import DataError
 from streamsub.sources import ranges
-from streamsub.sources.base import CHUNK_ROWS, Column, Kind
+from streamsub.sources.base import CHUNK_ROWS, Column
 from streamsub.sources.columns import (
     CATEGORY,
     check_readable,
@@ -24,6 +25,7 @@ from streamsub.sources.columns import (
     full_batches,
     is_text,
     make_batch,
+    named_batch,
     schema_of,
     spans,
 )
@@ -31,7 +33,7 @@ from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.locations import Place
 from streamsub.sources.parquet import direct
 from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
-from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, digest_of, parse
+from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, Field, digest_of, parse
 from streamsub.sources.parquet.schemas import ColumnMap
 
 # Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
@@ -42,6 +44,8 @@ _PEEK_BUFFER_BYTES = 16 * 1024
 _COLUMN_READER_BYTES = 4 * 1024**2
 _PARSED_FOOTER_GROWTH = 10
 _CACHED_FOOTER_BYTES = 2 * 1024**2
+
+Arrays = tuple[int, dict[str, pa.Array]]  # so many rows of some columns
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,15 +116,15 @@ def _is_wide_delta(error: Exception, metadata: pq.FileMetaData) -> bool:
     return by_duckdb and re.search("Init(Header|Block) EOF|delta bit width", str(error)) is not None
 
 
-def _side_by_side(batches: Sequence[pa.RecordBatch], columns: Sequence[Column]) -> pa.RecordBatch:
-    if len(batches) == 1:
-        return batches[0]
-    arrays = {
-        name: array
-        for batch in batches
-        for name, array in zip(batch.schema.names, batch.columns, strict=True)
-    }
-    return pa.RecordBatch.from_arrays([arrays[column.name] for column in columns], schema=schema_of(columns))
+def _by_name(batch: pa.RecordBatch) -> Arrays:
+    return len(batch), dict(zip(batch.schema.names, batch.columns, strict=True))
+
+
+def _after(pieces: Iterator[pa.RecordBatch], skip: int) -> Iterator[pa.RecordBatch]:
+    for piece in pieces:
+        if skip < len(piece):
+            yield piece.slice(skip) if skip > 0 else piece
+        skip -= len(piece)
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,6 +134,7 @@ class ParquetChunk:
     stop_group: int
     first_row: int
     rows: int
+    skip: int = 0  # rows of its one group that come before it
 
     @property
     def key(self) -> str:
@@ -148,9 +153,8 @@ class ParquetChunk:
         held = stored * min(_COLUMN_READER_BYTES, _BUFFER_BYTES + 32 * self.rows)
         if not self.part.place.url and self.rows >= CHUNK_ROWS:
             with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
-                numbers = self._own_leaves(
-                    file, [each for each in columns if each.name in self.part.layout.fields], self.rows
-                )
+                wanted = [each for each in columns if each.name in self.part.layout.fields]
+                numbers = self._own_fields(file, self.first_group, wanted)
             # Our own decoder holds pages as decoded only.
             held -= len(numbers) * _COLUMN_READER_BYTES // 2
         if self.part.place.url:
@@ -166,33 +170,25 @@ class ParquetChunk:
             return
         batch_rows = min(batch_rows, rows)
         place, layout = self.part.place, self.part.layout
-        schema = schema_of(columns)
         stored = {column.name: column for column in columns if column.name in layout.fields}
 
         with place.reading(DAMAGED), OpenFile(place) as file:
             if file.stamp != self.part.stamp:
                 raise changed(place)
             constants = {
-                column.name: constant(layout.constants[column.name], column.type, batch_rows)
+                column.name: self.constant(column, batch_rows)
                 for column in columns
                 if column.name not in stored
             }
             remaining = rows
             try:
-                for batch in self._stored_batches(file, list(stored.values()), batch_rows, rows):
-                    remaining -= batch.num_rows
+                for count, arrays in self._stored_batches(file, list(stored.values()), batch_rows, rows):
+                    remaining -= count
                     # Checked before the last batch, since a caller need not ask for more after it.
                     if not remaining and file.current_stamp() != file.stamp:
                         raise changed(place)
-                    if batch.schema != schema:
-                        arrays = [
-                            batch.column(column.name)
-                            if column.name in stored
-                            else constants[column.name].slice(0, batch.num_rows)
-                            for column in columns
-                        ]
-                        batch = make_batch(arrays, schema, batch.num_rows)
-                    yield batch
+                    arrays |= {name: array.slice(0, count) for name, array in constants.items()}
+                    yield named_batch({each.name: arrays[each.name] for each in columns}, count)
                 if remaining:
                     raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
             except (OSError, pa.ArrowException) as error:
@@ -206,44 +202,87 @@ class ParquetChunk:
                     ) from error
                 raise
 
-    def _own_leaves(self, file: OpenFile, columns: Sequence[Column], rows: int) -> dict[Column, int]:
-        """The columns that our own decoder may take, each with its leaf."""
+    def constant(self, column: Column, rows: int) -> pa.Array:
+        """A column that the file does not store."""
+        value = self.part.layout.constants[column.name]
+        if value is None or not (column.may_be_coded or pa.types.is_dictionary(column.type)):
+            return constant(value, column.type, rows)
+        entry = constant(value, column.type, 1)
+        entry = entry.dictionary if pa.types.is_dictionary(entry.type) else entry
+        return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), entry, safe=False)
+
+    def decodes_directly(self, columns: Sequence[Column]) -> bool:
+        stored = [each for each in columns if each.name in self.part.layout.fields]
+        with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
+            return len(self._own_fields(file, self.first_group, stored)) == len(stored)
+
+    def _own_fields(self, file: OpenFile, group: int, columns: Sequence[Column]) -> dict[Column, Field]:
+        """The columns of a row group that our own decoder may take."""
         if self.part.place.url:
             return {}
         metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
-        leaves = {each: fields[each.name].leaves[0] for each in columns}
-        as_bytes = {
-            each: metadata.schema.column(leaf).physical_type == "BYTE_ARRAY" for each, leaf in leaves.items()
+        described = metadata.row_group(group)
+        return {
+            each: fields[each.name]
+            for each in columns
+            if direct.suits(metadata, described, fields[each.name], each)
         }
-        leaves = {
-            each: leaf
-            for each, leaf in leaves.items()
-            if (each.type == CATEGORY if as_bytes[each] else each.kind is Kind.NUMBER)
-        }
-        suited = direct.suits(metadata, self._groups(metadata, rows), list(leaves.values()))
-        return dict(itertools.compress(leaves.items(), suited))
 
     def _stored_batches(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
-    ) -> Iterator[pa.RecordBatch]:
-        """Our own decoder takes the columns that it can. If it gives up, pyarrow carries on from there."""
+    ) -> Iterator[Arrays]:
+        metadata = _FOOTERS.get(self.part, file)
+        groups = self._groups(metadata, rows)
+        sizes = [metadata.row_group(group).num_rows for group in groups]
+        if self.part.place.url or not columns or max(sizes, default=0) < direct.FEWEST_GROUP_ROWS:
+            return self._by_pyarrow(file, columns, batch_rows, rows)
+        if len(groups) == 1:
+            return self._group_batches(file, groups[0], columns, batch_rows, rows)
+        # Batches run on from one group to the next, so all must have the same types.
+        uncoded, schema = [replace(each, may_be_coded=False) for each in columns], schema_of(columns)
+        pieces = (
+            make_batch([arrays[each.name] for each in columns], schema, count)
+            for group, size, start in zip(groups, sizes, itertools.accumulate(sizes, initial=0), strict=False)
+            for count, arrays in replace(self, first_group=group)._group_batches(
+                file, group, uncoded, batch_rows, min(size, rows - start)
+            )
+        )
+        return map(_by_name, full_batches(pieces, batch_rows))
 
-        def by_pyarrow(some: Sequence[Column]) -> Iterator[pa.RecordBatch]:
-            in_file_order = sorted(some, key=lambda each: self.part.layout.fields[each.name].leaves[0])
-            return full_batches(self._decode(file, in_file_order, batch_rows, rows), batch_rows)
+    def _by_pyarrow(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[Arrays]:
+        in_file_order = sorted(columns, key=lambda each: self.part.layout.fields[each.name].leaves[0])
+        pieces = self._decode(file, in_file_order, batch_rows, self.skip + rows)
+        return map(_by_name, full_batches(_after(pieces, self.skip), batch_rows))
 
-        given = 0
-        if file.native is not None and (own := self._own_leaves(file, columns, rows)):
-            metadata = _FOOTERS.get(self.part, file)
-            groups = self._groups(metadata, rows)
-            pieces = direct.read_directly(file.descriptor(), metadata, groups, own, batch_rows, rows)
-            others = [each for each in columns if each not in own]
-            streams = [full_batches(pieces, batch_rows), *([by_pyarrow(others)] if others else [])]
-            with contextlib.suppress(direct.GaveUpError):
-                for given, batches in enumerate(zip(*streams, strict=False), 1):  # noqa: B007
-                    yield _side_by_side(batches, columns)
-                return
-        yield from itertools.islice(by_pyarrow(columns), given, None)
+    def _group_batches(
+        self, file: OpenFile, group: int, columns: Sequence[Column], batch_rows: int, rows: int
+    ) -> Iterator[Arrays]:
+        """Our own decoder takes the columns that it can. Where it fails on one, pyarrow carries that on."""
+        metadata, own = _FOOTERS.get(self.part, file), self._own_fields(file, group, columns)
+        others = [each for each in columns if each not in own] if len(own) < len(columns) else []
+        streams = [self._by_pyarrow(file, others, batch_rows, rows)] if others else []
+        if not own:
+            yield from streams[0]
+            return
+        span, failed = range(self.skip, self.skip + rows), set[Column]()
+        decoder = direct.Decoder(file.descriptor(), metadata, metadata.row_group(group), own, span)
+        for number, (start, stop) in enumerate(spans(rows, batch_rows)):
+            arrays = {}
+            for column, array in zip(own, decoder.next(stop - start), strict=True):
+                if array is not None:
+                    arrays[column.name] = array
+                elif column not in failed:
+                    failed.add(column)
+                    streams.append(
+                        itertools.islice(self._by_pyarrow(file, [column], batch_rows, rows), number, None)
+                    )
+            for count, more in (next(stream, (0, {})) for stream in streams):
+                if count != stop - start:
+                    return
+                arrays |= more
+            yield stop - start, arrays
 
     def _decode(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int

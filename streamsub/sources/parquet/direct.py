@@ -1,76 +1,66 @@
-"""Reading plain numbers and dictionary text of a local Parquet file with our own page decoder."""
+"""Reading flat columns of a local Parquet file with our own page decoder."""
 
+import contextlib
 import importlib
-import json
 import mmap
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.sources.base import Column
-from streamsub.sources.columns import CATEGORY, conform, schema_of
+from streamsub.sources.columns import CATEGORY, conform, is_text
+from streamsub.sources.parquet.dictionary_pages import first_page
+from streamsub.sources.parquet.footers import Field
 
 # Smaller row groups do not repay the set-up, and a small fit need not wait for the decoder to compile.
-_FEWEST_GROUP_ROWS = 50_000
-_PAGE_BYTES = 5 << 18  # a little above the 1 MiB at which writers close a page
-_TYPES = {
-    "DOUBLE": pa.float64(),
-    "FLOAT": pa.float32(),
-    "INT64": pa.int64(),
-    "INT32": pa.int32(),
-    "BYTE_ARRAY": pa.int32(),
-}
-_MOST_TEXT_ENTRIES = 10_000
+FEWEST_GROUP_ROWS = 20_000
+_PAGE_BYTES = 9 << 18  # over twice the 1 MiB at which writers close a page
+_SIZES = {"DOUBLE": 8, "FLOAT": 4, "INT64": 8, "INT32": 4, "BYTE_ARRAY": 4, "BOOLEAN": 4}
+# pyarrow names both LZ4 codecs alike, and Hadoop's has a frame of its own, so those pages are left to it.
+_CODECS = {"UNCOMPRESSED", "SNAPPY", "ZSTD", "GZIP", "BROTLI"}
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
+_MOST_TEXT_ENTRIES = 10_000
+# Numbers stay coded if their dictionary fits the first cache, and each entry serves several rows.
+_MOST_CODED, _ROWS_AN_ENTRY = 4096, 8
+_ZSTD_BLOCK = 1 << 17  # as much as must be decompressed for any of it
 _SPARE_MAPPINGS = 4
 _mapped = threading.local()
 
 
-class GaveUpError(Exception):
-    """The pages are not of the kind that the decoder knows, or are damaged."""
-
-
-def suits(metadata: pq.FileMetaData, groups: Sequence[int], leaves: Sequence[int]) -> list[bool]:
-    """Which of these flat columns the footer gives no reason to leave to pyarrow."""
-    if not leaves:
-        return []
-    described = [metadata.row_group(group) for group in groups]
-    if sum(group.num_rows for group in described) < _FEWEST_GROUP_ROWS * len(groups) or not _can_run():
-        return [False] * len(leaves)
-
-    def plain(leaf: int) -> bool:
-        column = metadata.schema.column(leaf)
-        logical = column.logical_type
-        number = logical.type == "NONE" or (
-            logical.type == "INT" and json.loads(logical.to_json())["isSigned"]
-        )
-        if column.physical_type == "BYTE_ARRAY":
-            known = logical.type == "STRING" and all(
-                group.column(leaf).has_dictionary_page for group in described
-            )
-        else:
-            known = number and column.physical_type in _TYPES
-        if not known or column.max_repetition_level:
-            return False
-        return column.max_definition_level <= 1 and all(
-            _plain_chunk(group.column(leaf), group.num_rows) for group in described
-        )
-
-    return [plain(leaf) for leaf in leaves]
-
-
-def _plain_chunk(chunk: pq.ColumnChunkMetaData, rows: int) -> bool:
-    if chunk.compression not in ("SNAPPY", "UNCOMPRESSED", "ZSTD") or not _ENCODINGS.issuperset(
-        chunk.encodings
-    ):
+def suits(metadata: pq.FileMetaData, group: pq.RowGroupMetaData, field: Field, column: Column) -> bool:
+    """Whether the footer gives no reason to leave this column of a row group to pyarrow."""
+    if group.num_rows < FEWEST_GROUP_ROWS or field.type.num_fields or not _can_run():
         return False
-    statistics = chunk.statistics
-    return chunk.num_values == rows and not chunk.file_path and not (statistics and statistics.null_count)
+    leaf, chunk, stored = (
+        metadata.schema.column(field.leaves[0]),
+        group.column(field.leaves[0]),
+        _stored(field),
+    )
+    if leaf.physical_type == "BYTE_ARRAY":
+        known = is_text(stored) and column.type == CATEGORY and chunk.has_dictionary_page
+    else:
+        number = pa.types.is_integer(stored) or stored in (pa.float32(), pa.float64(), pa.bool_())
+        time = stored == pa.date32() or (pa.types.is_timestamp(stored) and leaf.physical_type == "INT64")
+        known = (number or time) and _SIZES.get(leaf.physical_type) == max(4, stored.bit_width // 8)
+        known = known and (leaf.physical_type == "BOOLEAN") == (stored == pa.bool_())
+    if not known or leaf.max_repetition_level or leaf.max_definition_level > 1 or chunk.file_path:
+        return False
+    return (
+        chunk.compression in _CODECS
+        and _ENCODINGS.issuperset(chunk.encodings)
+        and chunk.num_values == group.num_rows
+    )
+
+
+def _stored(field: Field) -> pa.DataType:
+    return field.type.value_type if pa.types.is_dictionary(field.type) else field.type
 
 
 def _can_run() -> bool:
@@ -80,111 +70,151 @@ def _can_run() -> bool:
     return posix64 and not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
-def read_directly(
-    descriptor: int,
-    metadata: pq.FileMetaData,
-    groups: Sequence[int],
-    wanted: Mapping[Column, int],
-    batch_rows: int,
-    rows: int,
-) -> Iterator[pa.RecordBatch]:
-    """The first rows of the groups, in pieces of up to `batch_rows`. `wanted` has each column's leaf."""
-    schema, decoder = schema_of(list(wanted)), _Decoder(descriptor, metadata, list(wanted.values()))
-    conversions = [
-        (n, kind) for n, kind in enumerate(schema.types) if kind not in (decoder.types[n], CATEGORY)
-    ]
-    for group in map(metadata.row_group, groups):
-        left = min(group.num_rows, rows)
-        rows -= left
-        decoder.start(group, left)
-        for start in range(0, left, batch_rows):
-            arrays = decoder.next(min(left - start, batch_rows))
-            for number, kind in conversions:
-                arrays[number] = _converted(arrays[number], kind)
-            yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+class Decoder:
+    """Some rows of one row group: the buffers and state that `kernels.pages` works on."""
 
-
-class _Decoder:
-    """The buffers and state that `kernels.pages` works on."""
-
-    def __init__(self, descriptor: int, metadata: pq.FileMetaData, leaves: list[int]) -> None:
+    def __init__(
+        self,
+        descriptor: int,
+        metadata: pq.FileMetaData,
+        group: pq.RowGroupMetaData,
+        wanted: Mapping[Column, Field],
+        rows: range,
+    ) -> None:
         self._pages = pages = importlib.import_module("streamsub.kernels.pages")
-        self._descriptor, self._leaves = descriptor, leaves
-        self._columns = [metadata.schema.column(leaf) for leaf in leaves]
-        self.types = [_TYPES[column.physical_type] for column in self._columns]
-        self._sizes = np.array([kind.byte_width for kind in self.types])
-        self._states = np.zeros((len(leaves), pages.FIELDS), np.int64)
-        self._fields = np.empty(pages.HEADER_FIELDS, np.int64)
-        self._codecs: list[str] = []
-        self._labels: dict[int, pa.Array] = {}
-        # Only the parts that pages fill become resident.
-        memory = _reused_memory((2 * len(leaves) + 1) * _PAGE_BYTES)
-        raw, self._data, self._dictionaries = np.split(memory.reshape(-1, _PAGE_BYTES), [1, 1 + len(leaves)])
-        self._raw = raw[0]
-
-    def start(self, group: pq.RowGroupMetaData, rows: int) -> None:
-        pages, chunks = self._pages, [group.column(leaf) for leaf in self._leaves]
-        self._codecs = [chunk.compression for chunk in chunks]
-        self._states[:], self._labels = 0, {}
-        for state, chunk, column, size in zip(self._states, chunks, self._columns, self._sizes, strict=True):
-            start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
+        self._descriptor, self._columns = descriptor, list(wanted)
+        self._types, self._codecs, states = [_stored(field) for field in wanted.values()], [], []
+        self._dictionaries: dict[int, pa.Array | None] = {}
+        for column, field in wanted.items():
+            leaf, chunk = metadata.schema.column(field.leaves[0]), group.column(field.leaves[0])
+            start = first_page(chunk)
             end = start + chunk.total_compressed_size
-            if not 0 < start < end < 2**62:
-                raise GaveUpError
-            own = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}
-            codec = own.get(chunk.compression, pages.OTHER_CODEC)
-            text = column.physical_type == "BYTE_ARRAY"
-            state[: pages.DONE] = start, end, codec, size, column.max_definition_level, rows, text
-
-    def next(self, rows: int) -> list[pa.Array]:
-        pages = self._pages
-        ends = np.cumsum((rows * self._sizes // pages.SLACK + 2) * pages.SLACK).tolist()
-        memory = _reused_memory(ends[-1])
-        out = pa.py_buffer(memory)
-        buffers = (
-            self._raw,
-            self._data,
-            *_as_words(self._dictionaries),
-            *_as_words(memory),
+            self._codecs.append(chunk.compression)
+            codec = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}.get(
+                chunk.compression, pages.OTHER_CODEC
+            )
+            holds = {"BYTE_ARRAY": pages.TEXT, "BOOLEAN": pages.BOOLEANS}.get(
+                leaf.physical_type, pages.NUMBERS
+            )
+            most = min(_MOST_CODED, len(rows) // _ROWS_AN_ENTRY) * (
+                column.may_be_coded or pa.types.is_dictionary(column.type)
+            )
+            place = (start, end) if 0 < start < end < 2**62 else (0, 0)
+            size, nullable = _SIZES[leaf.physical_type], leaf.max_definition_level
+            states.append((*place, codec, size, nullable, holds, rows.start, len(rows), most))
+        self._states = np.zeros((len(wanted), pages.FIELDS), np.int64)
+        self._states[:, : pages.DONE] = states
+        self._fields = np.empty(pages.HEADER_FIELDS, np.int64)
+        self._scratch = np.empty(pages.BLOCK + pages.SLACK, np.uint32)
+        # Only the parts that pages fill become resident.
+        memory = _reused_memory((2 * len(wanted) + 1) * _PAGE_BYTES).reshape(-1, _PAGE_BYTES)
+        self._raw, self._data, self._entries = (
+            memory[0],
+            memory[1 : 1 + len(wanted)],
+            memory[1 + len(wanted) :],
         )
-        self._states[:, pages.DONE] = 0
-        while (column := pages.decode(self._descriptor, rows, self._states, self._fields, *buffers)) >= 0:
-            self._decompress(column)
-        if column == pages.GAVE_UP:
-            raise GaveUpError
-        arrays = [
-            pa.Array.from_buffers(kind, rows, [None, out], 0, start // kind.byte_width)
-            for kind, start in zip(self.types, [0, *ends], strict=False)
-        ]
-        for column in np.flatnonzero(self._states[:, pages.TEXT]).tolist():
-            if column not in self._labels:
-                self._labels[column] = self._read_labels(column)
-            arrays[column] = pa.DictionaryArray.from_arrays(arrays[column], self._labels[column], safe=False)
+
+    def next(self, rows: int) -> list[pa.Array | None]:
+        """None for a column whose pages are not of a kind that the decoder knows, or are damaged."""
+        pages, states = self._pages, self._states
+        ends = np.cumsum((rows * states[:, pages.SIZE] // pages.SLACK + 2) * pages.SLACK).tolist()
+        memory = _reused_memory(ends[-1] + len(states) * rows)
+        out, valid = memory[: ends[-1]], memory[ends[-1] :].reshape(len(states), rows)
+        buffers = (self._raw, self._scratch, self._data, *_as_words(self._entries), valid, *_as_words(out))
+        states[:, [pages.DONE, pages.NULLS]] = 0
+        while (number := pages.decode(self._descriptor, rows, states, self._fields, *buffers)) >= 0:
+            states[number, pages.FAILED] = not self._decompress(number)
+        buffer, arrays = pa.py_buffer(memory), list[pa.Array | None]()
+        found = states[:, [pages.FAILED, pages.NULLS, pages.CODED, pages.SIZE]].tolist()
+        for number, (start, (failed, nulls, coded, size)) in enumerate(zip([0, *ends], found, strict=False)):
+            validity = pa.py_buffer(np.packbits(valid[number], bitorder="little")) if nulls else None
+            own = [validity, buffer.slice(start, rows * (4 if coded else size))]
+            arrays.append(
+                None
+                if failed
+                else (self._from_codes if coded else self._from_values)(number, rows, own, nulls)
+            )
         return arrays
 
-    def _read_labels(self, column: int) -> pa.Array:
-        """Each entry of a text dictionary is its length in four bytes, and then its UTF-8."""
-        entries, size = self._states[column, [self._pages.ENTRIES, self._pages.TEXT_BYTES]].tolist()
-        page, at, labels = self._dictionaries[column, :size].tobytes(), 0, []
-        for _ in range(min(entries, _MOST_TEXT_ENTRIES)):
+    def _from_values(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array:
+        return conform(self._typed(number, rows, buffers, nulls), self._columns[number].type)
+
+    def _typed(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array:
+        stored = self._types[number]
+        if stored.bit_width >= 32:
+            return pa.Array.from_buffers(stored, rows, buffers, nulls)
+        # Narrow integers are stored as 32 bits. NumPy narrows them, as pyarrow's reader does, much faster.
+        narrow = np.frombuffer(buffers[1], np.int32, rows).astype(str(stored))
+        return pa.Array.from_buffers(stored, rows, [buffers[0], pa.py_buffer(narrow)], nulls)
+
+    def _from_codes(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array | None:
+        column, codes = self._columns[number], pa.Array.from_buffers(pa.int32(), rows, buffers, nulls)
+        if self._types[number] == pa.bool_():
+            return conform(codes.cast(pa.bool_()), column.type)
+        if number not in self._dictionaries:
+            self._dictionaries[number] = self._read_dictionary(number)
+        if (entries := self._dictionaries[number]) is None:
+            self._states[number, self._pages.FAILED] = 1
+            return None
+        return pa.DictionaryArray.from_arrays(codes, entries, safe=False)
+
+    def _read_dictionary(self, number: int) -> pa.Array | None:
+        count, size = self._states[number, [self._pages.ENTRIES, self._pages.DICTIONARY_BYTES]].tolist()
+        page = self._entries[number, :size].tobytes()
+        if not is_text(self._types[number]):
+            return conform(
+                self._typed(number, count, [None, pa.py_buffer(page)], 0), self._columns[number].value_type
+            )
+        at, labels = 0, []
+        # Each entry is its length in four bytes, and then its UTF-8.
+        for _ in range(min(count, _MOST_TEXT_ENTRIES)):
             start, at = at + 4, at + 4 + int.from_bytes(page[at : at + 4], "little")
             labels.append(page[start:at])
-        if at != size or len(labels) != entries:
-            raise GaveUpError
         try:
-            return pa.array([label.decode() for label in labels], pa.string())
+            return (
+                pa.array([label.decode() for label in labels], pa.string())
+                if (at, len(labels)) == (size, count)
+                else None
+            )
         except UnicodeDecodeError:
-            raise GaveUpError from None
+            return None
 
-    def _decompress(self, column: int) -> None:
-        pages = self._pages
-        kind, size, stored = self._fields[[pages.KIND, pages.PAGE_SIZE, pages.STORED_SIZE]].tolist()
-        try:
-            page = pa.decompress(self._raw[:stored], size, self._codecs[column])
-        except (OSError, pa.ArrowException):
-            raise GaveUpError from None
-        target = self._dictionaries if kind == pages.DICTIONARY_PAGE else self._data
-        target[column, :size] = np.frombuffer(page, np.uint8)
+    def _decompress(self, number: int) -> bool:
+        pages, codec = self._pages, self._codecs[number]
+        kind, size, stored, checksum, plain, wanted = self._fields[
+            [
+                pages.KIND,
+                pages.PAGE_SIZE,
+                pages.STORED_SIZE,
+                pages.CHECKSUM,
+                pages.PLAIN_BYTES,
+                pages.WANTED_BYTES,
+            ]
+        ].tolist()
+        raw, target = (
+            self._raw[:stored],
+            (self._entries if kind == pages.DICTIONARY_PAGE else self._data)[number],
+        )
+        if checksum >= 0 and zlib.crc32(raw.data) != checksum:
+            return False
+        target[:plain] = raw[:plain]
+        if plain < stored:
+            try:
+                page = _decompressed(raw[plain:], codec, size - plain, wanted - plain)
+            except (OSError, pa.ArrowException):
+                return False
+            target[plain : plain + len(page)] = np.frombuffer(page, np.uint8)
+        return True
+
+
+def _decompressed(stored: np.ndarray, codec: str, size: int, wanted: int) -> Any:
+    """At least the wanted bytes. A pilot wants few of a page, and a stream that is cut short gives those."""
+    if codec == "ZSTD" and (share := 1.5 * (wanted + _ZSTD_BLOCK) / max(size, 1)) < 0.5:
+        with contextlib.suppress(OSError, pa.ArrowException):
+            head = pa.BufferReader(pa.py_buffer(stored[: int(share * len(stored))]))
+            if len(page := pa.CompressedInputStream(head, codec).read_buffer(wanted)) == wanted:
+                return page
+    return pa.decompress(stored, size, codec)
 
 
 def _reused_memory(size: int) -> np.ndarray:
@@ -202,13 +232,6 @@ def _reused_memory(size: int) -> np.ndarray:
     array = np.frombuffer(memory, np.uint8, size)
     known.append((memory, weakref.ref(array)))
     return array
-
-
-def _converted(array: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Narrow integers are stored as 32 bits. NumPy narrows them, as pyarrow's reader does, much faster."""
-    if pa.types.is_signed_integer(kind) and kind.bit_width < array.type.bit_width:
-        return pa.array(array.to_numpy().astype(str(kind)))
-    return conform(array, kind)
 
 
 def _as_words(data: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -17,6 +17,7 @@ from streamsub.sources.locations import redact
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
 from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
 from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
+from streamsub.sources.parquet.regrouping import regroup
 from streamsub.sources.parquet.schemas import FileSchema, unify
 from streamsub.sources.partitions import partition_texts
 from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
@@ -80,6 +81,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         found.roots,
         lists_levels=all(chunk.stop_group == chunk.first_group + 1 for chunk in chunks),
         stored_types=functools.partial(_stored_types, chunks),
+        regroup=regroup,
     )
 
 

@@ -16,6 +16,8 @@ from streamsub.design.variables import Variable
 from streamsub.kernels.packing import count_codes
 from streamsub.sources.base import Chunk, members
 
+_SMALL_BYTES = 1 << 17  # a few full dictionaries of numbers
+
 
 @dataclass(frozen=True)
 class BatchOrigin:
@@ -105,7 +107,8 @@ class Values(dict[str, Any]):
         return found.entries if isinstance(found, Gathered) else self.at(key)  # type: ignore[return-value]
 
     def counted(self, key: str) -> tuple[Any, ndarray] | None:
-        """A dictionary's entries, and how many used rows have each. None for values that have no dictionary."""
+        """A dictionary's entries, and how many used rows have each. None for values that have no
+        dictionary."""
         if not isinstance(found := self.stored[key], Gathered):
             return None
         size = len(found.entries.codes if isinstance(found.entries, Coded) else found.entries)
@@ -169,8 +172,9 @@ class ModelFrame:
         return rows if self.kept is None else self.kept[rows]
 
     def take(self, rows: ndarray) -> pa.Table:
-        """A copy of these used rows, without dictionaries."""
-        return plain(pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)]))
+        """A copy of these used rows as they were read. Small dictionaries stay, to be decoded in bulk."""
+        table = pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)])
+        return plain(table) if table.get_total_buffer_size() > _SMALL_BYTES else table
 
     def locate(self, row: int) -> str:
         return self.origin.locate(row if self.kept is None else int(self.kept[row]))

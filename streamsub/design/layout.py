@@ -4,6 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -41,11 +42,11 @@ class Layout:
     terms: tuple[int, ...]  # each column's term, by its position in the formula
     blocks: tuple[Block, ...]
 
-    @property
+    @cached_property
     def dense(self) -> list[Block]:
         return [block for block in self.blocks if not block.categorical]
 
-    @property
+    @cached_property
     def coded(self) -> list[Block]:
         """Those with numeric factors come first, as the kernels expect."""
         return sorted(
@@ -58,7 +59,7 @@ class Layout:
         pure = [bool(block.categorical) and not block.numeric for block in self.blocks]
         return np.repeat(pure, [len(block.columns) for block in self.blocks])
 
-    @property
+    @cached_property
     def padded(self) -> int:
         """The model's columns, the hidden ones, and one spare."""
         return len(self.names) + sum(bool(block.categorical) for block in self.blocks) + 1

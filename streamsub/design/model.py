@@ -156,7 +156,7 @@ class Model:
             GramShape.of(self.layout, self.family.predictors),
         )
 
-    @property
+    @cached_property
     def counted(self) -> ndarray:
         """Which padded columns are those of levels alone."""
         return self._plan.counted > 0
@@ -169,7 +169,7 @@ class Model:
         known = vars(self).setdefault("_remembered", {})
         return known[key] if key in known else known.setdefault(key, make())
 
-    @property
+    @cached_property
     def cell_tables(self) -> list[tuple[Variable, ...]]:
         """Each factor alone, and the factors of each interaction."""
         alone = [(variable,) for variable in self.formula.variables if variable.categorical]

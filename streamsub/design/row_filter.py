@@ -73,7 +73,7 @@ class RowFilter:
 
     @cached_property
     def coded_columns(self) -> tuple[Column, ...]:
-        """The columns to ask for. What depends on one alone is worked out once for each entry of a dictionary."""
+        """Those to ask for. What depends on one alone is worked out once for each entry of a dictionary."""
         return tuple(replace(column, may_be_coded=True) for column in self.columns)
 
     def apply(self, batch: pa.RecordBatch, origin: BatchOrigin) -> ModelFrame:
@@ -117,6 +117,10 @@ class RowFilter:
         return [column.name for column in self.columns]
 
     @cached_property
+    def _sources(self) -> dict[str, tuple[str, ...]]:
+        return {variable.key: variable.node.columns for variable in self.variables}
+
+    @cached_property
     def _deciding(self) -> list[str]:
         """The columns in which a missing value drops the row."""
         return list(dict.fromkeys(name for variable in self.variables for name in variable.node.columns))
@@ -127,7 +131,7 @@ class RowFilter:
 
     @cached_property
     def _bare(self) -> list[tuple[str, str, pa.DataType, int]]:
-        """The variables that are columns as kernels can read them: key, name, type, and position in a batch."""
+        """The variables that kernels can read as they lie: key, name, type, and position in a batch."""
         known = {column.name: (column.name, column.type, n) for n, column in enumerate(self.columns)}
         bare = [
             (v.key, *known[v.node.name])
@@ -159,13 +163,18 @@ class RowFilter:
 
     def _by_entry(self, variable: Variable, arrays: Mapping[str, pa.Array]) -> dict[str, Stored] | None:
         """None unless it depends on one coded column, of which every entry has a usable value."""
-        if len(names := variable.node.columns) != 1 or not isinstance(
+        if len(names := self._sources[variable.key]) != 1 or not isinstance(
             array := arrays[names[0]], pa.DictionaryArray
         ):
             return None
         entries, faults = array.dictionary, list[Fault]()
         if not 0 < len(entries) <= len(array) or entries.null_count:
             return None
+        codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
+        if isinstance(variable.node, Lookup) and variable.categorical and entries.type == pa.string():
+            return {variable.key: Gathered(codes, Coded(np.arange(len(entries)), entries.to_pylist()))}
+        if isinstance(variable.node, Lookup) and not variable.categorical:
+            return {variable.key: Gathered(codes, values)} if _ordinary(values := numbers(entries)) else None
         if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):
             return None
         try:
@@ -176,7 +185,6 @@ class RowFilter:
             each.codes.min() >= 0 if isinstance(each, Coded) else _ordinary(each) for each in found.values()
         ):
             return None
-        codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
         return {key: Gathered(codes, each) for key, each in found.items()}
 
     def _inspect(
@@ -246,9 +254,9 @@ class RowFilter:
                     f"{frame.locate(row)}. Correct the data, or leave such rows out with --where."
                 )
         for variable in (output for each in variables for output in each.outputs):
-            if not variable.categorical and not isinstance(variable.node, Lookup):
-                if not _ordinary(found := frame.values[variable.key]):
-                    _refuse_extreme(frame, variable.label, found)
+            computed = not variable.categorical and not isinstance(variable.node, Lookup)
+            if computed and not _ordinary(frame.values.superset(variable.key)):
+                _refuse_extreme(frame, variable.label, frame.values[variable.key])
         if self.weights is not None:
             subject = f"The weights column {self.weights.label!r}"
             _refuse_among(frame, subject, self.weights.key, lambda w: w < 0, "A weight must be zero or more.")

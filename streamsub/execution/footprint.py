@@ -7,10 +7,10 @@ import gc
 import os
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -21,6 +21,7 @@ from streamsub.errors import StreamsubError
 WARM_UP = 40 * 10**6
 # Less growth than this is not worth a walk through the heaps, which takes some milliseconds.
 _WORTH_RELEASING = 4 * 10**6
+_SECONDS_TO_DOUBLE = 0.05  # no process doubles its memory so fast
 # Together they fill one of glibc's 64 MiB heaps, and each is small enough to come from a heap.
 _FILLER_BLOCKS, _FILLER_BYTES = 8, 8 * 2**20 - 2**16
 # From macOS's sys/proc_info.h: the flavour of proc_pidinfo, and its 64-bit words. The second is resident.
@@ -33,6 +34,7 @@ class Footprint:
         self._cold: int | None = None  # resident before the first job
         self._warm_up = 0
         self._limit: int | None = None
+        self._next_look = 0.0
         self._threads = 0  # started since a job last ended
 
     def count_thread(self) -> None:
@@ -46,8 +48,12 @@ class Footprint:
 
     def end_read(self) -> None:
         """What a read freed in Arrow's allocator is of no use to NumPy's. Far from the limit, let it be."""
-        if self._limit is not None and 2 * _resident() > self._limit:
+        if self._limit is None or (now := time.monotonic()) < self._next_look:
+            return
+        if 2 * _resident() > self._limit:
             self._settled()
+        else:
+            self._next_look = now + _SECONDS_TO_DOUBLE
 
     @contextlib.contextmanager
     def job(self, limit: int | None) -> Iterator[None]:
@@ -117,7 +123,8 @@ def _resident() -> int:
         _libc().proc_pidinfo(os.getpid(), _TASK_INFO, ctypes.c_uint64(0), info, ctypes.sizeof(info))
         return int(info[1])
     try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        with open("/proc/self/statm", "rb", buffering=0) as file:
+            return int(file.read(256).split()[1]) * os.sysconf("SC_PAGE_SIZE")
     except OSError:
         return 0
 

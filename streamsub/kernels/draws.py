@@ -188,7 +188,8 @@ def block_totals(scores: ndarray, out: ndarray) -> None:
 
 @kernel(given(float64), given(float64), given(float64), uint64, filled(int64))
 def within_blocks(scores: ndarray, totals: ndarray, times: ndarray, key: np.uint64, rows: ndarray) -> None:
-    """Replace each drawn block by one of its rows, in proportion to their scores. Its time seeds the choice."""
+    """Replace each drawn block by one of its rows, in proportion to their scores. Its time seeds the
+    choice."""
     if len(totals) != -(-len(scores) // BLOCK) or len(times) != len(rows):
         raise ValueError("within_blocks: the shapes do not agree")
     for d in range(len(rows)):

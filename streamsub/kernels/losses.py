@@ -1,8 +1,8 @@
 """Each family's loss with its usual link, and its derivatives, in loops that vectorise.
 
 All take the linear predictors, the responses and the family's shape, and fill the rows of `out`: half the
-deviance, the gradient, the packed curvature and, for one predictor, the expected curvature and the gradient of
-the log of the variance. A predictor that is NaN gives a loss that is NaN. The sweep calls them by address.
+deviance, the gradient, the packed curvature and, for one predictor, the expected curvature and the gradient
+of the log of the variance. A predictor that is NaN gives a loss that is NaN. The sweep calls them by address.
 
 Numba's exp and log are scalar library calls, so both are written out as polynomials here.
 """

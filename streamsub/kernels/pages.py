@@ -174,7 +174,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
     if encoding == _PLAIN:
         _start(values, at, stop, _NO_RUNS)
         return state[HOLDS] == NUMBERS
-    bits = np.int64(page[at]) if at < stop else 0  # a page of nulls may end here
+    bits = word_at(page, at) & 255 if at < stop else 0  # a page of nulls may end here
     _start(values, min(at + 1, stop), stop, bits)
     return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and bits <= 32
 
@@ -230,7 +230,7 @@ def _levels(state: ndarray, page: ndarray, count: int, scratch: ndarray, valid: 
         present = 0
         for i in range(count):
             own[i] = scratch[i]
-            present += np.int64(scratch[i])
+            present += own[i] != 0
     else:
         cursor[_RUN] -= count if state[NULLABLE] else 0
         for i in range(count if state[NULLS] else 0):
@@ -255,7 +255,7 @@ def _spread(valid: ndarray, present: int, out: ndarray) -> None:
     """Move the values to their rows, and give the others zeros."""
     for step in range(len(valid) if present < len(valid) else 0):
         i = np.uint64(len(valid) - 1 - step)
-        present -= np.int64(valid[i])
+        present -= valid[i] != 0
         out[i] = out[np.uint64(present)] * valid[i]
 
 

@@ -2,13 +2,13 @@
 
 `objective.sweep_plan` describes the model in the tables that the kernel follows:
 
-- `columns`: a row for each numeric input, with the fields below. It fills a row of the tile `x`, which has the
-  dense columns, the numbers that multiply factors, and then the last four.
+- `columns`: a row for each numeric input, with the fields below. It fills a row of the tile `x`, which has
+  the dense columns, the numbers that multiply factors, and then the last four.
 - `factors`: the same for codes. Several factors share one joint cell, in a group, so that a row costs one
   lookup and one vector addition however many they are.
 - `terms`: the tile of what is summed. The family's rows come first, and `term_rows` places the others.
-- `planes`: products of a term and two rows of `x`, which are summed by cell. `moves` then take each cell's sums
-  to their places in the result, through `members`, which has each cell's columns.
+- `planes`: products of a term and two rows of `x`, which are summed by cell. `moves` then take each cell's
+  sums to their places in the result, through `members`, which has each cell's columns.
 - `crosses`: the pairs of factors in different groups, which are summed row by row.
 
 A row that is not used has the weight 0, whatever its columns hold.
@@ -479,9 +479,9 @@ def sweep(
 
     `used` is empty where all rows are. `loss` is the address of one of `kernels.losses`, or 0 where the terms
     are known, with their case weights. `by_column` and `by_cell` have each predictor's coefficients, and then
-    the precisions of two distances. `shift_by_cell`, unless empty, moves the points of expansion. `limits` are
-    those of `products.over_rows`. `scores` gets the capped and the whole priority, the second distance, and
-    the points of expansion. `x` comes with what no column fills, such as its ones.
+    the precisions of two distances. `shift_by_cell`, unless empty, moves the points of expansion. `limits`
+    are those of `products.over_rows`. `scores` gets the capped and the whole priority, the second distance,
+    and the points of expansion. `x` comes with what no column fills, such as its ones.
     """
     size, width, count_of_terms = len(predictors) // 2, by_column.shape[1], len(terms)
     pairs, inputs = size * (size + 1) // 2, len(x)

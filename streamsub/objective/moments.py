@@ -205,7 +205,8 @@ class MomentSums(Collector):
         return model.family.likelihood_constant(model.response(frame), frame.weight, self.wanted.frequency)
 
     def add_rows(self, rows: Rows, eta: ndarray | None = None) -> Contributions:
-        """For a caller that needs each row's shares. `eta` is the linear predictor at the anchor, if known."""
+        """For a caller that needs each row's shares. `eta` is the linear predictor at the anchor, if
+        known."""
         shares, sums = contributions(self.model, rows, self.anchor, self.wanted, eta), {}
         if shares.pearson is not None and shares.pearson_gradient is not None:
             sums[_PEARSON] = shares.pearson, shares.pearson_gradient

@@ -1,5 +1,6 @@
 """One model's sums over a batch, and its rows' scores, from the compiled sweep."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +25,8 @@ _NONE, _ALL_ROWS = np.zeros((0, 0)), np.zeros(0, bool)
 
 
 class Scoring(NamedTuple):
-    """A priority is a weighted sum of the sizes of a row's terms, times its first distance to the power 1.5."""
+    """A priority is a weighted sum of the sizes of a row's terms, times its first distance to the power
+    1.5."""
 
     precision: ndarray  # of the two squared distances, by padded column
     factors: Sequence[float]  # of each Gram sum's own curvatures, of any Pearson term, and of the case weight
@@ -71,13 +73,75 @@ class Swept:
     @property
     def counts(self) -> dict[Factors, ndarray]:
         """As `CellCounts` has them. The kernel counts the rows above each cut."""
-        outcomes = len(self.plan.cuts) + 1
+        start, outcomes = self.gradients.size + self.plan.padded, len(self.plan.cuts) + 1
+        counts = self.sums[start : self.plan.halves].astype(np.int64).reshape(-1, outcomes)
+        counts[:, :-1] -= counts[:, 1:]
         return {
-            factors: -np.diff(
-                self.sums[own.start : own.stop].reshape(-1, outcomes).astype(np.int64), append=0
-            )
+            factors: counts[(own.start - start) // outcomes : (own.stop - start) // outcomes]
             for factors, own in self.plan.tables.items()
         }
+
+
+class _Workspace:
+    """What one thread keeps from one batch to the next, for one plan."""
+
+    def __init__(self, plan: SweepPlan, model: Model) -> None:
+        self._plan, self._size, self._width = weakref.proxy(plan), model.family.predictors, model.width
+        self._compiled = model.family.compiled if plan.terms.compiled else None
+        self.loss = address_of(self._compiled.kernel) if self._compiled else 0
+        heights = plan.inputs, 2 * self._size, plan.terms.count, 4 + max(LANES, GROUP)
+        (tiles := aligned((sum(heights), TILE)))[:] = 0.0
+        tiles[[plan.inputs + kernel.ONES, plan.inputs + kernel.WEIGHT]] = 1.0
+        tiles[[row for row, block in plan.numeric if not block.numeric]] = 1.0
+        narrow = aligned((plan.width + 1 + GROUP, TILE // 2)).view(np.float32)
+        cells = np.empty((len(plan.groups) + 1, TILE), np.int64)
+        self.tiles = *np.split(tiles, np.cumsum(heights[:-1])), narrow, cells
+        gradients = len(plan.vectors) * plan.width
+        self.sums, self.cell_sums = (
+            np.empty(gradients + len(plan.grams) * plan.width**2),
+            aligned((plan.cell_sums,)),
+        )
+        self.gradients = self.sums[:gradients].reshape(len(plan.vectors), plan.width)
+        self.grams = self.sums[gradients:].reshape(len(plan.grams), plan.width**2)
+        self._known: tuple[Anchor, Scoring | None, tuple[ndarray, ...]] | None = None
+
+    @classmethod
+    def of(cls, plan: SweepPlan, model: Model) -> "_Workspace":
+        own = vars(plan.by_thread)
+        return own.get("space") or own.setdefault("space", cls(plan, model))
+
+    def start(self) -> ndarray:
+        """Clear the sums, and give totals to start from."""
+        self.sums.fill(0.0)
+        self.cell_sums.fill(0.0)
+        self.tiles[0][kernel.WEIGHT] = 1.0
+        totals = np.zeros(self._plan.terms.count - kernel.EXCLUDED)
+        totals[kernel.LOWEST], totals[kernel.HIGHEST] = np.inf, -np.inf
+        return totals
+
+    def rules(self, anchor: Anchor, scoring: Scoring | None) -> tuple[ndarray, ...]:
+        """The kernel's `rules`, `by_column`, `by_cell` and `sizes`."""
+        if self._known is None or self._known[0] is not anchor or self._known[1] is not scoring:
+            plan, terms = self._plan, self._plan.terms
+            vectors, sizes, rules = (
+                np.zeros((self._size + 2, plan.padded)),
+                np.zeros(terms.count),
+                [np.inf] * 4,
+            )
+            vectors[:-2, : self._width] = anchor.coefficients.reshape(-1, self._width)
+            if scoring is not None:
+                vectors[-2:], rules = scoring.precision, [*scoring.swamping, scoring.cap]
+                own = [rows[n] for rows in terms.grams.values() for n in own_pairs(self._size)]
+                others = terms.places[[kernel.PEARSON, kernel.CASE_WEIGHT]]
+                sizes[[*own, *others[others >= 0]]] = scoring.factors
+            shape = self._compiled.shape if self._compiled else 0.0
+            rules = [shape, min(anchor.cap, LARGEST_LOSS), terms.weight_power, *rules]
+            self._known = (
+                anchor,
+                scoring,
+                (np.array(rules), plan.by_column(vectors), plan.by_cell(vectors), sizes),
+            )
+        return self._known[2]
 
 
 class Sweep:
@@ -103,67 +167,29 @@ class Sweep:
     def __call__(self, scoring: Scoring | None = None, shift: ndarray | None = None) -> Swept:
         """`shift` is added to the coefficients of the padded columns, for the points of expansion alone."""
         model, frame, plan = self._model, self._frame, self._plan(shift is not None)
-        family, terms, rows = model.family, plan.terms, len(frame.batch)
-        vectors = np.zeros((family.predictors + 2, plan.padded))
-        vectors[:-2, : model.width] = self._anchor.coefficients.reshape(-1, model.width)
-        sizes, scores, rules = np.zeros(terms.count), _NONE, [np.inf] * 4
-        if scoring is not None:
-            vectors[-2:], rules = scoring.precision, [*scoring.swamping, scoring.cap]
-            sizes[self._sized_rows(plan)] = scoring.factors
-            scores = np.empty((3 + family.predictors, rows))
-        compiled = family.compiled if terms.compiled else None
-        power = max(getattr(gram, "weight_power", 1) for gram in (None, *self._wanted.grams))
-        rules = [compiled.shape if compiled else 0.0, min(self._anchor.cap, LARGEST_LOSS), power, *rules]
-        totals, sums = np.zeros(terms.count - kernel.EXCLUDED), np.zeros(plan.size)
-        totals[[kernel.LOWEST, kernel.HIGHEST]] = np.inf, -np.inf
-        gradients, grams = (
-            np.zeros((len(plan.vectors), plan.width)),
-            np.zeros((len(plan.grams), plan.width**2)),
-        )
-        (cell_sums := aligned((plan.cell_sums,)))[:] = 0.0
+        space, rows, whitening = _Workspace.of(plan, model), len(frame.batch), model.basis.whitening
+        scores = _NONE if scoring is None else np.empty((3 + model.family.predictors, rows))
+        totals, sums = space.start(), np.zeros(plan.size)
         kernel.sweep(
             rows,
             _ALL_ROWS if frame.used is None else frame.used,
             *self._inputs,
-            _NONE if model.basis.whitening is None else np.ascontiguousarray(model.basis.whitening),
-            address_of(compiled.kernel) if compiled else 0,
-            _NONE if compiled else self._known_terms(plan, shift),
-            np.array(rules),
-            plan.by_column(vectors),
-            plan.by_cell(vectors),
-            sizes,
+            _NONE if whitening is None else np.ascontiguousarray(whitening),
+            space.loss,
+            _NONE if space.loss else self._known_terms(plan, shift),
+            *space.rules(self._anchor, scoring),
             self._limits,
             _NONE if shift is None else plan.by_cell(shift),
-            *(terms.places, plan.vectors, plan.grams, plan.cuts),
+            *(plan.terms.places, plan.vectors, plan.grams, plan.cuts),
             *(plan.groups, plan.lookups, plan.planes, plan.crosses, plan.members),
-            *self._tiles(plan),
-            *(totals, gradients, grams, cell_sums, sums[plan.halves :], scores),
+            *space.tiles,
+            *(totals, space.gradients, space.grams, space.cell_sums, sums[plan.halves :], scores),
         )
-        for _, factor, _ in plan.strides() if totals[kernel.UNKNOWN] else ():
+        for _, factor, _ in plan.strides if totals[kernel.UNKNOWN] else ():
             model.cells((factor,), frame)  # raises, naming the row
-        kernel.unfold(plan.groups, plan.moves, plan.members, cell_sums, sums)
-        swept, dense = Swept(plan, totals, sums, scores), len(plan.position)
-        swept.gradients[:, plan.position] = gradients[:, :dense]
-        upper = np.triu(grams.reshape(-1, plan.width, plan.width)[:, :dense, :dense]) if dense else 0.0
-        swept.halves[:, plan.position[:, None], model.gram_shape.place[plan.position]] += upper
-        return swept
-
-    def _sized_rows(self, plan: SweepPlan) -> list[int]:
-        own = own_pairs(self._model.family.predictors)
-        others = plan.terms.places[[kernel.PEARSON, kernel.CASE_WEIGHT]]
-        return [*(rows[n] for rows in plan.terms.grams.values() for n in own), *others[others >= 0]]
-
-    def _tiles(self, plan: SweepPlan) -> tuple[ndarray, ...]:
-        heights = plan.inputs, 2 * self._model.family.predictors, plan.terms.count, 4 + max(LANES, GROUP)
-        (tiles := aligned((sum(heights), TILE)))[:] = 0.0
-        tiles[[plan.inputs + kernel.ONES, plan.inputs + kernel.WEIGHT]] = 1.0
-        tiles[[row for row, block in plan.numeric if not block.numeric]] = 1.0
-        narrow = aligned((plan.width + 1 + GROUP, TILE // 2)).view(np.float32)
-        return (
-            *np.split(tiles, np.cumsum(heights[:-1])),
-            narrow,
-            np.empty((len(plan.groups) + 1, TILE), np.int64),
-        )
+        kernel.unfold(plan.groups, plan.moves, plan.members, space.cell_sums, sums)
+        sums[plan.dense_targets] += space.sums[plan.dense_sources]
+        return Swept(plan, totals, sums, scores)
 
     @cached_property
     def _inputs(self) -> tuple[ndarray, ndarray, ndarray]:
@@ -182,7 +208,7 @@ class Sweep:
         add([formula.response] if formula.response else [], kernel.RESPONSE, kernel.SET)
         add([self._frame.weights] if self._frame.weights else [], kernel.WEIGHT, kernel.SET)
         factors = []
-        for group, factor, stride in plan.strides():
+        for group, factor, stride in plan.strides:
             codes, table = self._level_codes(factor)
             factors.append((*self._coded(codes, table.astype(np.int64) * stride), group, kernel.SET))
         fields = kernel.OPERATION + 1

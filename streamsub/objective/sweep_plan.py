@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,8 @@ from streamsub.kernels import sweep as kernel
 from streamsub.kernels.products import GROUP, LANES
 from streamsub.objective.contributions import HESSIAN, Information, WantedSums
 
-# Factors share a joint cell while there are no more cells than this, nor more sums than fill the second cache.
+# Factors share a joint cell while there are no more cells than this, nor more sums than fill the second
+# cache.
 _MOST_CELLS, _MOST_SUMS = 4096, 65_536
 
 Factors = tuple[Variable, ...]
@@ -32,6 +35,7 @@ class Terms:
     vectors: list[int]  # the loss's gradient, then Pearson's if it is wanted, then the move's if there is one
     count: int
     compiled: bool  # the kernel can work them all out
+    weight_power: int  # of the case weights in a sandwich's meat
 
     @classmethod
     def of(cls, model: Model, wanted: WantedSums, shifted: bool) -> "Terms":
@@ -59,12 +63,14 @@ class Terms:
         places[kernel.MOVE], places[kernel.CASE_WEIGHT], places[kernel.USED] = take(3)
         places[kernel.BEND] = (bends := take(size))[0]
         places[kernel.OUTCOMES] = bends.stop
+        power = max(getattr(gram, "weight_power", 1) for gram in (None, *wanted.grams))
         return cls(
             places,
             grams,
             [*vectors, *bends] if shifted else vectors,
             bends.stop + len(family.outcome_cuts),
             compiled,
+            power,
         )
 
     @property
@@ -82,11 +88,18 @@ class _Slot(NamedTuple):
 
 
 class SweepPlan:
-    """The result is one array: the gradients and each column's rows, the counts by cell, and the Gram sums."""
+    """The result is one array: the gradients and each column's rows, the counts by cell, and the Gram
+    sums."""
 
     def __init__(self, model: Model, wanted: WantedSums, shifted: bool) -> None:
         layout, self.terms = model.layout, Terms.of(model, wanted, shifted)
-        self._model, self.padded, self.dense = model, layout.padded, layout.dense
+        self._levels, self._shape, self.padded, self.dense = (
+            model.levels,
+            model.gram_shape,
+            layout.padded,
+            layout.dense,
+        )
+        self.by_thread = threading.local()
         self.width = -(-len(self.dense) // GROUP) * GROUP
         self.position = np.array([block.columns[0] for block in self.dense], np.intp)
         valued = [block for block in layout.coded if block.numeric]
@@ -108,13 +121,14 @@ class SweepPlan:
         self.size = start + len(self.grams) * self.padded * model.gram_shape.places
         self._lay_out_sums()
         self._lay_out_lookups()
+        self._lay_out_dense()
         self.crosses = _table(map(self._cross, self._pairs(apart=True)), 6)
         self.members = np.zeros((len(self._members), max(map(len, self._members))), np.uint32)
         for row, values in zip(self.members, self._members, strict=True):
             row[: len(values)] = values
 
     def _size(self, factors: Iterable[Variable]) -> int:
-        return math.prod(len(self._model.levels[each.key]) for each in factors)
+        return math.prod(len(self._levels[each.key]) for each in factors)
 
     def _join(self, tables: Sequence[Factors]) -> list[Factors]:
         """Groups of factors, such that each table's are all in one."""
@@ -152,23 +166,23 @@ class SweepPlan:
 
     def _pairs(self, apart: bool) -> list[tuple[_Slot, _Slot]]:
         """A wide factor's sums with the others are in its own rows, so it comes first."""
-        wide = self._model.gram_shape.wide
+        wide = self._shape.wide
         slots = sorted(self._slots, key=lambda each: wide < 0 or each is not self._slots[wide])
         every = itertools.combinations_with_replacement(slots, 2)
         return [(first, second) for first, second in every if (first.group != second.group) == apart]
 
     def _row(self, slot: _Slot) -> int:
-        return self._member(slot.column * self._model.gram_shape.places)
+        return self._member(slot.column * self._shape.places)
 
     def _place(self, slot: _Slot) -> int:
-        return self._member(self._model.gram_shape.place[slot.column].astype(np.int64))
+        return self._member(self._shape.place[slot.column].astype(np.int64))
 
     def _cross(self, pair: tuple[_Slot, _Slot]) -> tuple[int, ...]:
         first, second = pair
         return first.group, second.group, self._row(first), self._place(second), first.entry, second.entry
 
     def _lay_out_sums(self) -> None:
-        shape, places, ones = self._model.gram_shape, self.terms.places, kernel.ONES
+        shape, places, ones = self._shape, self.terms.places, kernel.ONES
         used, square = places[kernel.USED], self.padded * shape.places
         planes: list[dict[tuple[int, ...], int]] = [{(used, ones, ones): 0} for _ in self.joints]
         moves: list[tuple[int, ...]] = []
@@ -209,6 +223,17 @@ class SweepPlan:
             self.cell_sums += self._size(joint) * span
         self.groups, self.planes, self.moves = _table(groups, 4), _table(listed, 3), _table(sorted(moves), 5)
 
+    def _lay_out_dense(self) -> None:
+        """Where the kernel's dense gradients, and then the upper halves of its dense Gram sums, belong."""
+        first, second = np.triu_indices(len(self.position))
+        vectors, grams = (np.arange(len(each))[:, None] for each in (self.vectors, self.grams))
+        cells = (grams * self.padded + self.position[first]) * self._shape.places + self._shape.place[
+            self.position[second]
+        ]
+        self.dense_targets = np.append(vectors * self.padded + self.position, self.halves + cells)
+        products = ((len(vectors) + grams * self.width + first) * self.width) + second
+        self.dense_sources = np.append(vectors * self.width + np.arange(len(self.position)), products)
+
     def _lay_out_lookups(self) -> None:
         """The blocks of a group that have the same entry share a table."""
         shared: dict[tuple[int, int], list[ndarray]] = {}
@@ -228,6 +253,7 @@ class SweepPlan:
         found[:, : len(self.position)] = vectors[:, self.position]
         return found
 
+    @cached_property
     def strides(self) -> list[tuple[int, Variable, int]]:
         """Each group's factors, with what one step in a factor's code adds to the cell."""
         return [

@@ -44,10 +44,14 @@ class WeightedDesign:
     weight: ndarray  # how many rows of the data each stands for
 
     def reweighted(self, ratio: ndarray) -> "WeightedDesign":
-        """With weights that differ so little that the scales still serve."""
+        """With other weights for the same rows. The scales still serve."""
         found = replace(self, weight=self.weight * ratio)
         vars(found).update(
-            {key: each for key, each in vars(self).items() if key not in ("weight", "total_weight")}
+            {
+                key: each
+                for key, each in vars(self).items()
+                if key not in ("weight", "total_weight", "_null_loss")
+            }
         )
         return found
 
@@ -186,8 +190,12 @@ class WeightedDesign:
         return max(2 * abs(loss), _LEAST_DISPERSION * self._null_loss, _LEAST_SCALE) / float(count)
 
     @cached_property
+    def null_losses(self) -> Losses:
+        return self.losses(self.null)
+
+    @cached_property
     def _null_loss(self) -> float:
-        return self.loss(self.null)
+        return float(self.null_losses.loss @ self.total_weight)
 
     def anchor(self, coefficients: ndarray) -> Anchor:
         family = self.model.family

@@ -116,7 +116,7 @@ def fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample) -> list[Pilot
         plan.journal,
         plan.runner.row_filter.frame(pilot.table),
     )
-    check_guess(plan.runner, journal, frame)
+    check_guess(plan.runner, journal, frame, specification.sampler.moves_anchor)
     suited = [model.suited_to(frame) for model in models]
     designs = [WeightedDesign(model, model.encode(frame, keep=True), pilot.weight) for model in suited]
     penalties = [specification.penalty.on(each.model, each.total_weight.sum()) for each in designs]

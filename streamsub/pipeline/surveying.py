@@ -43,13 +43,15 @@ def build_models(
     return build(levels)
 
 
-def check_guess(runner: Runner, journal: Journal, pilot: ModelFrame) -> None:
-    """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan."""
-    decisions = journal.decisions
+def check_guess(runner: Runner, journal: Journal, pilot: ModelFrame, recodes: bool) -> None:
+    """A guessed level that the pilot lacks may be unused, and a survey costs less than a wasted scan. A
+    sampler that `recodes` wastes one only on a class of the response."""
+    decisions, rules = journal.decisions, runner.row_filter
+    factors = [each for each in rules.factors if not recodes or each == rules.response]
     if (
         decisions.guessed
         and not decisions.updated
-        and levels_in(pilot, runner.row_filter.factors) != decisions.levels
+        and any(found != (decisions.levels or {})[key] for key, found in levels_in(pilot, factors).items())
     ):
         with runner.progress.stage("survey"):
             if (surveyed := survey(runner)) != decisions.levels:

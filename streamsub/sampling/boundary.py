@@ -14,7 +14,7 @@ from streamsub.execution.passes import Collector
 from streamsub.objective.contributions import Anchor, WantedSums, contributions
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
-from streamsub.sampling.rows import Sample
+from streamsub.sampling.rows import Sample, concatenate
 from streamsub.sources.base import Chunk
 
 _ROWS = 2000  # a small part of any sample, and many for each parameter of a usual model
@@ -53,4 +53,6 @@ class BoundaryRows(Collector):
         if (picks := self._pool.picks()) is None:
             return None
         ones = np.ones(len(picks))
-        return Sample(picks.table, picks.chunk, picks.row, ones, ones, np.full(len(picks), CERTAINTY))
+        return Sample(
+            concatenate([picks.table]), picks.chunk, picks.row, ones, ones, np.full(len(picks), CERTAINTY)
+        )

@@ -70,6 +70,7 @@ class PilotFit:
         objective = Objective(self.model, self.rows, self.design.total_weight, [prior], self.penalties)
         return Cholesky((objective(self.coefficients) or objective(null) or prior(null)).hessian).inverse
 
+    @cached_property
     def single_precision_limits(self) -> ndarray:
         """Limits on columns and curvatures, for a model whose Hessian can bear float32 products.
 
@@ -91,7 +92,7 @@ class PilotFit:
 def weak_prior(pilot: WeightedDesign) -> Quadratic:
     """A light ridge around the model without effects, so that a first estimate always exists."""
     model, weight = pilot.model, pilot.total_weight
-    family, losses = model.family, pilot.losses(pilot.null)
+    family, losses = model.family, pilot.null_losses
     precision = np.full(model.width, _NUMERIC_PRECISION)
     for block in model.layout.coded:
         precision[block.columns.start : block.columns.stop] = _LEVEL_PRECISION

@@ -41,11 +41,9 @@ class Picks:
 
     def rows(self, runner: Runner) -> pa.Table:
         """Without prefetch, this is a second pass."""
-        return (
-            fetch(runner, self.chunk, self.row, runner.row_filter.columns)
-            if self.table is None
-            else self.table
-        )
+        if self.table is None:
+            return fetch(runner, self.chunk, self.row, runner.row_filter.columns)
+        return concatenate([self.table])
 
     @staticmethod
     def join(parts: Sequence["Picks"]) -> "Picks":
@@ -67,6 +65,7 @@ class Pool:
         self.horizon, self.quota, self.prefetch = horizon.copy(), quota, prefetch
         self._parts: list[Picks] = []
         self._count, self._pieces, self._next_look = 0, 0, _FEW
+        self._merged = False
 
     def earliest(self, cell: int, times: ndarray) -> ndarray:
         """Which of a batch's rows can be among a cell's quota, in order."""
@@ -91,6 +90,7 @@ class Pool:
 
     def merge(self, picks: Picks | None, index: int) -> None:
         if picks is not None:
+            self._merged = True
             self._append(
                 Picks(
                     picks.cell, picks.time, np.full(len(picks), index), picks.row, picks.scores, picks.table
@@ -115,6 +115,8 @@ class Pool:
 
     def picks(self) -> Picks | None:
         """What is wanted, in the order that it came."""
+        if len(self._parts) == 1 and self._pieces == 1 and not self._merged:
+            return self._parts[0]  # a batch adds only what is wanted
         found = self.held()
         return None if found is None else found[0].take(found[1])
 

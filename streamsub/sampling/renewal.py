@@ -6,7 +6,7 @@ anchor can be wrong without making the fit wrong. It only leaves more to the sam
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -76,7 +76,7 @@ class Renewal:
         if (standing := np.isin(self.pilot.chunk, unread)).any():
             chunks_a_slice = len(unread) / len(np.unique(self.pilot.chunk[standing]))
             weight *= 1 + standing * (self._pilot_weight(chunk_rows) - 1) * chunks_a_slice
-        design = replace(self.pilot.design, weight=weight)
+        design = self.pilot.design.reweighted(weight / self.pilot.weight)
         exact = Quadratic(seen.centre, Point(seen.loss, seen.gradient, seen.hessian))
         penalties = self.penalty.on(design.model, seen.weight + design.total_weight.sum())
         objective = Objective(
@@ -143,7 +143,7 @@ class LevelShifts:
         new = (counts > self.least_rows) & (counts > self.share * swept.total(USED))
         effects = np.zeros((model.family.predictors, len(counts)))
         for block in (each for each in model.layout.coded if not each.numeric and new[each.table].any()):
-            own, reach, last = np.unique(block.table[new[block.table]]), self.unit, 0.0
+            own, reach, last = np.unique(block.table[new[block.table]]), np.array(self.unit), np.zeros(())
             for _ in range(_LEVEL_STEPS):
                 gradient, curvature = swept.along(model, own)
                 precision = self.precision[own]
@@ -156,7 +156,7 @@ class LevelShifts:
                     break
                 (tried := effects.copy())[:, own] += last
                 if (moved := sweep(tried)).totals[EXCLUDED] > swept.totals[EXCLUDED]:
-                    reach, last = np.abs(last) / 2, 0.0
+                    reach, last = np.abs(last) / 2, np.zeros(())
                 else:
                     swept, effects = moved, tried
         return swept

@@ -1,5 +1,6 @@
 """Rows held in memory, and the collectors that bring them there."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,6 +11,7 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.row_filter import RowFilter
+from streamsub.design.values import plain
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
 from streamsub.objective.variance import CERTAINTY
@@ -19,8 +21,10 @@ _ROW_BITS = 36  # an identifier holds the row in these, and its chunk above them
 
 
 def concatenate(tables: Iterable[pa.Table]) -> pa.Table:
-    """Rows that an earlier run stored may have narrower numbers than the data has now."""
-    return pa.concat_tables(tables, promote_options="permissive")
+    """Without dictionaries. Rows that an earlier run stored may have narrower numbers than the data has
+    now."""
+    runs = [plain(pa.concat_tables(run)) for _, run in itertools.groupby(tables, lambda table: table.schema)]
+    return pa.concat_tables(runs, promote_options="permissive")
 
 
 def identify(chunk: ndarray, row: ndarray) -> ndarray:

@@ -87,6 +87,7 @@ class Sampler(abc.ABC):
 
     random: ClassVar[bool] = True  # so its rows have probabilities, and weights that make sums unbiased
     moves_anchor: ClassVar[bool] = False  # so it serves the anchored estimator alone
+    pilot_serves: ClassVar[float] = 1.0  # the share of the rows whose anchor rests on the pilot
 
     def __post_init__(self) -> None:
         if self.size is not None and self.strata > self.size:
@@ -99,7 +100,7 @@ class Sampler(abc.ABC):
         return self.size is None and self.pilot_size is None
 
     def sizes(self, runner: Runner, models: Sequence[Model]) -> Sizes:
-        chosen = choose_sizes(runner.rows, runner.row_filter.columns, models)
+        chosen = choose_sizes(runner.rows, runner.row_filter.columns, models, self.pilot_serves)
         parameters = max(model.parameters for model in models)
         least, most = self.size_range(models[0], parameters)
         if self.size is not None and self.size < least:

@@ -61,18 +61,20 @@ def surely_fits(rows: int, columns: Sequence[Column]) -> bool:
     return rows <= min(_USUAL_SAMPLE, _BYTES // row_bytes(columns))
 
 
-def choose_sizes(rows: int, columns: Sequence[Column], models: Sequence[Model]) -> Sizes:
+def choose_sizes(rows: int, columns: Sequence[Column], models: Sequence[Model], served: float) -> Sizes:
     """The anchored error, in standard errors, goes as parameters / pilot x sqrt(rows / sample).
 
     A row's remainder has a gradient of the order of its squared change in linear predictor, which is about
     parameters / pilot. Their estimated sum then errs by rows / sqrt(sample) times that, and one standard
-    error is a gradient of sqrt(rows).
+    error is a gradient of sqrt(rows). Only a share of the rows is `served` by the pilot's anchor.
     """
     parameters, each = max(model.parameters for model in models), row_bytes(columns, models)
     fewest, most = _FEWEST_A_PARAMETER * parameters, max(_BYTES, _BYTES_A_PARAMETER * parameters) // each
     sample = max(_USUAL_SAMPLE, min(_SAMPLE_A_PARAMETER * parameters, _LARGEST_SAMPLE, rows // _ROWS_A_DRAW))
     sample = max(fewest, min(sample, most))
     pilot = min(
-        _PILOT_A_PARAMETER * parameters * math.sqrt(rows / sample), rows * _PILOT_SHARE, _LARGEST_PILOT
+        _PILOT_A_PARAMETER * parameters * math.sqrt(served * rows / sample),
+        rows * _PILOT_SHARE,
+        _LARGEST_PILOT,
     )
     return Sizes(max(fewest, min(max(int(pilot), _SMALLEST_PILOT), most)), sample, rows)

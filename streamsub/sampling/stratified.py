@@ -54,7 +54,7 @@ class StratifiedSampler(Sampler):
     def _sums(self, given: ScanInputs, ledger: Ledger | None = None) -> list[MomentSums]:
         found = []
         for number, each in enumerate(given.pilots):
-            limits = each.single_precision_limits() if self.single_precision_hessian else NO_LIMITS
+            limits = each.single_precision_limits if self.single_precision_hessian else NO_LIMITS
             own = MomentSums(each.model, each.anchor, given.wanted, None, limits)
             found.append(own if ledger is None else ledger.sums(number, each.model, each.anchor, limits))
         return found

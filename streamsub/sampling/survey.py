@@ -1,52 +1,51 @@
 """The levels of categorical variables."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from streamsub import limits
 from streamsub.design.frame import ModelFrame
-from streamsub.design.nodes import Lookup, Type
 from streamsub.design.row_filter import RowFilter
 from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.execution.passes import Collector, Runner, Tally, Visit
 from streamsub.kernels.packing import mark_used
-from streamsub.sources.base import Chunk
+from streamsub.sources.base import Chunk, members
 
 # Below this, opening a chunk costs about as much as reading all of its codes.
-_ROWS_WORTH_A_GLANCE = 50_000
-_GLANCE_ROWS = 64  # any few rows bring the whole dictionary with them
+_ROWS_WORTH_A_GLANCE = 20_000
 
 
 class Survey(Collector):
-    """The levels that used rows have or, at a glance, those that dictionaries list."""
+    """The levels that used rows have."""
 
-    def __init__(self, variables: Sequence[Variable], glance: bool = False) -> None:
+    def __init__(self, variables: Sequence[Variable]) -> None:
         self._variables = [variable for variable in variables if variable.categorical]
-        self._glance = glance
         self._found: dict[str, set[Level]] = {variable.key: set() for variable in self._variables}
 
     def identity(self) -> Any:
-        return "survey", list(self._found), self._glance
+        return "survey", list(self._found)
 
     def spawn(self, index: int, chunk: Chunk) -> Self:
-        return type(self)(self._variables, self._glance)
+        return type(self)(self._variables)
 
     def add(self, frame: ModelFrame) -> None:
         for variable in self._variables:
             codes, entries = frame.values.categories(variable.key)
-            used = np.full(len(entries.codes), self._glance)
-            if not self._glance:
-                mark_used(codes, np.zeros(0, bool) if frame.used is None else frame.used, used)
+            used = np.zeros(len(entries.codes), bool)
+            mark_used(codes, np.zeros(0, bool) if frame.used is None else frame.used, used)
             self._extend(variable, [entries.labels[code] for code in np.unique(entries.codes[used])])
 
     def summary(self) -> dict[str, list[Level]]:
         return {key: sorted(found) for key, found in self._found.items()}
 
-    def merge(self, summary: dict[str, list[Level]], index: int) -> None:
+    def merge(self, summary: Mapping[str, Sequence[Level]], index: int) -> None:
         for variable in self._variables:
             self._extend(variable, summary[variable.key])
 
@@ -79,22 +78,27 @@ def survey(runner: Runner, chunks: Sequence[int] | None = None) -> dict[str, lis
 
 
 def glance(runner: Runner) -> dict[str, list[Level]] | None:
-    """A guess at the levels from each chunk's dictionaries, or None where a survey is the better way.
+    """A guess at the levels from the files' dictionaries, or None where a survey is the better way.
 
     The caller must check the guess: a dictionary may list unused levels, and may lack used ones.
     """
     source, full = runner.source, runner.row_filter
-    variables = full.factors
-    listed = all(
-        isinstance(variable.node, Lookup) and variable.node.type is Type.TEXT for variable in variables
-    )
-    large = runner.rows >= _ROWS_WORTH_A_GLANCE * len(source.chunks)
-    if not (variables and listed and large and source.lists_levels and full.where is None):
+    names = [variable.node.columns for variable in full.factors]
+    large = runner.rows >= _ROWS_WORTH_A_GLANCE * sum(len(members(each)) for each in source.chunks)
+    if not (large and source.list_values and full.where is None and set(map(len, names)) == {1}):
         return None
-    found = Survey(variables, glance=True)
-    visits = [Visit(index, _GLANCE_ROWS) for index in range(len(source.chunks))]
+    columns = [each for each in full.columns if (each.name,) in names]
+    files = [list(chunks) for _, chunks in itertools.groupby(source.chunks, lambda chunk: chunk.file)]
+    listed = list(runner.executor.map(partial(source.list_values, columns), files))
+    if any(each is None for each in listed):
+        return None
+    found = Survey(full.factors)
     try:
-        runner.run("survey", [found], visits, RowFilter.over(variables, source.columns))
+        for number, column in enumerate(columns):
+            entries = pa.chunked_array([each[number] for each in listed]).unique()
+            own = [variable for variable in full.factors if variable.node.columns == (column.name,)]
+            frame = RowFilter(tuple(own), (column,)).frame(pa.table({column.name: entries}))
+            found.merge(dict.fromkeys(found.summary(), ()) | levels_in(frame, own), 0)
     except DataError:
         return None
     return found.summary() if all(found.summary().values()) else None

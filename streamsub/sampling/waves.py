@@ -6,7 +6,7 @@ to the likely size of their remainder, which is all that the anchored estimator 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -52,13 +52,23 @@ class RemainderScorer:
     priority: LargeRemainders
     cap: float
     shifts: LevelShifts
+    width: int  # of the model
     a_row: float  # the data's share in one row
     usual_distance: float  # squared, in the numeric columns: the pilot has next to no row beyond
     cuts: ndarray  # between strata of the first linear predictor
 
     @classmethod
-    def of(cls, pilot: PilotFit, seen: ndarray, total: float, given: ScanInputs, sampler: Sampler) -> Self:
-        """The pilot is at the wave's anchor. `seen` rows of each column, among a total, have been scanned."""
+    def of(
+        cls,
+        first: PilotFit,
+        pilot: PilotFit,
+        seen: ndarray,
+        total: float,
+        given: ScanInputs,
+        sampler: Sampler,
+    ) -> Self:
+        """The pilot is at its `first` estimate, and at the wave's anchor. `seen` rows of each column, among a
+        total, have been scanned."""
         design, seen, total = (
             pilot.design,
             seen + pilot.rows.matrix.column_counts,
@@ -78,33 +88,48 @@ class RemainderScorer:
         for _ in range(_CAP_ROUNDS):
             cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
         usual = min(float(np.quantile(distances[1], _KNOWN_TO_THE_PILOT)), _SWAMPING)
-        limits = pilot.single_precision_limits() if sampler.single_precision_hessian else NO_LIMITS
+        usual = np.inf if pilot.model.family.quadratic else usual
+        limits = first.single_precision_limits if sampler.single_precision_hessian else NO_LIMITS
         shifts, cuts = LevelShifts.of(pilot, seen, total), by_predictor(pilot, sampler.strata)
-        return cls(pilot.anchor, limits, priority, cap or 1.0, shifts, 1 / given.runner.rows, usual, cuts)
+        return cls(
+            pilot.anchor,
+            limits,
+            priority,
+            cap or 1.0,
+            shifts,
+            pilot.model.width,
+            1 / given.runner.rows,
+            usual,
+            cuts,
+        )
+
+    @cached_property
+    def _scoring(self) -> Scoring:
+        """Far rows are excluded where their expansions would outweigh all others, and mislead the next
+        anchor."""
+        swamping = self.usual_distance, _SWAMPING, _EXTRAPOLATED * self.anchor.cap
+        return Scoring(self.priority.precision, self.priority.factors, self.cap, swamping)
+
+    @cached_property
+    def _expected_rows(self) -> ndarray:
+        """Of each column in the data, as its precision has it, with some leeway."""
+        return (self.priority.precision[0] * self.width / _LEEWAY) ** (-1 / LEVEL_POWER) / self.a_row
 
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """One sweep, unless the batch turns out to have levels or far rows that the scorer did not expect."""
-        model, sweep, priority = sums.model, sums.sweep(frame), self.priority
-        scoring = Scoring(priority.precision, priority.factors, self.cap)
-        if not model.family.quadratic:
-            # Far rows whose expansions would outweigh all the others, and mislead the next anchor.
-            swamping = self.usual_distance, _SWAMPING, _EXTRAPOLATED * self.anchor.cap
-            scoring = scoring._replace(swamping=swamping)
-        swept = sweep(first := scoring)
+        model, sweep = sums.model, sums.sweep(frame)
+        swept = sweep(first := (scoring := self._scoring))
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = Scoring(*scoring[:-1])
-        if model.layout.coded:
+        if (excess := (swept.column_counts > self._expected_rows) & model.counted).any():
             # A level has at least the rows that this batch shows.
-            most = (self.a_row * np.maximum(counts := swept.column_counts, 1)) ** -LEVEL_POWER / model.width
-            if (excess := (priority.precision[0] > _LEEWAY * most) & (counts > 0) & model.counted).any():
-                scoring = scoring._replace(
-                    precision=np.where(excess, np.minimum(priority.precision, most), priority.precision)
-                )
-            if sums.wanted.grams or not model.family.quadratic:
-                swept = self.shifts(
-                    model, swept if scoring is first else sweep(scoring), partial(sweep, first := scoring)
-                )
-        sums.add_swept(frame, swept := swept if scoring is first else sweep(scoring))
+            precision = scoring.precision.copy()
+            precision[0, excess] = (self.a_row * swept.column_counts[excess]) ** -LEVEL_POWER / model.width
+            scoring = scoring._replace(precision=precision)
+        swept = swept if scoring is first else sweep(scoring)
+        if model.layout.coded and (sums.wanted.grams or not model.family.quadratic):
+            swept = self.shifts(model, swept, partial(sweep, scoring))
+        sums.add_swept(frame, swept)
         score, *priorities = swept.scores[:3]
         stratum = Strata.number(swept.scores[3], self.cuts) if len(self.cuts) else None
         return RowScores(score, stratum, priorities, list(swept.scores[3:]), whole=True)
@@ -113,6 +138,7 @@ class RemainderScorer:
 @dataclass(frozen=True)
 class WaveSampler(Sampler):
     moves_anchor = True
+    pilot_serves = 1 / 16  # the first two waves
 
     def scan(self, given: ScanInputs) -> Scanned:
         runner = given.runner
@@ -133,7 +159,7 @@ class WaveSampler(Sampler):
 
     def _expected_mass(self, given: ScanInputs) -> ndarray:
         """Of each score component, as the pilot has it."""
-        caps = [RemainderScorer.of(each, np.zeros(1), 0, given, self).cap for each in given.pilots]
+        caps = [RemainderScorer.of(each, each, np.zeros(1), 0, given, self).cap for each in given.pilots]
         return np.append(given.pilots[0].weight.sum(), np.array(caps) * given.sizes.sample / _MOST_DRAWS)
 
     def _waves(self, given: ScanInputs, ledger: Ledger, draws: Draws) -> Iterator[Wave]:
@@ -182,5 +208,5 @@ class WaveSampler(Sampler):
         pilot, used = renewal.pilot, ledger.tally.used
         if (seen := ledger.seen(number)) is not None:
             pilot = replace(pilot, coefficients=renewal.moved(seen, used / done, unread))
-        scorer = RemainderScorer.of(pilot, ledger.counts[number].by_column, used, given, self)
+        scorer = RemainderScorer.of(renewal.pilot, pilot, ledger.counts[number].by_column, used, given, self)
         return scorer if number == given.priors.argmax() else replace(scorer, cuts=np.zeros(0))

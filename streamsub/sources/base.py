@@ -59,6 +59,10 @@ class Column:
     # one, and None if it is lost. It may read from a file.
     declared_order: Callable[[], Sequence[str] | None] = field(default=tuple, compare=False)
 
+    def __hash__(self) -> int:
+        """Arrow's types are slow to hash."""
+        return hash(self.name)
+
     @property
     def value_type(self) -> pa.DataType:
         return self.type.value_type if pa.types.is_dictionary(self.type) else self.type
@@ -151,7 +155,10 @@ class Source:
     roots: tuple[str, ...] = ()  # the files and directories that were named, resolved
     # What it can do.
     cheap_slices: bool = True  # a chunk's first rows cost much less than all of them
-    lists_levels: bool = False  # a chunk's first batch has a dictionary of all its text values
+    # Given columns and some of its chunks from one file, the values that their dictionaries list, if they do.
+    list_values: Callable[[Sequence[Column], Any], list[pa.Array] | None] | None = field(
+        default=None, compare=False
+    )
     cheap_versions: bool = True  # a chunk's version needs no read
     # The Arrow types that a column is stored in, any of which a chunk can give. None stands for another.
     stored_types: Callable[[str], set[pa.DataType | None]] = field(default=_no_types, compare=False)
@@ -161,9 +168,7 @@ class Source:
     def for_reading(self, columns: Sequence[Column]) -> "Source":
         if self.regroup is None:
             return self
-        chunks = self.regroup(self.chunks, columns)
-        bundled = any(len(members(each)) > 1 for each in chunks)
-        return replace(self, chunks=chunks, lists_levels=self.lists_levels and not bundled, regroup=None)
+        return replace(self, chunks=self.regroup(self.chunks, columns), regroup=None)
 
     @property
     def file_names(self) -> set[str]:

@@ -1,5 +1,6 @@
 """The few Arrow types that batches hold, and how every stored type becomes one of them."""
 
+import functools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -13,6 +14,11 @@ from streamsub.sources.times import NANOSECONDS, counts, find_zone, tick
 CATEGORY = pa.dictionary(pa.int32(), pa.string())
 _DOUBLE_DIGITS = 15  # decimals of up to so many digits have distinct doubles
 _INTEGER_DIGITS = 20  # of the largest in 64 bits
+
+
+@functools.lru_cache
+def coded_type(values: pa.DataType) -> pa.DataType:
+    return pa.dictionary(pa.int32(), values)
 
 
 def is_text(stored: pa.DataType) -> bool:
@@ -187,6 +193,13 @@ def constant(value: object, target: pa.DataType, rows: int) -> pa.Array:
     fine = getattr(value, "nanosecond", 0)  # which Arrow would not infer
     one = pa.array([value], pa.timestamp("ns", getattr(value, "tzinfo", None)) if fine else None)
     return conform(one, target).take(np.zeros(rows, np.int32))
+
+
+@functools.lru_cache(maxsize=16, typed=True)
+def coded_constant(value: object, values: pa.DataType, rows: int) -> pa.Array:
+    """The same as a dictionary. The chunks of a partition share it."""
+    entry = conform(constant(value, coded_type(values), 1), values)
+    return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), entry, safe=False)
 
 
 def check_readable(columns: Iterable[Column]) -> None:

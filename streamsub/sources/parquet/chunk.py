@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -20,6 +19,7 @@ from streamsub.sources.base import CHUNK_ROWS, Column
 from streamsub.sources.columns import (
     CATEGORY,
     check_readable,
+    coded_constant,
     conform,
     constant,
     full_batches,
@@ -33,7 +33,7 @@ from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.locations import Place
 from streamsub.sources.parquet import direct
 from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
-from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, Field, digest_of, parse
+from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, digest_of, parse
 from streamsub.sources.parquet.schemas import ColumnMap
 
 # Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
@@ -66,14 +66,23 @@ class _FooterCache:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._bytes = 0
-        self._footers: OrderedDict[tuple[object, ...], tuple[pq.FileMetaData, int]] = OrderedDict()
+        self._footers: OrderedDict[tuple[object, ...], tuple[pq.FileMetaData, int, dict[Any, Any]]] = (
+            OrderedDict()
+        )
 
     def get(self, part: ParquetPart, file: OpenFile) -> pq.FileMetaData:
+        return self._entry(part, file)[0]
+
+    def leaves(self, part: ParquetPart, file: OpenFile) -> dict[Any, direct.Leaf | None]:
+        """Room for what a file's chunks find out about its columns."""
+        return self._entry(part, file)[2]
+
+    def _entry(self, part: ParquetPart, file: OpenFile) -> tuple[pq.FileMetaData, int, dict[Any, Any]]:
         key = (part.place.path, part.stamp, part.digest, file.touched)
         with self._lock:
             if key in self._footers:
                 self._footers.move_to_end(key)
-                return self._footers[key][0]
+                return self._footers[key]
         footer = file.read(file.size - part.footer_length, part.footer_length)
         if digest_of(footer) != part.digest:
             raise changed(part.place)
@@ -81,14 +90,14 @@ class _FooterCache:
         _check_extent(metadata, part.layout, file.size - part.footer_length)
         with self._lock:
             self._bytes += 0 if key in self._footers else len(footer)
-            self._footers[key] = metadata, len(footer)
+            self._footers[key] = entry = metadata, len(footer), dict[Any, Any]()
             # Two always stay, since threads work on both sides of the boundary between files.
             while len(self._footers) > 64 or (len(self._footers) > 2 and self._bytes > _CACHED_FOOTER_BYTES):
                 self._bytes -= self._footers.popitem(last=False)[1][1]
-        return metadata
+        return entry
 
 
-_FOOTERS = _FooterCache()
+FOOTERS = _FooterCache()
 
 
 def _check_extent(metadata: pq.FileMetaData, layout: ColumnMap, footer_start: int) -> None:
@@ -194,7 +203,7 @@ class ParquetChunk:
             except (OSError, pa.ArrowException) as error:
                 if file.current_stamp() != file.stamp:
                     raise changed(place) from None
-                if _is_wide_delta(error, _FOOTERS.get(self.part, file)):
+                if _is_wide_delta(error, FOOTERS.get(self.part, file)):
                     raise DataError(
                         f"Cannot read {place.shown}: with PARQUET_VERSION v2, DuckDB can store 32-bit "
                         "integers as differences of more than 32 bits, which pyarrow does not decode. Write "
@@ -207,31 +216,33 @@ class ParquetChunk:
         value = self.part.layout.constants[column.name]
         if value is None or not (column.may_be_coded or pa.types.is_dictionary(column.type)):
             return constant(value, column.type, rows)
-        entry = constant(value, column.type, 1)
-        entry = entry.dictionary if pa.types.is_dictionary(entry.type) else entry
-        return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), entry, safe=False)
+        return coded_constant(value, column.value_type, rows)
 
     def decodes_directly(self, columns: Sequence[Column]) -> bool:
         stored = [each for each in columns if each.name in self.part.layout.fields]
         with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
             return len(self._own_fields(file, self.first_group, stored)) == len(stored)
 
-    def _own_fields(self, file: OpenFile, group: int, columns: Sequence[Column]) -> dict[Column, Field]:
+    def _own_fields(
+        self, file: OpenFile, group: int, columns: Sequence[Column]
+    ) -> dict[Column, direct.Pages]:
         """The columns of a row group that our own decoder may take."""
-        if self.part.place.url:
-            return {}
-        metadata, fields = _FOOTERS.get(self.part, file), self.part.layout.fields
+        metadata = FOOTERS.get(self.part, file)
         described = metadata.row_group(group)
-        return {
-            each: fields[each.name]
-            for each in columns
-            if direct.suits(metadata, described, fields[each.name], each)
-        }
+        if self.part.place.url or described.num_rows < direct.FEWEST_GROUP_ROWS:
+            return {}
+        found, known = {}, FOOTERS.leaves(self.part, file)
+        for column in columns:
+            if (key := (column.name, column.type, column.may_be_coded)) not in known:
+                known[key] = direct.Leaf.of(metadata, self.part.layout.fields[column.name], column)
+            if (leaf := known[key]) is not None and (pages := leaf.pages(described)) is not None:
+                found[column] = pages
+        return found
 
     def _stored_batches(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[Arrays]:
-        metadata = _FOOTERS.get(self.part, file)
+        metadata = FOOTERS.get(self.part, file)
         groups = self._groups(metadata, rows)
         sizes = [metadata.row_group(group).num_rows for group in groups]
         if self.part.place.url or not columns or max(sizes, default=0) < direct.FEWEST_GROUP_ROWS:
@@ -260,14 +271,14 @@ class ParquetChunk:
         self, file: OpenFile, group: int, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[Arrays]:
         """Our own decoder takes the columns that it can. Where it fails on one, pyarrow carries that on."""
-        metadata, own = _FOOTERS.get(self.part, file), self._own_fields(file, group, columns)
+        own = self._own_fields(file, group, columns)
         others = [each for each in columns if each not in own] if len(own) < len(columns) else []
         streams = [self._by_pyarrow(file, others, batch_rows, rows)] if others else []
         if not own:
             yield from streams[0]
             return
         span, failed = range(self.skip, self.skip + rows), set[Column]()
-        decoder = direct.Decoder(file.descriptor(), metadata, metadata.row_group(group), own, span)
+        decoder = direct.Decoder(file.descriptor(), own, span)
         for number, (start, stop) in enumerate(spans(rows, batch_rows)):
             arrays = {}
             for column, array in zip(own, decoder.next(stop - start), strict=True):
@@ -288,7 +299,7 @@ class ParquetChunk:
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[pa.RecordBatch]:
         """The first rows of stored columns, in their final types but in pieces of any length."""
-        metadata = _FOOTERS.get(self.part, file)
+        metadata = FOOTERS.get(self.part, file)
         schema = schema_of(columns)
         if not columns:
             yield from (make_batch([], schema, stop - start) for start, stop in spans(rows, batch_rows))
@@ -321,7 +332,7 @@ class ParquetChunk:
         rows: int,
     ) -> Iterator[pa.RecordBatch]:
         """What pyarrow decodes. The `coded` leaves come as codes until a dictionary has lost entries."""
-        metadata = _FOOTERS.get(self.part, file)
+        metadata = FOOTERS.get(self.part, file)
         described = [metadata.row_group(group) for group in groups]
         starts = itertools.accumulate((group.num_rows for group in described), initial=0)
         group_at = {row: index for index, row in zip(range(len(groups)), starts, strict=False)}
@@ -373,7 +384,7 @@ class ParquetChunk:
         if any(_has_coded_text(each) and (groups > 1 or not each.num_fields) for each in types):
             footer = file.read(file.size - self.part.footer_length, self.part.footer_length)
             return parse(footer.replace(b"ARROW:schema", b"arrow:hidden"))
-        return _FOOTERS.get(self.part, file)
+        return FOOTERS.get(self.part, file)
 
     def _groups(self, metadata: pq.FileMetaData, rows: int) -> list[int]:
         """The row groups that hold the chunk's first rows."""

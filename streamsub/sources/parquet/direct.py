@@ -8,25 +8,28 @@ import threading
 import weakref
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.sources.base import Column
-from streamsub.sources.columns import CATEGORY, conform, is_text
-from streamsub.sources.parquet.dictionary_pages import first_page
+from streamsub.sources.columns import CATEGORY, coded_type, conform, is_text
+from streamsub.sources.parquet.dictionary_pages import (
+    CODECS,
+    SIZES,
+    first_page,
+    fixed_width,
+    flat_type,
+    text_entries,
+)
 from streamsub.sources.parquet.footers import Field
 
 # Smaller row groups do not repay the set-up, and a small fit need not wait for the decoder to compile.
 FEWEST_GROUP_ROWS = 20_000
 _PAGE_BYTES = 9 << 18  # over twice the 1 MiB at which writers close a page
-_SIZES = {"DOUBLE": 8, "FLOAT": 4, "INT64": 8, "INT32": 4, "BYTE_ARRAY": 4, "BOOLEAN": 4}
-# pyarrow names both LZ4 codecs alike, and Hadoop's has a frame of its own, so those pages are left to it.
-_CODECS = {"UNCOMPRESSED", "SNAPPY", "ZSTD", "GZIP", "BROTLI"}
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
-_MOST_TEXT_ENTRIES = 10_000
 # Numbers stay coded if their dictionary fits the first cache, and each entry serves several rows.
 _MOST_CODED, _ROWS_AN_ENTRY = 4096, 8
 _ZSTD_BLOCK = 1 << 17  # as much as must be decompressed for any of it
@@ -34,33 +37,49 @@ _SPARE_MAPPINGS = 4
 _mapped = threading.local()
 
 
-def suits(metadata: pq.FileMetaData, group: pq.RowGroupMetaData, field: Field, column: Column) -> bool:
-    """Whether the footer gives no reason to leave this column of a row group to pyarrow."""
-    if group.num_rows < FEWEST_GROUP_ROWS or field.type.num_fields or not _can_run():
-        return False
-    leaf, chunk, stored = (
-        metadata.schema.column(field.leaves[0]),
-        group.column(field.leaves[0]),
-        _stored(field),
-    )
-    if leaf.physical_type == "BYTE_ARRAY":
-        known = is_text(stored) and column.type == CATEGORY and chunk.has_dictionary_page
-    else:
-        number = pa.types.is_integer(stored) or stored in (pa.float32(), pa.float64(), pa.bool_())
-        time = stored == pa.date32() or (pa.types.is_timestamp(stored) and leaf.physical_type == "INT64")
-        known = (number or time) and _SIZES.get(leaf.physical_type) == max(4, stored.bit_width // 8)
-        known = known and (leaf.physical_type == "BOOLEAN") == (stored == pa.bool_())
-    if not known or leaf.max_repetition_level or leaf.max_definition_level > 1 or chunk.file_path:
-        return False
-    return (
-        chunk.compression in _CODECS
-        and _ENCODINGS.issuperset(chunk.encodings)
-        and chunk.num_values == group.num_rows
-    )
+class Leaf(NamedTuple):
+    """A column that the decoder may take, as a file's schema has it."""
+
+    number: int
+    stored: pa.DataType
+    physical: str
+    nullable: int
+    converted: bool  # batches hold another type
+    coded: bool  # batches may hold it as a dictionary
+
+    @classmethod
+    def of(cls, metadata: pq.FileMetaData, field: Field, column: Column) -> "Leaf | None":
+        leaf = metadata.schema.column(field.leaves[0])
+        stored, coded = (
+            flat_type(leaf, field.type),
+            column.may_be_coded or pa.types.is_dictionary(column.type),
+        )
+        if stored is None or (is_text(stored) and column.type != CATEGORY) or not _can_run():
+            return None
+        return cls(
+            field.leaves[0],
+            stored,
+            leaf.physical_type,
+            leaf.max_definition_level,
+            stored != column.type,
+            coded,
+        )
+
+    def pages(self, group: pq.RowGroupMetaData) -> "Pages | None":
+        """None if the footer gives a reason to leave this row group to pyarrow."""
+        chunk = group.column(self.number)
+        codec, start = chunk.compression, first_page(chunk)
+        end = start + chunk.total_compressed_size
+        known = codec in CODECS and _ENCODINGS.issuperset(chunk.encodings) and 0 < start < end < 2**62
+        known = known and (self.physical != "BYTE_ARRAY" or chunk.has_dictionary_page) and not chunk.file_path
+        return Pages(self, start, end, codec) if known and chunk.num_values == group.num_rows else None
 
 
-def _stored(field: Field) -> pa.DataType:
-    return field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+class Pages(NamedTuple):
+    leaf: Leaf
+    start: int
+    end: int
+    codec: str
 
 
 def _can_run() -> bool:
@@ -73,35 +92,28 @@ def _can_run() -> bool:
 class Decoder:
     """Some rows of one row group: the buffers and state that `kernels.pages` works on."""
 
-    def __init__(
-        self,
-        descriptor: int,
-        metadata: pq.FileMetaData,
-        group: pq.RowGroupMetaData,
-        wanted: Mapping[Column, Field],
-        rows: range,
-    ) -> None:
+    def __init__(self, descriptor: int, wanted: Mapping[Column, Pages], rows: range) -> None:
         self._pages = pages = importlib.import_module("streamsub.kernels.pages")
-        self._descriptor, self._columns = descriptor, list(wanted)
-        self._types, self._codecs, states = [_stored(field) for field in wanted.values()], [], []
+        self._descriptor, self._columns, self._wanted = descriptor, list(wanted), list(wanted.values())
         self._dictionaries: dict[int, pa.Array | None] = {}
-        for column, field in wanted.items():
-            leaf, chunk = metadata.schema.column(field.leaves[0]), group.column(field.leaves[0])
-            start = first_page(chunk)
-            end = start + chunk.total_compressed_size
-            self._codecs.append(chunk.compression)
-            codec = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}.get(
-                chunk.compression, pages.OTHER_CODEC
+        codecs = {"UNCOMPRESSED": pages.UNCOMPRESSED, "SNAPPY": pages.SNAPPY}
+        holds, most = (
+            {"BYTE_ARRAY": pages.TEXT, "BOOLEAN": pages.BOOLEANS},
+            min(_MOST_CODED, len(rows) // _ROWS_AN_ENTRY),
+        )
+        states = [
+            (
+                *(
+                    start,
+                    end,
+                    codecs.get(codec, pages.OTHER_CODEC),
+                    SIZES.get(leaf.physical, 4),
+                    leaf.nullable,
+                ),
+                *(holds.get(leaf.physical, pages.NUMBERS), rows.start, len(rows), most * leaf.coded),
             )
-            holds = {"BYTE_ARRAY": pages.TEXT, "BOOLEAN": pages.BOOLEANS}.get(
-                leaf.physical_type, pages.NUMBERS
-            )
-            most = min(_MOST_CODED, len(rows) // _ROWS_AN_ENTRY) * (
-                column.may_be_coded or pa.types.is_dictionary(column.type)
-            )
-            place = (start, end) if 0 < start < end < 2**62 else (0, 0)
-            size, nullable = _SIZES[leaf.physical_type], leaf.max_definition_level
-            states.append((*place, codec, size, nullable, holds, rows.start, len(rows), most))
+            for leaf, start, end, codec in self._wanted
+        ]
         self._states = np.zeros((len(wanted), pages.FIELDS), np.int64)
         self._states[:, : pages.DONE] = states
         self._fields = np.empty(pages.HEADER_FIELDS, np.int64)
@@ -137,50 +149,36 @@ class Decoder:
         return arrays
 
     def _from_values(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array:
-        return conform(self._typed(number, rows, buffers, nulls), self._columns[number].type)
-
-    def _typed(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array:
-        stored = self._types[number]
-        if stored.bit_width >= 32:
-            return pa.Array.from_buffers(stored, rows, buffers, nulls)
-        # Narrow integers are stored as 32 bits. NumPy narrows them, as pyarrow's reader does, much faster.
-        narrow = np.frombuffer(buffers[1], np.int32, rows).astype(str(stored))
-        return pa.Array.from_buffers(stored, rows, [buffers[0], pa.py_buffer(narrow)], nulls)
+        leaf = self._wanted[number].leaf
+        array = fixed_width(leaf.stored, rows, buffers, nulls)
+        return conform(array, self._columns[number].type) if leaf.converted else array
 
     def _from_codes(self, number: int, rows: int, buffers: list[Any], nulls: int) -> pa.Array | None:
-        column, codes = self._columns[number], pa.Array.from_buffers(pa.int32(), rows, buffers, nulls)
-        if self._types[number] == pa.bool_():
-            return conform(codes.cast(pa.bool_()), column.type)
+        if self._wanted[number].leaf.physical == "BOOLEAN":
+            return conform(
+                pa.Array.from_buffers(pa.int32(), rows, buffers, nulls).cast(pa.bool_()),
+                self._columns[number].type,
+            )
         if number not in self._dictionaries:
             self._dictionaries[number] = self._read_dictionary(number)
         if (entries := self._dictionaries[number]) is None:
             self._states[number, self._pages.FAILED] = 1
             return None
-        return pa.DictionaryArray.from_arrays(codes, entries, safe=False)
+        return pa.DictionaryArray.from_buffers(coded_type(entries.type), rows, buffers, entries, nulls)
 
     def _read_dictionary(self, number: int) -> pa.Array | None:
-        count, size = self._states[number, [self._pages.ENTRIES, self._pages.DICTIONARY_BYTES]].tolist()
+        leaf, (count, size) = (
+            self._wanted[number].leaf,
+            self._states[number, self._pages.ENTRIES :][:2].tolist(),
+        )
         page = self._entries[number, :size].tobytes()
-        if not is_text(self._types[number]):
-            return conform(
-                self._typed(number, count, [None, pa.py_buffer(page)], 0), self._columns[number].value_type
-            )
-        at, labels = 0, []
-        # Each entry is its length in four bytes, and then its UTF-8.
-        for _ in range(min(count, _MOST_TEXT_ENTRIES)):
-            start, at = at + 4, at + 4 + int.from_bytes(page[at : at + 4], "little")
-            labels.append(page[start:at])
-        try:
-            return (
-                pa.array([label.decode() for label in labels], pa.string())
-                if (at, len(labels)) == (size, count)
-                else None
-            )
-        except UnicodeDecodeError:
-            return None
+        if leaf.physical == "BYTE_ARRAY":
+            return None if (labels := text_entries(page, count)) is None else pa.array(labels, pa.string())
+        entries = fixed_width(leaf.stored, count, [None, pa.py_buffer(page)])
+        return conform(entries, self._columns[number].value_type) if leaf.converted else entries
 
     def _decompress(self, number: int) -> bool:
-        pages, codec = self._pages, self._codecs[number]
+        pages, codec = self._pages, self._wanted[number].codec
         kind, size, stored, checksum, plain, wanted = self._fields[
             [
                 pages.KIND,

@@ -16,6 +16,7 @@ from streamsub.sources.discovery import Entry, discover
 from streamsub.sources.locations import redact
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
 from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
+from streamsub.sources.parquet.listing import listed_values
 from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
 from streamsub.sources.parquet.regrouping import regroup
 from streamsub.sources.parquet.schemas import FileSchema, unify
@@ -79,7 +80,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         {},
         tuple(warnings),
         found.roots,
-        lists_levels=all(chunk.stop_group == chunk.first_group + 1 for chunk in chunks),
+        list_values=listed_values,
         stored_types=functools.partial(_stored_types, chunks),
         regroup=regroup,
     )

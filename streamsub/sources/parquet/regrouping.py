@@ -28,7 +28,8 @@ def regroup(chunks: Sequence[ParquetChunk], columns: Sequence[Column]) -> list[C
     found: list[Chunk] = []
     many = sum(map(_is_tiny, chunks)) >= _MANY_FILES
     for tiny, run in itertools.groupby(chunks, lambda chunk: many and _is_tiny(chunk)):
-        found += _bundles(run) if tiny else (part for chunk in run for part in _parts(chunk, columns))
+        own = list(run)
+        found += _bundles(own) if tiny else (part for chunk in own for part in _parts(chunk, columns))
     return found
 
 
@@ -47,7 +48,7 @@ def _parts(chunk: ParquetChunk, columns: Sequence[Column]) -> list[ParquetChunk]
     ]
 
 
-def _bundles(chunks: Iterator[ParquetChunk]) -> Iterator["Bundle"]:
+def _bundles(chunks: Sequence[ParquetChunk]) -> Iterator["Bundle"]:
     """A file's name decides whether it starts one, so that new files leave the other bundles as they were."""
     held: list[ParquetChunk] = []
     for chunk in chunks:

@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,10 +70,15 @@ class Values(dict[str, Any]):
 
     def __init__(self, batch: pa.RecordBatch, stored: dict[str, Stored], used: ndarray | None = None) -> None:
         self.batch, self.stored, self.used = batch, stored, used
+        self.count = len(batch) if used is None else int(np.count_nonzero(used))
+        self._kept: ndarray | None = None
 
-    @cached_property
+    @property
     def kept(self) -> ndarray | None:
-        return None if self.used is None else np.flatnonzero(self.used)
+        """Positions in the batch. `cached_property` would make all threads take turns, before Python 3.12."""
+        if self._kept is None and self.used is not None:
+            self._kept = np.flatnonzero(self.used)
+        return self._kept
 
     def __missing__(self, key: str) -> ndarray | Coded:
         self[key] = self.at(key, self.kept)
@@ -148,14 +152,10 @@ class ModelFrame:
     def kept(self) -> ndarray | None:
         return self.values.kept
 
-    @cached_property
-    def _count(self) -> int:
-        return len(self.batch) if self.used is None else int(np.count_nonzero(self.used))
-
     def __len__(self) -> int:
-        return self._count
+        return self.values.count
 
-    @cached_property
+    @property
     def weight(self) -> ndarray | None:
         return None if self.weights is None else np.asarray(self.values[self.weights.key], np.float64)
 

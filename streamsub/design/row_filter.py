@@ -172,7 +172,11 @@ class RowFilter:
             return None
         codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
         if isinstance(variable.node, Lookup) and variable.categorical and entries.type == pa.string():
-            return {variable.key: Gathered(codes, Coded(np.arange(len(entries)), entries.to_pylist()))}
+            return {
+                variable.key: Gathered(
+                    codes, Coded(np.arange(len(entries), dtype=np.int32), entries.to_pylist())
+                )
+            }
         if isinstance(variable.node, Lookup) and not variable.categorical:
             return {variable.key: Gathered(codes, values)} if _ordinary(values := numbers(entries)) else None
         if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.resources
+import os
 import pickle
 import sys
 import time
@@ -37,6 +38,9 @@ def cache_for(function: Callable[..., Any]) -> Any:
 
 
 class _NoCache(caching.NullCache):
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        return False
+
     def load_overload(self, sig: Any, target_context: Any) -> None:
         announce_compiling(cached=False)
 
@@ -46,6 +50,9 @@ class _Cache(caching.FunctionCache):
         super().__init__(function)
         package, _, module = function.__module__.rpartition(".")
         self._cache_file = _Entries(Path(self.cache_path), f"{module}.{function.__name__}", _version(package))
+
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        return bool(self._cache_file.holds(self._index_key(sig, target_context.codegen())))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         compiled = super().load_overload(sig, target_context)
@@ -68,6 +75,9 @@ class _Entries:
 
     def __init__(self, directory: Path, kernel: str, version: str) -> None:
         self._directory, self._kernel, self._ending = directory, kernel, f".{version}.nbc"
+
+    def holds(self, key: Any) -> bool:
+        return os.path.exists(self._path(key))
 
     def load(self, key: Any) -> Any:
         """None if the entry is absent or damaged. The kernel is then compiled, and saved over it."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 
 from streamsub.kernels.cache import cache_for
 
@@ -16,6 +17,7 @@ REORDERED = {"nsz", "contract", "reassoc"}
 _njit: Any = numba.njit
 # Kernels allocate nothing. Without reference counts they compile in half the time, and slices are free.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_PENDING: dict[Any, tuple[types.Type, ...]] = {}
 
 
 def given(dtype: types.Type, dimensions: int = 1) -> types.Array:
@@ -29,19 +31,44 @@ def filled(dtype: types.Type, dimensions: int = 1) -> types.Array:
 
 
 def kernel(*arguments: types.Type, fastmath: set[str] = ORDERED) -> Callable[[Callable[..., Any]], Any]:
-    """Compile for exactly these argument types, or load what an earlier run compiled."""
+    """For exactly these argument types. Load what an earlier run compiled, or else compile at the first call,
+    so that a job waits only for the kernels that it uses."""
 
     def compile_(function: Callable[..., Any]) -> Any:
         dispatcher = _njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
         if dispatcher is not function:  # as it is when the JIT is off
             dispatcher._cache = cache_for(function)
-            dispatcher.compile(arguments)
-            dispatcher.disable_compile()
+            _PENDING[dispatcher] = arguments
+            dispatcher._compile_for_args = lambda *_: compiled(dispatcher)
+            if dispatcher._cache.holds(arguments, dispatcher.targetctx):
+                compiled(dispatcher)
         return dispatcher
 
     return compile_
 
 
+def compiled(dispatcher: Any) -> Any:
+    with global_compiler_lock:
+        if dispatcher in _PENDING:
+            dispatcher.compile(_PENDING[dispatcher])
+            dispatcher.disable_compile()
+            del _PENDING[dispatcher]
+    return dispatcher
+
+
+def compile_all() -> None:
+    """Every kernel that has been imported."""
+    for dispatcher in list(_PENDING):
+        compiled(dispatcher)
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """A function that kernels call."""
-    return _njit(fastmath=ORDERED, no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = _njit(fastmath=ORDERED, no_cpython_wrapper=True, **_OPTIONS)(function)
+    if dispatcher is not function:
+        # Numba would compile it again for each constant that it is called with.
+        template = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda given, named: template(
+            tuple(map(types.unliteral, given)), named
+        )
+    return dispatcher

@@ -14,7 +14,7 @@ from numba import float64, types
 from numba.core import cgutils
 from numpy import ndarray
 
-from streamsub.kernels.jit import filled, given, helper, kernel
+from streamsub.kernels.jit import compiled, filled, given, helper, kernel
 from streamsub.kernels.vectors import define
 
 _LOG2_E = 1.4426950408889634
@@ -276,8 +276,8 @@ def address_of(loss: Any) -> int:
     if not hasattr(loss, "overloads"):
         _BY_ADDRESS[id(loss)] = loss
         return id(loss)
-    (compiled,) = loss.overloads.values()
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    (code,) = compiled(loss).overloads.values()
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
 
 
 def call_loss(address: int, eta: ndarray, y: ndarray, shape: float, out: ndarray) -> None:

@@ -11,7 +11,8 @@
   sums to their places in the result, through `members`, which has each cell's columns.
 - `crosses`: the pairs of factors in different groups, which are summed row by row.
 
-A row that is not used has the weight 0, whatever its columns hold.
+A row that is not used has the weight 0, whatever its columns hold. Loops run to an array's length and not to
+TILE, or the compiler would unroll them all, and overflow the instruction cache.
 """
 
 import numpy as np
@@ -79,46 +80,50 @@ def _load(column: ndarray, start: int, count: int, shift: float, out: ndarray) -
 
 @helper
 def _fill(value: float, out: ndarray) -> None:
-    for i in range(TILE):
+    for i in range(len(out)):
         out[i] = value
 
 
 @helper
 def _scale(factor: ndarray, out: ndarray) -> None:
     """A factor of zero gives zero, even from NaN."""
-    for i in range(TILE):
-        out[i] = out[i] * factor[i] if factor[i] != 0.0 else 0.0
+    for i in range(len(out)):
+        product = out[i] * factor[i]
+        out[i] = product if factor[i] != 0.0 else 0.0
 
 
 @helper
 def _product(first: ndarray, second: ndarray, out: ndarray) -> None:
-    for i in range(0, TILE, LANES):
+    for i in range(0, len(out), LANES):
         store(out, i, load(first, i) * load(second, i))
 
 
 @helper
 def _add_product(first: ndarray, second: ndarray, out: ndarray) -> None:
-    for i in range(0, TILE, LANES):
+    for i in range(0, len(out), LANES):
         store(out, i, load(out, i) + load(first, i) * load(second, i))
 
 
 @helper
 def _add_multiple(factor: float, values: ndarray, out: ndarray) -> None:
-    for i in range(0, TILE, LANES):
+    for i in range(0, len(out), LANES):
         store(out, i, load(out, i) + factor * load(values, i))
 
 
 @helper
 def _dot(first: ndarray, second: ndarray) -> float:
     sums = zeros_like(load_wide(first, 0))
-    for i in range(0, TILE, WIDE // 8):
+    for i in range(0, len(first), WIDE // 8):
         sums += load_wide(first, i) * load_wide(second, i)
     return total(sums)
 
 
 @helper
 def _copy(source: ndarray, out: ndarray) -> None:
-    for i in range(min(len(source), len(out))):
+    count = min(len(source), len(out))
+    for i in range(0, count - LANES + 1, LANES):
+        store(out, i, load(source, i))
+    for i in range(count - count % LANES, count):
         out[i] = source[i]
 
 
@@ -149,7 +154,7 @@ def _load_tile(
         if gaps:
             _scale(mask, target)
     response = x[RESPONSE]
-    for i in range(TILE if gaps else 0):
+    for i in range(len(mask) if gaps else 0):
         response[i] += 1.0 - mask[i]  # every family takes a response of 1
 
 
@@ -171,7 +176,7 @@ def _find_cells(
     unknown = 0
     for g in range(len(groups)):
         own, size = cells[g], groups[g, 0]
-        for i in range(TILE):
+        for i in range(len(mask)):
             own[i] = 0
         for f in range(len(factors)):
             if factors[f, TARGET] != g:
@@ -183,7 +188,7 @@ def _find_cells(
                 own[i] += table[min(np.uint32(codes[i]), last)]
             for i in range(0 if last else count):
                 own[i] += only
-        for i in range(TILE):
+        for i in range(len(mask)):
             known = np.uint64(own[i]) < np.uint64(size)
             unknown += (mask[i] != 0.0) & (not known)
             own[i] = own[i] if known else 0
@@ -195,7 +200,7 @@ def _combine(
     x: ndarray, factors: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, power: int, out: ndarray
 ) -> None:
     """Each row's columns, or their squares, times a vector: `factors` by dense column and `table` by cell."""
-    for i in range(0, TILE, 2 * WIDE // 8):
+    for i in range(0, len(out), 2 * WIDE // 8):
         low, high = zeros_like(load_wide(out, i)), zeros_like(load_wide(out, i))
         for a in range(len(factors)):
             first, second = load_wide(x, a * TILE + i), load_wide(x, a * TILE + i + WIDE // 8)
@@ -205,7 +210,7 @@ def _combine(
         store(out, i + WIDE // 8, high)
     for k in range(len(lookups)):
         own, entry, values = cells[lookups[k, 0]], x[lookups[k, 1]], table[lookups[k, 2] :]
-        for i in range(TILE):
+        for i in range(len(out)):
             out[i] += values[np.uint64(own[i])] * (entry[i] * entry[i] if power == 2 else entry[i])
 
 
@@ -218,7 +223,7 @@ def _family_terms(loss: int, rules: ndarray, rows: ndarray, x: ndarray, eta: nda
     if rows[PEARSON] >= 0:
         gradient, information, variance = terms[1], terms[last - 2], terms[last - 1]
         pearson, slope = terms[rows[PEARSON]], terms[rows[SLOPE]]
-        for i in range(TILE):
+        for i in range(len(eta[0])):
             pearson[i] = gradient[i] * gradient[i] / (information[i] if information[i] > 1e-307 else 1e-307)
             slope[i] = 2.0 * gradient[i] - pearson[i] * variance[i]
     pair = rows[MEAT]
@@ -244,7 +249,7 @@ def _exclude(
     kept, far = scratch[_KEPT], scratch[_FAR]
     cap, usual, furthest, most = rules[CAP], rules[USUAL_DISTANCE], rules[FURTHEST], rules[FAR_LOSS]
     excluded = swamping = 0
-    for i in range(TILE):
+    for i in range(len(mask)):
         sound = (loss[i] <= cap * scale[i]) & (loss[i] < _LARGEST_LOSS) & (curvature[i] - curvature[i] == 0.0)
         swamps = (far[i] > usual) & ((far[i] > furthest) | (not loss[i] <= most * scale[i]))
         used = mask[i] != 0.0
@@ -272,7 +277,7 @@ def _extrapolate(rows: ndarray, shift: ndarray, terms: ndarray, spare: ndarray) 
     _fill(0.0, move)
     for k in range(size):
         gradient, bend, own = terms[1 + k], bends[k], shift[k]
-        for i in range(TILE):
+        for i in range(len(spare)):
             half = 0.5 * bend[i] * own[i]
             move[i], loss[i] = move[i] + half, loss[i] + half - gradient[i] * own[i]
             gradient[i], bend[i] = gradient[i] - bend[i], -bend[i]
@@ -297,18 +302,21 @@ def _score(
     _fill(0.0, size)
     for r in range(len(sizes)):
         factor, term = sizes[r], terms[r]
-        for i in range(TILE if factor != 0.0 else 0):
+        for i in range(len(mask) if factor != 0.0 else 0):
             size[i] += factor * abs(term[i])
     score, priority = out[0, start : start + TILE], out[1, start : start + TILE]
+    for i in range(len(size)):
+        own = size[i] * distance[i] * np.sqrt(distance[i])
+        size[i] = own if kept[i] == mask[i] else np.inf
+    _copy(size, priority)
     for i in range(len(score)):
-        own = size[i] * distance[i] * np.sqrt(distance[i]) if kept[i] == mask[i] else np.inf
-        priority[i], score[i] = own, own if own < largest else largest
+        score[i] = size[i] if size[i] < largest else largest
     _scale(mask, scratch[_FAR])
     _copy(scratch[_FAR], out[2, start:])
     for k in range(len(eta)):
         predictor, target = eta[k], out[3 + k, start : start + TILE]
         for i in range(len(target)):
-            target[i] = predictor[i] if kept[i] != 0.0 else np.nan
+            target[i] = predictor[i] + (0.0 if kept[i] != 0.0 else np.nan)
 
 
 @helper
@@ -316,10 +324,10 @@ def _count(rows: ndarray, cuts: ndarray, response: ndarray, terms: ndarray, tota
     mask = terms[rows[USED]]
     for k in range(len(cuts)):
         above, cut = terms[rows[OUTCOMES] + k], cuts[k]
-        for i in range(TILE):
-            above[i] = mask[i] if response[i] > cut else 0.0
+        for i in range(len(mask)):
+            above[i] = mask[i] * (1.0 if response[i] > cut else 0.0)
     # Two responses that differ are all that is wanted.
-    for i in range(0 if totals[LOWEST] < totals[HIGHEST] else TILE):
+    for i in range(0 if totals[LOWEST] < totals[HIGHEST] else len(mask)):
         if mask[i] != 0.0:
             totals[LOWEST], totals[HIGHEST] = (
                 min(totals[LOWEST], response[i]),
@@ -340,15 +348,15 @@ def _add_by_cell(
     starts = cells[len(groups)]
     for g in range(len(groups)):
         own, first, span, base = cells[g], groups[g, 1], groups[g, 2], groups[g, 3]
-        for i in range(TILE):
+        for i in range(len(starts)):
             starts[i] = base + own[i] * span
         for offset in range(0, span, LANES):
             for lane in range(LANES):
                 plane = planes[first + offset + lane]
                 term, left, right = terms[plane[0]], x[plane[1]], x[plane[2]]
-                for i in range(0, TILE, LANES):
+                for i in range(0, len(starts), LANES):
                     store(block, lane * TILE + i, load(term, i) * load(left, i) * load(right, i))
-            for i in range(0, TILE, LANES):
+            for i in range(0, len(starts), LANES):
                 add_to_rows(block, i, sums, starts, offset)
 
 
@@ -367,12 +375,12 @@ def _add_crosses(
     for c in range(len(crosses)):
         left, right = cells[crosses[c, 0]], cells[crosses[c, 1]]
         row, column = members[crosses[c, 2]], members[crosses[c, 3]]
-        for i in range(TILE):
+        for i in range(len(spare)):
             places[i] = min(row[np.uint64(left[i])] + column[np.uint64(right[i])], size - 1)
         for k in range(len(grams)):
             _product(x[crosses[c, 4]], x[crosses[c, 5]], spare)
             term, own = terms[grams[k]], out[k * size :]
-            for i in range(TILE):
+            for i in range(len(spare)):
                 own[np.uint64(places[i])] += term[i] * spare[i]
 
 

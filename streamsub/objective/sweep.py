@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -158,6 +157,7 @@ class Sweep:
             limits,
         )
         self._owners: list[ndarray] = []  # of the memory that the tables point to
+        self._inputs = self._tables()
 
     def _plan(self, shifted: bool) -> SweepPlan:
         return self._model.remembered(
@@ -191,8 +191,7 @@ class Sweep:
         sums[plan.dense_targets] += space.sums[plan.dense_sources]
         return Swept(plan, totals, sums, scores)
 
-    @cached_property
-    def _inputs(self) -> tuple[ndarray, ndarray, ndarray]:
+    def _tables(self) -> tuple[ndarray, ndarray, ndarray]:
         """The tables of numbers, of their shifts, and of factors."""
         model, plan, formula = self._model, self._plan(False), self._model.formula
         columns, shifts = [], []

@@ -6,6 +6,7 @@ from functools import partial
 from streamsub.design.model import Model
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.passes import Runner, batch_rows
+from streamsub.kernels.jit import compile_all
 from streamsub.options import Options
 from streamsub.sampling.ledger import most_groups
 from streamsub.sampling.sizes import raw_bytes, row_bytes
@@ -23,6 +24,8 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
 
     `kept` is the most rows that a pass holds.
     """
+    if options.memory_limit is not None:
+        compile_all()  # the compiler keeps much memory, which must be counted
     budget, columns = Budget(options.memory_limit), runner.row_filter.columns
     raw, full = raw_bytes(columns), row_bytes(columns, models)
     squares = sum(model.gram_bytes for model in models)

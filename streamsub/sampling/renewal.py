@@ -36,6 +36,8 @@ _OVER_REPRESENTED, _PSEUDO_ROWS, _LEAST_INFORMATION = 4, 3, 3
 _KNOWN = 0.05
 # A step that raises the pilot's loss by more than this has been misled by a few rows, and is cut short.
 _WORSE, _LENGTHS = 1.25, (1.0, 0.3, 0.1)
+# Surprises in a smaller share of a batch's rows are left to the sample, which costs less than another sweep.
+BULK = 0.02
 _LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
 _SETTLED = 0.05  # a level that is off by less is as near as one that is known
 
@@ -137,10 +139,13 @@ class LevelShifts:
             unit,
         )
 
-    def __call__(self, model: Model, swept: Swept, sweep: Callable[[ndarray], Swept]) -> Swept:
-        """Newton's method for each new level by itself, a factor at a time, with a sweep for each step."""
-        counts = swept.column_counts
+    def __call__(self, model: Model, swept: Swept, sweep: Callable[[ndarray], Swept]) -> Swept | None:
+        """Newton's method for each new level by itself, a factor at a time, with a sweep for each step.
+        None where the anchor will do."""
+        counts, first = swept.column_counts, swept
         new = (counts > self.least_rows) & (counts > self.share * swept.total(USED))
+        if counts @ new <= BULK * swept.total(USED):
+            return None
         effects = np.zeros((model.family.predictors, len(counts)))
         for block in (each for each in model.layout.coded if not each.numeric and new[each.table].any()):
             own, reach, last = np.unique(block.table[new[block.table]]), np.array(self.unit), np.zeros(())
@@ -159,4 +164,4 @@ class LevelShifts:
                     reach, last = np.abs(last) / 2, np.zeros(())
                 else:
                     swept, effects = moved, tried
-        return swept
+        return None if swept is first else swept

@@ -24,7 +24,7 @@ from streamsub.sampling.draw import Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
 from streamsub.sampling.ledger import Ledger
 from streamsub.sampling.pilot_fit import PilotFit
-from streamsub.sampling.renewal import LevelShifts, Renewal
+from streamsub.sampling.renewal import BULK, LevelShifts, Renewal
 from streamsub.sampling.sampler import Sampler, ScanInputs, Scanned
 from streamsub.sampling.scan import RowScores, Scan
 from streamsub.sampling.strata import Strata, by_predictor
@@ -121,15 +121,16 @@ class RemainderScorer:
         swept = sweep(first := (scoring := self._scoring))
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = Scoring(*scoring[:-1])
-        if (excess := (swept.column_counts > self._expected_rows) & model.counted).any():
+        excess = (swept.column_counts > self._expected_rows) & model.counted
+        if swept.column_counts @ excess > BULK * len(frame):
             # A level has at least the rows that this batch shows.
             precision = scoring.precision.copy()
             precision[0, excess] = (self.a_row * swept.column_counts[excess]) ** -LEVEL_POWER / model.width
             scoring = scoring._replace(precision=precision)
-        swept = swept if scoring is first else sweep(scoring)
+        shifted = None
         if model.layout.coded and (sums.wanted.grams or not model.family.quadratic):
-            swept = self.shifts(model, swept, partial(sweep, scoring))
-        sums.add_swept(frame, swept)
+            shifted = self.shifts(model, swept, partial(sweep, scoring))
+        sums.add_swept(frame, swept := shifted or (swept if scoring is first else sweep(scoring)))
         score, *priorities = swept.scores[:3]
         stratum = Strata.number(swept.scores[3], self.cuts) if len(self.cuts) else None
         return RowScores(score, stratum, priorities, list(swept.scores[3:]), whole=True)

@@ -10,11 +10,17 @@ import pytest
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.kernels import draws, losses, packing, pages, products, scores
+from streamsub.kernels import draws, losses, packing, pages, products, scores, sweep
 from streamsub.kernels.products import GROUP, TILE
+from streamsub.objective import sweep_plan
+from streamsub.objective.contributions import Anchor, WantedSums
+from streamsub.objective.moments import MomentSums
+from streamsub.objective.sweep import Scoring
+from tests.kernels.test_sweep import prepared
 
 ROWS = TILE + 5
 COLUMN = np.linspace(1, 2, ROWS)
+LOSSES = ("gaussian", "squared_hinge", "logistic", "poisson", "gamma", "tweedie", "negative_binomial")
 ODD_VALUES = (np.nan, np.inf, -np.inf, -1.0, 0.0, 5e-324, 1e308)
 # The margin of known bytes on either side of an array, in which a stray write shows.
 FENCE, PAINT = 4096, 0xA5
@@ -60,13 +66,13 @@ def valid(name):
             ones((3, 4), np.int64),
             ones((2, 4), np.int64),
         ],
-        "logistic": lambda: list(ones((5, 9))),
-        "poisson": lambda: list(ones((5, 9))),
-        "softmax": lambda: [ones((2, 9)), ones(9), ones(9), ones((2, 9)), ones((3, 9))],
+        **dict.fromkeys(LOSSES, lambda: [ones((1, 9)), ones(9), 1.5, ones((5, 9))]),
+        "softmax": lambda: [ones((2, 9)), ones(9), 0.0, ones((8, 9))],
+        "block_totals": lambda: [ones(65), ones(2)],
+        "within_blocks": lambda: [ones(65), ones(2), ones(3), key, ones(3, np.int64)],
         "logarithm": lambda: list(ones((2, 9))),
         "residual_norms": lambda: [ones((2, 9)), ones((3, 9)), 0.1, ones(9)],
         "strata": lambda: [ones(9), np.arange(40.0), ones(9, np.uint32)],
-        "remainder_sizes": lambda: [ones(9), ones(9), 0.1, ones(9)],
         "sums_of_squares": lambda: [table, ROWS, ones(1)],
         "translate": lambda: [codes, ones(3, np.uint32), np.uint32(4), 1, x.index],
         "count_codes": lambda: [
@@ -75,7 +81,7 @@ def valid(name):
             ones(ROWS, np.uint8),
             ones((3, 2), np.int64),
         ],
-        "mark_used": lambda: [codes, np.zeros(3, bool)],
+        "mark_used": lambda: [codes, ones(ROWS, bool), np.zeros(3, bool)],
         "pack": lambda: [table, ones(1), ROWS, ones((2, 1, TILE))],
         "per_row": lambda: handed(products, name, lambda: x.per_row(ones((1, 3)), ones((1, 5)), forms)),
         "over_rows": lambda: handed(
@@ -104,7 +110,7 @@ FREE = {
     ("group_totals", "index", 1),
     ("translate", "codes", 0),
     ("count_codes", "counts", 1),  # the last column takes any outcome beyond it
-    ("mark_used", "codes", 0),
+    ("count_codes", "cells", 0),  # the last takes any code beyond it
     ("mark_used", "used", 0),  # it has marked them all before it meets the code beyond
     ("pack", "columns", 0),
 }
@@ -161,7 +167,7 @@ def test_longer_or_empty_arrays_and_odd_values_are_safe_or_refused(name):
         ("arrivals", "starts", 7),
         ("translate", "codes", 3),
         ("mark_used", "codes", 3),
-        ("count_codes", "codes", 3),
+        ("within_blocks", "rows", 2),
         ("count_codes", "cells", 3),
         ("per_row", "stops", GROUP + 1),
         ("group_totals", "group", 3),
@@ -243,22 +249,17 @@ def decoding(tmp_path):
     for column, size in enumerate((8, 4)):
         chunk = pq.read_metadata(path).row_group(0).column(column)
         first = chunk.dictionary_page_offset or chunk.data_page_offset
-        states[column, : pages.DONE] = (
-            first,
-            first + chunk.total_compressed_size,
-            pages.SNAPPY,
-            size,
-            1,
-            900,
-            0,
-        )
+        end = first + chunk.total_compressed_size
+        states[column, : pages.DONE] = first, end, pages.SNAPPY, size, 1, pages.NUMBERS, 0, 900, 0
     buffers = [
         np.zeros(pages.HEADER_FIELDS, np.int64),
         np.zeros(room, np.uint8),
+        np.zeros(pages.BLOCK + pages.SLACK, np.uint32),
         np.zeros((2, room), np.uint8),
+        *(dictionaries, dictionaries.view(np.uint32), dictionaries.view(np.uint64)),
+        np.zeros((2, 100), np.uint8),
+        *(out, out.view(np.uint32), out.view(np.uint64)),
     ]
-    for memory in (dictionaries, out):
-        buffers += [memory, memory.view(np.uint32), memory.view(np.uint64)]
     with open(path, "rb") as file:
         assert pages.decode(file.fileno(), 100, states, *buffers) == pages.FINISHED
         states[:, pages.DONE] = 0
@@ -287,5 +288,36 @@ def test_the_decoder_is_safe_in_any_state(decoding):
         states = decoding["states"].copy()
         for place in random.integers(0, states.size, random.integers(1, 4)):
             states.flat[place] = random.choice([-(2**63), -(2**40), -1, 0, 1, 33, 8191, 2**40, 2**63 - 1])
-        ends.add(call(pages.decode, decoding | {"states": states}))
-    assert {pages.FINISHED, pages.GAVE_UP} <= ends <= {pages.FINISHED, pages.GAVE_UP, 0, 1}
+        with contextlib.suppress(ValueError):
+            ends.add(call(pages.decode, decoding | {"states": states}))
+    assert {pages.FINISHED} <= ends <= {pages.FINISHED, 0, 1}
+
+
+def test_the_sweep_is_safe_whatever_its_tables_and_shapes():
+    """Addresses, and how much lies at them, are the caller's word. So they are left alone."""
+    model, frame, _ = prepared("y ~ a * g + b + h + C(m)", "poisson")
+    with mock.patch.object(sweep_plan, "_MOST_CELLS", 5):
+        run = MomentSums(model, Anchor(np.zeros(model.parameters)), WantedSums()).sweep(frame)
+        scoring = Scoring(np.ones((2, model.layout.padded)), [1.0, 1.0], 9.0)
+        found = {
+            kernel: handed(sweep, kernel.__name__, lambda: run(scoring, scoring.precision[:1]))
+            for kernel in (sweep.sweep, sweep.unfold)
+        }
+    random, refused = np.random.default_rng(0), 0
+    for kernel, values in found.items():
+        arguments = dict(zip(kernel.py_func.__code__.co_varnames, values, strict=False))
+        for key, value in arrays(arguments):
+            changed = [np.repeat(value, times, axis) for axis in range(value.ndim) for times in (0, 2)]
+            changed += [np.delete(value, -1, axis) for axis in np.flatnonzero(value.shape)]
+            if key in ("columns", "factors"):
+                changed = changed[:1]
+            elif value.dtype.kind in "iu" and value.size:
+                for wrong in random.choice([-(2**40), -5, -1, 0, 9, 300, 2**31, 2**62], 25):
+                    changed.append(value.copy())
+                    changed[-1].flat[random.integers(value.size)] = wrong.astype(value.dtype)
+            for other in changed:
+                try:
+                    call(kernel, arguments | {key: other})
+                except ValueError:
+                    refused += 1
+    assert refused > 200

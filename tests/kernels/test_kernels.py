@@ -8,7 +8,8 @@ from scipy import special, stats
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.families.base import pairs
+from streamsub.families import make_family
+from streamsub.families.base import Compiled, pairs
 from streamsub.kernels import draws, losses, packing, products, scores
 from streamsub.kernels.products import GROUP, TILE
 
@@ -146,7 +147,7 @@ def test_codes():
     packing.translate(codes, table, 11, 0, index)
     np.testing.assert_array_equal(index, tiled(table[codes][None], 11))
     used = np.zeros(5, bool)
-    packing.mark_used(codes, used)
+    packing.mark_used(codes, np.zeros(0, bool), used)
     assert used.tolist() == [True, False, True, True, False]
     for outcome in (np.zeros(0, np.uint8), (np.arange(len(codes)) % 3).astype(np.uint8)):
         counts, twin = np.zeros((2, 10, 3), np.int64)
@@ -156,9 +157,8 @@ def test_codes():
 
 
 def compiled(kernel, eta, y):
-    out = np.empty((3, len(y)))
-    kernel(eta, y, *out)
-    return out
+    kernel(eta[None], y, 0.0, out := np.empty((5, len(y))))
+    return out[:3]
 
 
 def test_logistic_loss_keeps_its_precision_in_the_tails():
@@ -186,8 +186,7 @@ def test_softmax_loss(classes):
     random, rows = np.random.default_rng(6), 600
     eta = random.normal(size=(classes - 1, rows)) * random.choice([1, 10, 1000], rows)
     y = random.integers(0, classes, rows)
-    out = np.empty(rows), np.empty_like(eta), np.empty((len(pairs(classes - 1)), rows))
-    losses.softmax(eta, y.astype(float), *out)
+    out = Compiled(losses.softmax)(eta, y.astype(float))
     logs = special.log_softmax(np.vstack([np.zeros(rows), eta]), axis=0)
     shares = np.exp(logs[1:])
     curvature = [shares[k] * ((k == m) - shares[m]) for k, m in pairs(classes - 1)]
@@ -222,8 +221,6 @@ def test_residual_norms():
     np.testing.assert_allclose(
         out, np.maximum(np.linalg.norm(slope, axis=0), 0.5) * np.linalg.norm(x, axis=1)
     )
-    scores.remainder_sizes(x[:, 0] ** 2, slope[0], 0.25, out)
-    np.testing.assert_allclose(out, (np.abs(slope[0]) + 0.25) * np.abs(x[:, 0]) ** 3)
 
 
 @pytest.mark.parametrize("count", [0, 9, 33, 100])
@@ -276,6 +273,33 @@ def test_arrivals_are_a_poisson_process_with_each_rows_score_as_its_rate():
     assert stats.chi2.sf(((counts - expected)[expected > 0] ** 2 / expected[expected > 0]).sum(), 4) > 0.01
     assert stats.kstest(np.diff(times[cells == 1]) * 6, "expon").pvalue > 0.01
     np.testing.assert_array_equal(until(100.0)[2], rows[times < 100])
+
+
+def test_rows_are_drawn_from_blocks_in_proportion_to_their_scores():
+    score, times = np.resize([0.0, 1, 3], draws.BLOCK + 6), np.random.default_rng(0).random(4000)
+    draws.block_totals(score, totals := np.empty(2))
+    np.testing.assert_allclose(totals, [score[: draws.BLOCK].sum(), score[draws.BLOCK :].sum()])
+    draws.within_blocks(score, totals, times, np.uint64(3), rows := np.ones(4000, np.int64))
+    counts, own = np.bincount(rows, minlength=len(score))[draws.BLOCK :], score[draws.BLOCK :]
+    assert stats.chisquare(counts[own > 0], 4000 * own[own > 0] / own.sum()).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "name", ["gaussian", "binomial", "poisson", "gamma", "tweedie", "inverse-gaussian", "negative-binomial"]
+)
+def test_compiled_losses_are_those_that_follow_from_the_link_and_the_variance(name):
+    family, random = make_family(name), np.random.default_rng(0)
+    eta, y = (
+        random.normal(0, 2, (1, 300)),
+        random.choice([0, 0.25, 1], 300) * (1 if name == "binomial" else 9),
+    )
+    y += 0.1 * (name in ("gamma", "inverse-gaussian"))
+    family.compiled.kernel(eta, y, family.compiled.shape, out := np.empty((5, 300)))
+    twin = family.uncompiled_losses(eta, y)
+    variance = family.log_variance_gradient(eta) + 0 * eta
+    np.testing.assert_allclose(
+        out, np.vstack([*twin, family.information(eta, twin), variance]), rtol=1e-9, atol=1e-12
+    )
 
 
 def test_alias_table():

@@ -22,14 +22,15 @@ def pick(random, choices):
 
 def column(random, rows):
     """Any bit patterns, from a pool whose size sets the width of the codes, in runs or not."""
-    dtype = pick(random, ["f8", "f4", "i8", "i4", "i2", "i1", "u4", "text"])
+    dtype = pick(random, ["f8", "f4", "i8", "i4", "i2", "i1", "u4", "u8", "u1", "?", "text"])
     size = pick(random, [1, 2, 3, 17, 255, 256, 257, 5000])
     if dtype == "text":
         pool = np.array(["é" * (number % 5) + str(number or "") for number in range(size)])
     else:
-        pool = np.frombuffer(random.bytes(8 * size), dtype)[:size]
+        pool = np.frombuffer(random.bytes(8 * size), dtype.replace("?", "i1"))[:size]
+        pool = pool > 0 if dtype == "?" else pool
     codes = np.repeat(random.integers(size, size=rows), pick(random, [1, 1, 7, 8, 9, 300]))[:rows]
-    nulls = np.arange(rows) == random.integers(rows) if random.random() < 0.1 else None
+    nulls = random.random(rows) < pick(random, [0.002, 0.3, 0.99]) if random.random() < 0.4 else None
     return pa.array(pool[codes], mask=nulls)
 
 
@@ -39,13 +40,15 @@ def by_pyarrow(table, path, random):
         for field in table.schema
     ]
     choices = {
-        "compression": ["snappy", "zstd", "none"],
+        "compression": ["snappy", "zstd", "gzip", "none"],
         "use_dictionary": [True, True, False],
         "data_page_size": [1, 200, 5000, None],
         "write_batch_size": [13, 64, 1024],
         "dictionary_pagesize_limit": [64, 4000, None],
         "row_group_size": [333, 1024, None],
         "version": ["1.0", "2.6"],
+        "data_page_version": ["1.0", "2.0"],
+        "write_page_checksum": [True, False],
         "write_statistics": [True, False],
         "write_page_index": [True, False],
     }
@@ -81,15 +84,15 @@ def generate(writer, path, random, most_rows):
 @pytest.fixture
 def decoded(monkeypatch):
     """The rows that our decoder gave, even for small row groups."""
-    rows, real = [], direct._Decoder.next
+    rows, real = [], direct.Decoder.next
 
     def counting(self, count):
         arrays = real(self, count)
-        rows.append(count)
+        rows.append(count * all(each is not None for each in arrays))
         return arrays
 
-    monkeypatch.setattr(direct, "_FEWEST_GROUP_ROWS", 0)
-    monkeypatch.setattr(direct._Decoder, "next", counting)
+    monkeypatch.setattr(direct, "FEWEST_GROUP_ROWS", 0)
+    monkeypatch.setattr(direct.Decoder, "next", counting)
     return rows
 
 
@@ -107,7 +110,7 @@ def test_generated_files_read_as_pyarrow_reads_them(tmp_path, decoded, writer):
         found = read_table(path, batch_rows=pick(random, [31, 256, 1000, 4096]))
         assert values(found) == values(pq.ParquetFile(path).read()), case
         ours += sum(decoded) == found.num_rows
-    assert ours > 20 or writer is by_fastparquet  # whose pages are mostly left to pyarrow
+    assert ours > 20
 
 
 def test_duckdbs_wide_differences_are_read_or_refused_with_the_cause(tmp_path):
@@ -177,7 +180,7 @@ def outcome(path):
 @pytest.mark.parametrize("path", PUBLIC_FILES, ids=lambda path: path.stem)
 def test_public_files_read_alike_through_both_decoders(path, monkeypatch):
     expected = read_table(path, batch_rows=4096)
-    monkeypatch.setattr(direct, "_FEWEST_GROUP_ROWS", 0)
+    monkeypatch.setattr(direct, "FEWEST_GROUP_ROWS", 0)
     found = read_table(path, batch_rows=4096)
     for name in expected.column_names:
         assert found[name].equals(expected[name]) or values(found.select([name])) == values(

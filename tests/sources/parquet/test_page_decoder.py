@@ -1,5 +1,8 @@
 """Our own Parquet page decoder against pyarrow's."""
 
+from collections import Counter
+from dataclasses import replace
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -8,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamsub import DataError
+from streamsub.sampling.rows import concatenate
 from streamsub.sources import open_source
 from streamsub.sources.parquet import direct
 
@@ -16,17 +20,19 @@ ROWS = 30_000
 
 @pytest.fixture(autouse=True)
 def decoded(monkeypatch):
-    """The row counts of the pieces that our decoder gave, even for small row groups."""
-    pieces, real = [], direct.read_directly
+    """The rows of each column that our decoder gave, even for small row groups."""
+    rows, real = Counter(), direct.Decoder.next
 
-    def counting(*arguments):
-        for piece in real(*arguments):
-            pieces.append(piece.num_rows)
-            yield piece
+    def counting(self, count):
+        arrays = real(self, count)
+        rows.update(
+            {c.name: count for c, each in zip(self._columns, arrays, strict=True) if each is not None}
+        )
+        return arrays
 
-    monkeypatch.setattr(direct, "_FEWEST_GROUP_ROWS", 1)
-    monkeypatch.setattr(direct, "read_directly", counting)
-    return pieces
+    monkeypatch.setattr(direct, "FEWEST_GROUP_ROWS", 1)
+    monkeypatch.setattr(direct.Decoder, "next", counting)
+    return rows
 
 
 def numbers(rows=ROWS):
@@ -42,6 +48,9 @@ def numbers(rows=ROWS):
             "unsigned": random.integers(0, 2**32, rows).astype(np.uint32),
             "constant": np.full(rows, 7, np.int32),
             "period": np.resize(np.arange(5.0), rows),
+            "gaps": pa.array(random.integers(0, 9, rows) / 2, mask=random.random(rows) < 0.1),
+            "flag": random.random(rows) < 0.3,
+            "day": random.integers(0, 9000, rows).astype("M8[D]"),
             "counter": np.arange(rows),
         }
     )
@@ -64,7 +73,7 @@ def same_numbers(found, expected):
 
 
 def required(table):
-    return table.cast(pa.schema([field.with_nullable(False) for field in table.schema]))
+    return table.cast(pa.schema([field.with_nullable(field.name == "gaps") for field in table.schema]))
 
 
 WRITERS = {
@@ -77,6 +86,10 @@ WRITERS = {
     "dictionary overflows": lambda t, p: pq.write_table(t, p, dictionary_pagesize_limit=9000),
     "row groups": lambda t, p: pq.write_table(t, p, row_group_size=7001),
     "format 1": lambda t, p: pq.write_table(t, p, version="1.0"),
+    "version 2": lambda t, p: pq.write_table(t, p, data_page_version="2.0"),
+    "checksums, as Spark writes": lambda t, p: pq.write_table(t, p, write_page_checksum=True),
+    "gzip": lambda t, p: pq.write_table(t, p, compression="gzip"),
+    "polars, zstd": lambda t, p: pl.from_arrow(t).write_parquet(p),
     "polars": lambda t, p: pl.from_arrow(t).write_parquet(p, compression="snappy"),
     "duckdb": lambda t, p: duckdb.from_arrow(t).write_parquet(str(p)),
 }
@@ -88,17 +101,30 @@ def test_decodes_what_each_writer_writes(tmp_path, decoded, writer):
     WRITERS[writer](table, path)
     found = read(path)
     assert same_numbers(found, table)
-    assert sum(decoded) == ROWS
+    assert decoded.keys() >= set(table.column_names) - {"text"}
+    assert set(decoded.values()) == {ROWS}
     assert same_numbers(read(path, limit=5000), table.slice(0, 5000))
 
 
-@pytest.mark.parametrize(
-    "options", [{"data_page_version": "2.0"}, {"write_page_checksum": True}, {"compression": "gzip"}], ids=str
-)
-def test_leaves_other_pages_to_pyarrow(tmp_path, decoded, options):
-    pq.write_table(numbers(), tmp_path / "a.parquet", **options)
-    assert same_numbers(read(tmp_path / "a.parquet"), numbers())
-    assert not decoded
+@pytest.mark.parametrize("writer", ["default", "dictionary overflows", "polars", "version 2"])
+def test_codes_and_rows_from_the_middle_of_a_group(tmp_path, decoded, writer):
+    WRITERS[writer](table := numbers(), tmp_path / "a.parquet")
+    source = open_source(tmp_path)
+    columns = [replace(each, may_be_coded=True) for each in source.columns.values()]
+    for skip in (0, 7, 20_001):
+        batches = list(replace(source.chunks[0], skip=skip, rows=9000).batches(columns, 4099))
+        assert pa.types.is_dictionary(batches[0]["small"].type)
+        assert same_numbers(concatenate(pa.table(each) for each in batches), table.slice(skip, 9000))
+    assert decoded["gaps"] == 27_000
+
+
+def test_a_wrong_checksum_is_an_error(tmp_path):
+    pq.write_table(numbers(), path := tmp_path / "a.parquet", write_page_checksum=True, compression="none")
+    damaged = bytearray(path.read_bytes())
+    damaged[5000] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(DataError, match="checksum"):
+        read(path)
 
 
 def test_readers_of_one_thread_do_not_share_buffers(tmp_path):
@@ -113,11 +139,16 @@ def test_readers_of_one_thread_do_not_share_buffers(tmp_path):
     assert same_numbers(second, numbers().sort_by("noise"))
 
 
-def test_pyarrow_carries_on_from_a_null_that_the_footer_did_not_announce(tmp_path, decoded):
-    table = numbers().append_column("gap", pa.array(np.arange(ROWS) / 2, mask=np.arange(ROWS) == 25_000))
-    pq.write_table(table, tmp_path / "a.parquet", write_statistics=False, data_page_size=8000)
+def test_pyarrow_carries_on_with_the_one_column_that_fails(tmp_path, decoded):
+    names = np.where(np.arange(ROWS) < 20_000, "same", np.arange(ROWS).astype(str))
+    pq.write_table(
+        table := numbers().set_column(1, "text", [names]),
+        tmp_path / "a.parquet",
+        dictionary_pagesize_limit=9000,
+    )
     assert same_numbers(read(tmp_path / "a.parquet"), table)
-    assert 0 < sum(decoded) < ROWS
+    assert 0 < decoded.pop("text") < ROWS
+    assert set(decoded.values()) == {ROWS}
 
 
 @pytest.mark.parametrize("compression", ["snappy", "zstd", "none"])

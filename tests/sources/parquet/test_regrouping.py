@@ -1,0 +1,75 @@
+"""Huge row groups in parts, and tiny files in bundles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamsub
+from streamsub.sources import open_source
+from streamsub.sources.parquet import regrouping
+from tests.support import FORMULA, gap, make_frame, oracle, write_parts
+
+SAMPLED = {"size": 3000, "pilot_size": 1500, "seed": 0}
+
+
+@pytest.fixture(autouse=True)
+def small_limits(monkeypatch):
+    for name, value in {
+        "_LARGEST_WHOLE": 30_000,
+        "CHUNK_ROWS": 5000,
+        "_MANY_FILES": 20,
+        "_FILES_A_BUNDLE": 8,
+    }.items():
+        monkeypatch.setattr(regrouping, name, value)
+
+
+def chunks(path):
+    source = open_source(path)
+    return source.for_reading(list(source.columns.values())).chunks
+
+
+@pytest.mark.parametrize(("compression", "parts"), [("snappy", 6), ("lz4", 1)])
+def test_one_row_group_is_read_in_parts_where_our_decoder_can(tmp_path, compression, parts):
+    frame = make_frame(60_000).assign(
+        a=lambda f: f["a"].mask(f.index % 50 == 0), note=lambda f: f.index.astype(str)
+    )
+    frame.drop(columns="note").to_parquet(
+        tmp_path / "a.parquet", compression=compression, data_page_size=20_000
+    )
+    assert len(chunks(tmp_path)) == parts
+    fit = streamsub.fit(tmp_path, FORMULA, "binomial", exact=True, **SAMPLED)
+    assert gap(fit, oracle(frame.dropna(), FORMULA, "binomial")) < 1e-5
+    frame.to_parquet(tmp_path / "a.parquet", compression=compression, dictionary_pagesize_limit=9000)
+    sample = pd.DataFrame(streamsub.sample(tmp_path, FORMULA, "binomial", **SAMPLED))
+    assert (sample["note"].astype(int) == sample["_row"]).all()
+
+
+def test_tiny_files_are_bundled_and_still_named(tmp_path):
+    frame = make_frame(20_000)
+    data = write_parts(frame, tmp_path / "data", 100)
+    assert 5 < len(chunks(data)) < 30
+    assert (
+        gap(
+            streamsub.fit(data, FORMULA, "binomial", exact=True, **SAMPLED),
+            oracle(frame, FORMULA, "binomial"),
+        )
+        < 1e-5
+    )
+    sample = pd.DataFrame(streamsub.sample(data, FORMULA, "binomial", **SAMPLED))
+    for file, rows in list(sample.groupby("_file"))[::9]:
+        np.testing.assert_array_equal(pd.read_parquet(file)["a"].iloc[rows["_row"]], rows["a"])
+    file = sorted(data.iterdir())[57]
+    pd.read_parquet(file).assign(y=lambda f: f["y"].mask(np.arange(len(f)) == 3, 7.0)).to_parquet(file)
+    with pytest.raises(streamsub.DataError, match=f"{file.name}, row 3 "):
+        streamsub.fit(data, FORMULA, "binomial", **SAMPLED)
+
+
+def test_a_new_tiny_file_costs_its_bundle_at_most(tmp_path):
+    data = write_parts(make_frame(40_000), tmp_path / "data", 200)
+    options = SAMPLED | {"state": tmp_path / "state"}
+    streamsub.fit(data, FORMULA, "binomial", **options)
+    make_frame(200).to_parquet(data / "z.parquet")
+    fit = streamsub.fit(data, FORMULA, "binomial", **options)
+    assert fit.nobs == 40_200
+    assert fit.reads < 0.2
+    assert "1 file(s) added, 0 changed" in fit.notes[0]

@@ -25,6 +25,9 @@ ORDERS = {"shuffled": None, "by level": "g", "by time": "t", "by response": "y"}
 KINDS = ("long tail", "rare events", "outliers")
 FORMULA = "y ~ x + z + t + g"
 _FILES = 40
+# A likelihood that is not concave can have several maxima. A fit this many standard errors from the first
+# seed's is counted, and compared with the maximum that statsmodels reaches from it.
+_OTHER_MAXIMUM = 10
 _RESOLVED = 1e-4  # in standard errors: below this, a sampling error is within the oracle's own precision
 
 
@@ -40,6 +43,7 @@ class Run(NamedTuple):
     distance: float  # of the worst coefficient, in standard errors
     error_gap: float  # the worst relative error of a standard error
     ratios: np.ndarray  # of the coefficients' errors to their sampling errors
+    other_maximum: bool = False  # than the first seed's
 
 
 CASES = list(itertools.starmap(Case, itertools.product([*FAMILIES, "softmax", "svm"], ORDERS, KINDS)))
@@ -95,11 +99,13 @@ def runs(case: Case, folder: Path, rows: int, seeds: Sequence[int], **options: i
             continue
         columns = np.array([each.to_numpy().ravel("F") for each in (fit.params, fit.bse, fit.sampling_se)])
         estimates, total, sampling = columns[:, np.isfinite(columns[0])]
-        coefficients, errors = full = full or full_fit(usable, FORMULA, case.family, estimates)
+        full = full or full_fit(usable, FORMULA, case.family, estimates)
+        other = full[1] is not None and bool(np.abs((estimates - full[0]) / full[1]).max() > _OTHER_MAXIMUM)
+        coefficients, errors = full_fit(usable, FORMULA, case.family, estimates) if other else full
         gap, own = estimates - coefficients, np.sqrt(total**2 - sampling**2)
         errors = own if errors is None else errors
         ratios = (gap / np.maximum(sampling, 1e-300))[sampling > _RESOLVED * errors]
-        yield Run(case, fit.reads, np.abs(gap / errors).max(), np.abs(own / errors - 1).max(), ratios)
+        yield Run(case, fit.reads, np.abs(gap / errors).max(), np.abs(own / errors - 1).max(), ratios, other)
 
 
 def summary(found: Sequence[Run]) -> dict[str, float]:
@@ -107,6 +113,7 @@ def summary(found: Sequence[Run]) -> dict[str, float]:
     return {
         "Fits": len(found),
         "Refused": int(np.isinf(reads).sum()),
+        "Other maximum": sum(each.other_maximum for each in found),
         "Median reads": float(np.median(reads)),
         "Most reads": max(reads),
         "Worst distance": max(each.distance for each in found),

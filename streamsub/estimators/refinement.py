@@ -39,7 +39,6 @@ _SAME_POINT, _LITTLE_LEFT = 1e-4, 5.0
 # Under separation each Newton step multiplies a variance by about e, so several are taken at once.
 _GROWING, _LEAP = 1.8, 12.0
 _NEWTON_REACH = 25  # squared standard errors, within which the exact sums alone give the better step
-_SURE = 3  # sampling errors by which another minimum must be lower, to be worth a read
 _NOISY_STEP = 0.1  # of a step's squared length: with more sampling variance, it is not to be trusted
 _PROXIMITY = 0.05  # of the mean of both Hessians, added so that the upper model is strictly convex
 # The customary safeguards of a line search by interpolation, and the step where there is no parabola.
@@ -58,7 +57,6 @@ def refine(
     """Read the stale groups again or, where that does not settle it, everything, with a line search."""
     design, aside = inputs.design, inputs.set_aside(space)
     growing, reads, at_edge = np.zeros(inputs.model.parameters, bool), 0, False
-    settled: Estimate | None = None
 
     def read(target: ndarray, stale: ndarray, purpose: str) -> Fitting[ControlVariate]:
         nonlocal reads, inputs, control, at_edge
@@ -93,15 +91,7 @@ def refine(
         estimate = None if solution is None else Estimate(inputs, space, solution, control)
         unmet = None if estimate is None else _first_unmet(estimate, tolerance, figure, by_group)
         if estimate is not None and unmet is None:
-            if settled is not None:
-                return min(settled, estimate, key=lambda each: each.solution.point.value)
-            if (rival := _lower_minimum(estimate)) is None:
-                return estimate
-            settled = estimate
-            control = yield from read(
-                rival, np.ones(len(control.expansion.groups), bool), "try a lower minimum"
-            )
-            continue
+            return estimate
         partial = by_group and reads < _PARTIAL_READS
         target = _next_anchor(
             inputs, control, space, estimate, partial and unmet is not None and not unmet.stale.all()
@@ -129,20 +119,6 @@ def refine(
             _variances(moved, space, aside) > _GROWING * _variances(control, space, aside)
         )
         control = moved
-
-
-def _lower_minimum(estimate: Estimate) -> ndarray | None:
-    """Where the loss is not convex, a few far rows can make another. The sample alone shows if it is
-    lower."""
-    inputs, design = estimate.inputs, estimate.inputs.design
-    if not (design.has_far_rows and estimate.shares.curvature[0].min() < 0):
-        return None
-    if (solution := inputs.fit_sample(estimate.space)) is None:
-        return None
-    rival = Estimate(inputs, estimate.space, solution)
-    gains = (estimate.shares.loss - rival.shares.loss) * design.weight
-    chance = rival.optimism + _SURE * np.sqrt(inputs.variance.of_total(gains))
-    return solution.coefficients if gains.sum() > chance + estimate.loss_scale else None
 
 
 def _first_unmet(estimate: Estimate, tolerance: float, figure: Figure | None, by_group: bool) -> Unmet | None:

@@ -133,7 +133,7 @@ class Chunk(Protocol):
 
 def members(chunk: Chunk) -> Sequence[Chunk]:
     """A bundle of small files has one for each. Any other chunk is its own."""
-    return getattr(chunk, "members", (chunk,))
+    return getattr(chunk, "bundled", (chunk,))
 
 
 def _no_types(name: str) -> set[pa.DataType | None]:

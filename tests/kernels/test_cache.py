@@ -16,7 +16,8 @@ import pytest
 from numba.core import config
 
 from streamsub.cli import logs
-from streamsub.kernels import cache, notice
+from streamsub.kernels import cache, jit, notice
+from streamsub.kernels.products import LANES
 from tests.support import ROOT
 
 SOURCE = """
@@ -33,7 +34,7 @@ def item(values, position):
 def four(values, position):
     return total(load(values, position))
 """
-VALUES = np.arange(8.0)
+VALUES = np.arange(12.0)
 
 
 @pytest.fixture
@@ -63,12 +64,15 @@ def log(monkeypatch):
 
 
 def start():
-    """Import the kernels as a new process would."""
+    """Import the kernels and use them, as a new process would."""
     for name in ("tiny", "tiny.sizes", "tiny.sums"):
         sys.modules.pop(name, None)
     cache._version.cache_clear()
     notice.announce_compiling.cache_clear()
-    return importlib.import_module("tiny.sums")
+    module = importlib.import_module("tiny.sums")
+    for kernel in (module.item, module.four):
+        jit.compiled(kernel)
+    return module
 
 
 def compiles():
@@ -141,8 +145,8 @@ def test_bounds_checks_take_effect_beside_a_cache_without_them(package):
         for cached in (False, True):
             sums = start()
             assert bool(sums.item.stats.cache_hits) == cached
-            assert sums.four(VALUES, 4) == 22
-            for kernel, position in ((sums.item, 8), (sums.four, 5), (sums.four, -1)):
+            assert sums.four(VALUES, last := len(VALUES) - LANES) == VALUES[last:].sum()
+            for kernel, position in ((sums.item, len(VALUES)), (sums.four, last + 1), (sums.four, -1)):
                 with pytest.raises(IndexError):
                     kernel(VALUES, position)
     finally:
@@ -172,7 +176,7 @@ def test_python_says_so_in_a_notebook_and_not_in_a_pipe(package, log, monkeypatc
 
 def test_python_says_so_at_a_terminal_and_the_next_process_is_cached(package):
     screen, terminal = pty.openpty()
-    program = [sys.executable, "-c", "import tiny.sums"]
+    program = [sys.executable, "-c", "import numpy, tiny.sums; tiny.sums.item(numpy.ones(1), 0)"]
     subprocess.run(
         program, cwd=package.parent, env=os.environ | {"PYTHONPATH": str(ROOT)}, stderr=terminal, check=True
     )

@@ -62,27 +62,27 @@ def _bundles(chunks: Sequence[ParquetChunk]) -> Iterator["Bundle"]:
 
 @dataclass(frozen=True)
 class Bundle:
-    members: tuple[ParquetChunk, ...]
+    bundled: tuple[ParquetChunk, ...]
     rows: int
 
     @property
     def key(self) -> str:
-        return self.members[0].key
+        return self.bundled[0].key
 
     @property
     def version(self) -> str:
-        return digest_of(ascii([(each.key, each.version) for each in self.members]).encode())
+        return digest_of(ascii([(each.key, each.version) for each in self.bundled]).encode())
 
     @property
     def file(self) -> str:
-        return self.members[0].file
+        return self.bundled[0].file
 
     @property
     def first_row(self) -> int:
-        return self.members[0].first_row
+        return self.bundled[0].first_row
 
     def reader_bytes(self, columns: Sequence[Column]) -> int:
-        return self.members[0].reader_bytes(columns) + _TINY_BYTES
+        return self.bundled[0].reader_bytes(columns) + _TINY_BYTES
 
     def batches(
         self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
@@ -96,8 +96,8 @@ class Bundle:
 
     def _pieces(self, columns: Sequence[Column], batch_rows: int, rows: int) -> Iterator[pa.RecordBatch]:
         """Files with the same columns and constants are converted together."""
-        starts = itertools.accumulate((each.rows for each in self.members), initial=0)
-        wanted = [each for each, start in zip(self.members, starts, strict=False) if start < rows]
+        starts = itertools.accumulate((each.rows for each in self.bundled), initial=0)
+        wanted = [each for each, start in zip(self.bundled, starts, strict=False) if start < rows]
         for _, run in itertools.groupby(
             wanted, lambda each: (id(each.part.layout.fields), each.part.layout.constants)
         ):

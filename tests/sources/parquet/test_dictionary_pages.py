@@ -56,7 +56,7 @@ def test_unused_levels_leave_the_labels_right(tmp_path, monkeypatch, writer, lab
     source = open_source(path)
     (first,) = source.chunks[0].batches([source.columns["g"]], 10, limit=10)
     assert first["g"].to_pylist() == labels[:10]
-    monkeypatch.setattr(direct, "_FEWEST_GROUP_ROWS", 1)
+    monkeypatch.setattr(direct, "FEWEST_GROUP_ROWS", 1)
     assert read(path) == {"g": labels}
 
 

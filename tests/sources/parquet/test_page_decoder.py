@@ -170,7 +170,9 @@ def test_a_damaged_page_gives_an_error_or_the_values_that_pyarrow_sees(tmp_path,
         try:
             expected = pq.read_table(path)
             expected.validate(full=True)
-        except (OSError, pa.ArrowException):
+        except (OSError, pa.ArrowException) as error:
+            if "Invalid UTF8" in str(error):  # which we escape
+                continue
             # The damage is in something that we have no use for, such as a page's statistics.
             expected = numbers(300)
         assert same_numbers(found, expected)

@@ -40,7 +40,7 @@ def test_one_row_group_is_read_in_parts_where_our_decoder_can(tmp_path, compress
     fit = streamsub.fit(tmp_path, FORMULA, "binomial", exact=True, **SAMPLED)
     assert gap(fit, oracle(frame.dropna(), FORMULA, "binomial")) < 1e-5
     frame.to_parquet(tmp_path / "a.parquet", compression=compression, dictionary_pagesize_limit=9000)
-    sample = pd.DataFrame(streamsub.sample(tmp_path, FORMULA, "binomial", **SAMPLED))
+    sample = streamsub.sample(tmp_path, FORMULA, "binomial", **SAMPLED).to_pandas()
     assert (sample["note"].astype(int) == sample["_row"]).all()
 
 
@@ -55,7 +55,7 @@ def test_tiny_files_are_bundled_and_still_named(tmp_path):
         )
         < 1e-5
     )
-    sample = pd.DataFrame(streamsub.sample(data, FORMULA, "binomial", **SAMPLED))
+    sample = streamsub.sample(data, FORMULA, "binomial", **SAMPLED).to_pandas()
     for file, rows in list(sample.groupby("_file"))[::9]:
         np.testing.assert_array_equal(pd.read_parquet(file)["a"].iloc[rows["_row"]], rows["a"])
     file = sorted(data.iterdir())[57]

@@ -1,6 +1,6 @@
 """Fits that ask for further reads, run side by side so that they share them."""
 
-from collections.abc import Collection, Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from streamsub.errors import FitError
@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 
 class Reread(NamedTuple):
     collectors: Sequence[Collector]  # filled by the time that the fit resumes
-    chunks: Collection[int]
+    chunks: Mapping[int, int]  # each with its group
     purpose: str
 
 
@@ -31,7 +31,8 @@ def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[
             except FitError as error:
                 results[key] = error
         if asked:
-            chunks = sorted({index for each in asked for index in each.chunks})
+            wanted = {index for each in asked for index in each.chunks}
+            chunks = sorted(wanted, key=lambda index: (asked[0].chunks.get(index, -1), index))
             share = sum(runner.source.chunks[index].rows for index in chunks) / runner.rows
             runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.", once=False)
             with runner.progress.stage("check"):

@@ -2,8 +2,9 @@
 
 import abc
 import contextlib
+import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -23,6 +24,9 @@ _BATCH_VALUES = 1 << 21
 _MOST_BATCH_ROWS = 131_072
 _FEWEST_BATCH_ROWS = 512
 _WARM_HEAP_BYTES = 12 << 20
+# A task reads a chunk more for each so many bytes of its sums, which then travel once, while a pass still has
+# this many tasks.
+_BYTES_A_CHUNK, _FEWEST_TASKS = 50_000, 32
 
 
 class Collector(abc.ABC):
@@ -49,6 +53,19 @@ class Collector(abc.ABC):
     def accepts(self, summary: Any) -> bool:
         """Whether a stored summary holds enough."""
         return True
+
+    @property
+    def pooled_bytes(self) -> int:
+        """The size of the part of a summary that `pool` adds up."""
+        return 0
+
+    def group(self, index: int) -> Hashable:
+        """Only the summaries of chunks of one group are pooled."""
+        return None
+
+    def pool(self, earlier: Any, later: Any) -> tuple[Any, Any]:
+        """The same summaries, with the first one's large sums moved into the second."""
+        return earlier, later
 
 
 @storable
@@ -83,9 +100,8 @@ class Task:
     row_filter: RowFilter
     collectors: Sequence[Collector]
 
-    @property
-    def rows(self) -> int:
-        return min(self.chunk.rows, self.limit or self.chunk.rows)
+
+Result = tuple[Tally, list[Any]]  # with each collector's summary
 
 
 def batch_rows(row_filter: RowFilter) -> int:
@@ -102,7 +118,34 @@ def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Ite
         checkpoint(len(batch))
 
 
-def read_chunk(task: Task) -> tuple[Tally, list[Any]]:
+def _runs(collectors: Sequence[Collector], visits: Sequence[Visit]) -> list[range]:
+    """Positions of the visits that are pooled. They depend on the plan alone, and so does the rounding."""
+    size = sum(each.pooled_bytes for each in collectors)
+    most, runs = max(1, min(size // _BYTES_A_CHUNK, len(visits) // _FEWEST_TASKS)), list[range]()
+    for _, alike in itertools.groupby(
+        range(len(visits)), lambda n: [each.group(visits[n].chunk) for each in collectors]
+    ):
+        first, *_, last = 2 * list(alike)
+        runs += [range(start, min(start + most, last + 1)) for start in range(first, last + 1, most)]
+    return runs
+
+
+def _pooled(collectors: Sequence[Collector], results: Iterable[Result]) -> list[Result]:
+    found: list[Result] = []
+    for tally, summaries in results:
+        for number, collector in enumerate(collectors if found else ()):
+            before = found[-1][1]
+            before[number], summaries[number] = collector.pool(before[number], summaries[number])
+        found.append((tally, summaries))
+    return found
+
+
+def read_chunks(tasks: list[Task]) -> list[Result]:
+    """Each task is let go when it is done, and with it its sums."""
+    return _pooled(tasks[0].collectors, (read_chunk(tasks.pop(0)) for _ in range(len(tasks))))
+
+
+def read_chunk(task: Task) -> Result:
     tally = Tally()
     # Freeing a block this large makes glibc keep a batch's temporaries, not fault them in anew each time.
     np.empty(_WARM_HEAP_BYTES, np.uint8)
@@ -166,29 +209,40 @@ class Runner:
         absent = [
             [n for n in every if not stored(n, visit)] if self.state.saved else every for visit in visits
         ]
-        rows = sum(task(visit, ()).rows for visit in visits)
-        with self.progress.reading(name, rows) as advance:
-            results = self.executor.map(
-                read_chunk, (task(*each) for each in zip(visits, absent, strict=True) if each[1]), advance
-            )
-            with contextlib.closing(results):
-                for visit, numbers in zip(visits, absent, strict=True):
-                    entries = self._keep(next(results), numbers, keys, visit) if numbers else {}
-                    for number in every:
-                        if not (entry := entries.get(number) or stored(number, visit)):
-                            raise OutputError(
-                                "The state was changed while the job was using it. Run the job again."
-                            )
-                        collectors[number].merge(entry[1], visit.chunk)
-                    total.add(tally := entry[0])
-                    self.decoded += tally.read * bool(numbers and counts_as_read)
-                    if not (numbers and self.executor.local):
+        runs = _runs(collectors, visits)
+
+        def entries(positions: range, results: Iterator[list[Result]]) -> Iterator[Result]:
+            """From the state, which keeps every chunk's own sums."""
+            for visit, numbers in ((visits[n], absent[n]) for n in positions):
+                found = self._keep(next(results)[0], numbers, keys, visit) if numbers else {}
+                own = [found.get(number) or stored(number, visit) for number in every]
+                if not all(own):
+                    raise OutputError("The state was changed while the job was using it. Run the job again.")
+                yield own[-1][0], [entry[1] for entry in own]
+
+        if self.state.saved:
+            work = ([task(*each)] for each in zip(visits, absent, strict=True) if each[1])
+        else:
+            work = ([task(visits[n], every) for n in positions] for positions in runs)
+        rows = sum(min(chunks[index].rows, limit or chunks[index].rows) for index, limit in visits)
+        with (
+            self.progress.reading(name, rows) as advance,
+            contextlib.closing(self.executor.map(read_chunks, work, advance)) as results,
+        ):
+            for positions in runs:
+                found = (
+                    _pooled(collectors, entries(positions, results)) if self.state.saved else next(results)
+                )
+                for position, (tally, summaries) in zip(positions, found, strict=True):
+                    for collector, summary in zip(collectors, summaries, strict=True):
+                        collector.merge(summary, visits[position].chunk)
+                    total.add(tally)
+                    self.decoded += tally.read * bool(absent[position] and counts_as_read)
+                    if not (absent[position] and self.executor.local):
                         advance(tally.read)
         return total
 
-    def _keep(
-        self, result: tuple[Tally, list[Any]], numbers: Sequence[int], keys: list[str], visit: Visit
-    ) -> dict[int, Any]:
+    def _keep(self, result: Result, numbers: Sequence[int], keys: list[str], visit: Visit) -> dict[int, Any]:
         entries = {number: [result[0], summary] for number, summary in zip(numbers, result[1], strict=True)}
         for number, entry in entries.items() if self.state.saved else ():
             self.state.put(entry, keys[number], *self._name(visit))

@@ -14,6 +14,7 @@ from streamsub.errors import StreamsubError
 from streamsub.execution.batching import Reply
 from streamsub.execution.resources import one_blas_thread
 from streamsub.execution.state import code_digest
+from streamsub.kernels.vectors import NARROW
 from streamsub.sources.locations import redact
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyarrow")
@@ -67,4 +68,5 @@ def _portable(error: Exception) -> Exception:
 
 def installation(_: object = None) -> tuple[str, dict[str, str]]:
     """A digest of streamsub's code here, and the versions of the libraries that its arithmetic rests on."""
-    return code_digest(), {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return code_digest(), libraries | {"vectors of": f"{NARROW} bytes"}

@@ -6,6 +6,7 @@ happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -73,22 +74,22 @@ class Calibration:
             cell, share, np.where(chosen, ratios, 1.0) * (1 + share - np.bincount(cell, share**2)[cell])
         )
 
-    @property
+    @cached_property
+    def _spread(self) -> ndarray:
+        return np.sqrt(self._inflation)[self.cell]
+
+    @cached_property
     def _inflation(self) -> ndarray:
         """Of each cell's squared residuals, for the degree of freedom that its ratio takes."""
         return 1 / (1 - np.bincount(self.cell, self.share**2))
 
     def residuals(self, values: ndarray) -> ndarray:
         """Weighted values less what the ratios account for. Their total has the variance that is left."""
-        return (values - self.share * np.bincount(self.cell, values)[self.cell]) * np.sqrt(self._inflation)[
-            self.cell
-        ]
+        return (values - self.share * np.bincount(self.cell, values)[self.cell]) * self._spread
 
     def of_residuals(self, factors: ndarray) -> ndarray:
         """Factors on the values that give the same total as these on their residuals."""
-        return (factors - np.bincount(self.cell, self.share * factors)[self.cell]) * np.sqrt(self._inflation)[
-            self.cell
-        ]
+        return (factors - np.bincount(self.cell, self.share * factors)[self.cell]) * self._spread
 
     def gradient_variance(self, matrix: Matrix, gradient: ndarray) -> Square:
         """The sum of the outer products of the residuals of gradient kron x, which is 0 for certainty

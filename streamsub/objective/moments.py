@@ -139,6 +139,7 @@ class MomentSums(Collector):
         `single_precision_limits`."""
         self.model, self.anchor, self.wanted, self._limits = model, anchor, wanted, limits
         self.group_of = defaultdict(int) if group_of is None else group_of
+        self._grouped = group_of is not None
         self.groups: dict[int, Moments] = {}
         self._halves: ndarray | None = None  # a chunk's Gram sums, as the kernel adds them up
 
@@ -249,6 +250,16 @@ class MomentSums(Collector):
             with contextlib.suppress(KeyError):
                 group = self.group_of[index]
                 self.groups[group] = self.groups[group] + summary if group in self.groups else summary
+
+    @property
+    def pooled_bytes(self) -> int:
+        return self.model.gram_bytes * (1 + len(self.wanted.grams))
+
+    def group(self, index: int) -> int | None:
+        return self.group_of.get(index) if self._grouped else 0
+
+    def pool(self, earlier: Moments | None, later: Moments | None) -> tuple[None, Moments | None]:
+        return None, earlier + later if earlier and later else earlier or later
 
     @property
     def total(self) -> Moments:

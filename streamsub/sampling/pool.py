@@ -106,10 +106,10 @@ class Pool:
         counts = np.bincount(held.cell[keep], minlength=len(self.quota))
         for cell in np.flatnonzero(counts >= self.quota):
             own = np.flatnonzero(keep & (held.cell == cell))
-            own = own[np.argsort(held.time[own], kind="stable")]
-            quota = int(self.quota[cell])
-            keep[own[quota:]] = False
-            self.horizon[cell] = held.time[own[quota - 1]]
+            times, quota = held.time[own], int(self.quota[cell])
+            last = self.horizon[cell] = np.partition(times, quota - 1)[quota - 1]
+            keep[own[times > last]] = False
+            keep[own[times == last][quota - np.count_nonzero(times < last) :]] = False
         self._parts = [held]
         return held, np.flatnonzero(keep)
 

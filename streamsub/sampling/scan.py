@@ -104,6 +104,17 @@ class Scan(Collector):
     def accepts(self, summary: list[Any]) -> bool:
         return self.draws.accepts(summary[0])
 
+    @property
+    def pooled_bytes(self) -> int:
+        return sum(sums.pooled_bytes for sums in self.moments)
+
+    def group(self, index: int) -> tuple[int | None, ...]:
+        return tuple(sums.group(index) for sums in self.moments)
+
+    def pool(self, earlier: list[Any], later: list[Any]) -> tuple[list[Any], list[Any]]:
+        pooled = [sums.pool(*pair) for sums, *pair in zip(self.moments, earlier[1], later[1], strict=True)]
+        return [earlier[0], [pair[0] for pair in pooled]], [later[0], [pair[1] for pair in pooled]]
+
     def merge(self, summary: list[Any], index: int) -> None:
         self.draws.merge(summary[0], index)
         for sums, moments in zip(self.moments, summary[1], strict=True):

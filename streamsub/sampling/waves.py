@@ -139,7 +139,7 @@ class RemainderScorer:
 @dataclass(frozen=True)
 class WaveSampler(Sampler):
     moves_anchor = True
-    pilot_serves = 1 / 16  # the first two waves
+    pilot_serves = 1 / 4  # the early waves, in which it outweighs what has been scanned
 
     def scan(self, given: ScanInputs) -> Scanned:
         runner = given.runner

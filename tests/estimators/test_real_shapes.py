@@ -9,6 +9,7 @@ import streamsub
 from bench import sweep
 from streamsub import StreamsubWarning
 from streamsub.design import matrix
+from streamsub.execution import passes
 from streamsub.sampling.ledger import spread_order
 from tests.support import FORMULA, error_gap, gap, make_frame, oracle, write_parts
 
@@ -221,3 +222,13 @@ def test_rows_at_the_edge_of_the_links_range_join_the_sample(command, tmp_path):
         best = best - step / (1 + np.sqrt(gradient @ step))
     assert (x @ best).min() > 0
     assert np.abs((fit.params - best) / fit.bse).max() < 0.35
+
+
+def test_sums_that_tasks_pool_give_the_bits_that_a_state_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(passes, "_BYTES_A_CHUNK", 1)
+    monkeypatch.setattr(passes, "_FEWEST_TASKS", 2)
+    data, lengths, read = write_parts(make_frame(40_000), tmp_path / "data", 100), [], passes.read_chunks
+    stored = streamsub.fit(data, FORMULA, "binomial", state=tmp_path / "state", exact=True, **SAMPLED)
+    monkeypatch.setattr(passes, "read_chunks", lambda tasks: lengths.append(len(tasks)) or read(tasks))
+    assert streamsub.fit(data, FORMULA, "binomial", exact=True, **SAMPLED).params.equals(stored.params)
+    assert max(lengths) == 4

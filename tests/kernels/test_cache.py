@@ -145,7 +145,8 @@ def test_bounds_checks_take_effect_beside_a_cache_without_them(package):
         for cached in (False, True):
             sums = start()
             assert bool(sums.item.stats.cache_hits) == cached
-            assert sums.four(VALUES, last := len(VALUES) - LANES) == VALUES[last:].sum()
+            last = len(VALUES) - LANES
+            assert sums.four(VALUES, last) == VALUES[last:].sum()
             for kernel, position in ((sums.item, len(VALUES)), (sums.four, last + 1), (sums.four, -1)):
                 with pytest.raises(IndexError):
                     kernel(VALUES, position)

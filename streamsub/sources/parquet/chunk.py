@@ -33,6 +33,7 @@ from streamsub.sources.files import OpenFile, changed
 from streamsub.sources.locations import Place
 from streamsub.sources.parquet import direct
 from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
+from streamsub.sources.parquet.footer_check import check_column_chunks
 from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, digest_of, parse
 from streamsub.sources.parquet.schemas import ColumnMap
 
@@ -86,7 +87,7 @@ class _FooterCache:
         footer = file.read(file.size - part.footer_length, part.footer_length)
         if digest_of(footer) != part.digest:
             raise changed(part.place)
-        metadata = parse(footer)
+        check_column_chunks(metadata := parse(footer))
         _check_extent(metadata, part.layout, file.size - part.footer_length)
         with self._lock:
             self._bytes += 0 if key in self._footers else len(footer)

@@ -130,7 +130,7 @@ class Decoder:
         """None for a column whose pages are not of a kind that the decoder knows, or are damaged."""
         pages, states = self._pages, self._states
         ends = np.cumsum((rows * states[:, pages.SIZE] // pages.SLACK + 2) * pages.SLACK).tolist()
-        memory = _reused_memory(ends[-1] + len(states) * rows)
+        memory = _reused_memory(ends[-1] + len(states) * rows, filled=True)
         out, valid = memory[: ends[-1]], memory[ends[-1] :].reshape(len(states), rows)
         buffers = (self._raw, self._scratch, self._data, *_as_words(self._entries), valid, *_as_words(out))
         states[:, [pages.DONE, pages.NULLS]] = 0
@@ -215,11 +215,11 @@ def _decompressed(stored: np.ndarray, codec: str, size: int, wanted: int) -> Any
     return pa.decompress(stored, size, codec)
 
 
-def _reused_memory(size: int) -> np.ndarray:
+def _reused_memory(size: int, filled: bool = False) -> np.ndarray:
     """Bytes from one of this thread's mappings that nothing refers to any more, or from a new one.
 
     The allocators would make all of a buffer resident through huge pages, and fault in fresh pages for
-    every batch.
+    every batch. Huge pages pay only where it will be `filled`.
     """
     known: list[tuple[mmap.mmap, Callable[[], object]]] = vars(_mapped).setdefault("known", [])
     free = sorted((each for each in known if each[1]() is None), key=lambda each: len(each[0]))
@@ -227,6 +227,9 @@ def _reused_memory(size: int) -> np.ndarray:
     for each in fitting[:1] or free[_SPARE_MAPPINGS:]:
         known.remove(each)
     memory = fitting[0][0] if fitting else mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    if filled and not fitting and hasattr(mmap, "MADV_HUGEPAGE"):
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
     array = np.frombuffer(memory, np.uint8, size)
     known.append((memory, weakref.ref(array)))
     return array

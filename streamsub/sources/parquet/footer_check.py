@@ -28,13 +28,13 @@ class _Unreadable(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         self.reached = True
-        raise OSError
+        return b""
 
 
 def check_column_chunks(metadata: pq.FileMetaData) -> None:
     """Raise an OSError or an Arrow error unless every column chunk's metadata is safe to look at."""
     file = _Unreadable()
-    reader = pq.ParquetFile(pa.PythonFile(file, "r"), metadata=metadata, pre_buffer=True).reader
+    (reader := pq.ParquetReader()).open(pa.PythonFile(file, "r"), metadata=metadata, pre_buffer=True)
     try:
         next(reader.iter_batches(1, range(metadata.num_row_groups), use_threads=False), None)
     except (OSError, pa.ArrowException) as error:

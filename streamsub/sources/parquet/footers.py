@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import hashlib
+import os
 import re
 from array import array
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from streamsub.sources.base import Bounds
 from streamsub.sources.columns import CATEGORY, is_text
 from streamsub.sources.declarations import PANDAS_ROW_LABELS, Declared, declarations, unsorted_head
 from streamsub.sources.discovery import Entry
-from streamsub.sources.files import OpenFile, changed
+from streamsub.sources.files import OpenFile, changed, local_stamp
 from streamsub.sources.foreign import PARQUET_SUFFIX
 from streamsub.sources.locations import Place
 from streamsub.sources.parquet.footer_check import check_column_chunks
@@ -34,6 +35,7 @@ INT96_UNIT = "us"
 _SORTS_DECIMALS = re.compile(
     r"parquet-mr version (1\.[1-9]\d|[2-9])|parquet-cpp-arrow version ([4-9]|\d\d)|DuckDB|Polars"
 )
+_TINY_BYTES = 128 * 1024  # so few rows that a close look at the footer costs more than reading them
 _PEEK_BYTES = 64 * 1024  # without a buffer, pyarrow would load a whole column for its first row
 
 
@@ -71,7 +73,54 @@ def digest_of(footer: bytes) -> str:
 
 def parse(footer: bytes) -> pq.FileMetaData:
     """Metadata from a file's last bytes: its footer, the footer's length and the magic."""
-    return pq.read_metadata(pa.BufferReader(footer))
+    return _reader(footer).metadata
+
+
+def _reader(footer: bytes) -> pq.ParquetReader:
+    (reader := pq.ParquetReader()).open(pa.BufferReader(footer), coerce_int96_timestamp_unit=INT96_UNIT)
+    return reader
+
+
+class Skimmer:
+    """Summarises files in turn. Of a tiny one with the same schema as the last it takes only the rows, so its
+    nulls are unknown and its column chunks unchecked."""
+
+    def __init__(self) -> None:
+        self._last: tuple[pq.FileMetaData, Footer] | None = None
+
+    def __call__(self, entry: Entry) -> Footer | Skipped:
+        place = entry.place
+        if (
+            found := None if place.url or not place.name.endswith(".parquet") else _tiny_footer(place)
+        ) is None:
+            return summarise(entry)
+        stamp, footer, metadata = found
+        rows = array("q", [metadata.row_group(index).num_rows for index in range(metadata.num_row_groups)])
+        if self._last is not None and min(rows, default=0) > 0:
+            like, last = self._last
+            if like.schema.equals(metadata.schema) and (like.metadata, like.created_by) == (
+                metadata.metadata,
+                metadata.created_by,
+            ):
+                unknown = array("q", [UNKNOWN] * len(last.fields))
+                return Footer(place, stamp, digest_of(footer), len(footer), last.fields, rows, unknown)
+        whole = summarise(entry)
+        # A column that is null throughout may have any type.
+        sound = (
+            isinstance(whole, Footer) and whole.digest == digest_of(footer) and sum(rows) not in whole.nulls
+        )
+        self._last = (metadata, whole) if sound and isinstance(whole, Footer) else None
+        return whole
+
+
+def _tiny_footer(place: Place) -> tuple[str, bytes, pq.FileMetaData] | None:
+    """In the fewest calls. None if anything is amiss, which the usual way then explains."""
+    with contextlib.suppress(OSError, pa.ArrowException), open(place.path, "rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        if status.st_size <= _TINY_BYTES and (content := file.read(status.st_size)).endswith(MAGIC):
+            footer = content[-8 - int.from_bytes(content[-8:-4], "little") :]
+            return local_stamp(status), footer, parse(footer)
+    return None
 
 
 def summarise(entry: Entry) -> Footer | Skipped:
@@ -94,7 +143,7 @@ def summarise(entry: Entry) -> Footer | Skipped:
                 )
             return Skipped(empty=False)
         footer = file.read(file.size - length, length)
-        reader = pq.ParquetFile(pa.BufferReader(footer), coerce_int96_timestamp_unit=INT96_UNIT)
+        reader = _reader(footer)
         check_column_chunks(metadata := reader.metadata)
         fields = _fields(reader)
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
@@ -107,7 +156,7 @@ def summarise(entry: Entry) -> Footer | Skipped:
         return Footer(place, file.stamp, digest_of(footer), length, fields, group_rows, nulls)
 
 
-def _fields(reader: pq.ParquetFile) -> tuple[Field, ...]:
+def _fields(reader: pq.ParquetReader) -> tuple[Field, ...]:
     metadata = reader.metadata
     declared = declarations(metadata.metadata)
     fields, leaf = [], 0
@@ -215,7 +264,7 @@ def read_bounds(request: BoundsRequest) -> list[dict[str, Bounds]]:
         footer = file.read(file.size - length, length)
         if digest_of(footer) != request.digest:
             raise changed(request.place)
-        metadata = parse(footer)
+        check_column_chunks(metadata := parse(footer))
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         wanted = {name: pair for name, pair in request.wanted.items() if _sorted_by_value(pair[0], metadata)}
         return [

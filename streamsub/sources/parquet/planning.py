@@ -15,10 +15,10 @@ from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Pru
 from streamsub.sources.discovery import Entry, discover
 from streamsub.sources.locations import redact
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
-from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skipped, read_bounds, summarise
+from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skimmer, Skipped, read_bounds, summarise
 from streamsub.sources.parquet.listing import listed_values
 from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
-from streamsub.sources.parquet.regrouping import regroup
+from streamsub.sources.parquet.regrouping import MANY_FILES, regroup
 from streamsub.sources.parquet.schemas import FileSchema, unify
 from streamsub.sources.partitions import partition_texts
 from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
@@ -95,6 +95,14 @@ def _stored_types(chunks: Sequence[ParquetChunk], name: str) -> set[pa.DataType 
     }
 
 
+def _summarise(entries: Sequence[Entry]) -> list[Any]:
+    return _run_task(summarise, entries)
+
+
+def _skim(entries: Sequence[Entry]) -> list[Any]:
+    return _run_task(Skimmer(), entries)
+
+
 def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     if not items[0].place.url:
         return [function(item) for item in items]
@@ -102,12 +110,12 @@ def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]
         return list(pool.map(function, items))
 
 
-def _map_files(mapper: Mapper, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def _map_files(mapper: Mapper, task: Callable[[Any], list[Any]], items: Sequence[Any]) -> Iterator[Any]:
     """A task takes several files, since one footer is too little work to send to a worker."""
     remote = any(item.place.url for item in items)
     step = min(max(len(items) // 16, REQUESTS_IN_FLIGHT if remote else 1), _FILES_PER_TASK)
     tasks = [items[start : start + step] for start in range(0, len(items), step)]
-    for results in mapper(functools.partial(_run_task, function), tasks):
+    for results in mapper(task, tasks):
         yield from results
 
 
@@ -118,7 +126,9 @@ def _read_footers(
     parts, empty, skipped = [], [], []
     schemas: dict[Any, Any] = {}
     fields = None
-    for entry, footer in zip(entries, _map_files(mapper, summarise, entries), strict=True):
+    for entry, footer in zip(
+        entries, _map_files(mapper, _skim if len(entries) >= MANY_FILES else _summarise, entries), strict=True
+    ):
         if not isinstance(footer, Skipped):
             if footer.fields != fields:  # comparing Arrow types is far cheaper than hashing them
                 fields = schemas.setdefault(footer.fields, footer.fields)
@@ -153,7 +163,9 @@ def _kept_groups(
         elif wanted:
             pending.append((index, known))
             requests.append(BoundsRequest(file.place, file.footer_length, file.digest, wanted))
-    for (index, known), groups in zip(pending, _map_files(mapper, read_bounds, requests), strict=True):
+    for (index, known), groups in zip(
+        pending, _map_files(mapper, functools.partial(_run_task, read_bounds), requests), strict=True
+    ):
         kept[index] = [may_match(known | bounds) for bounds in groups]
     return kept
 

@@ -13,20 +13,20 @@ from streamsub.sources.base import CHUNK_ROWS, Chunk, Column
 from streamsub.sources.columns import check_readable, conform, full_batches, make_batch, schema_of, spans
 from streamsub.sources.files import local_stamp
 from streamsub.sources.parquet.chunk import ParquetChunk
-from streamsub.sources.parquet.footers import INT96_UNIT, digest_of
+from streamsub.sources.parquet.footers import INT96_UNIT, digest_of, parse
 
 # pyarrow's largest usual row group stays whole. Each part walks past the headers of all earlier pages, which
 # with this many parts costs less than decoding its own.
 _LARGEST_WHOLE, _MOST_PARTS = 1 << 21, 32
 # A task costs about as much as a few thousand rows. With fewer such files than this, that does not show.
-_TINY_ROWS, _MANY_FILES = 4096, 512
+_TINY_ROWS, MANY_FILES = 4096, 512
 _TINY_BYTES = 1 << 20  # a file that is read whole, whichever columns are wanted
 _FILES_A_BUNDLE = 64  # on average
 
 
 def regroup(chunks: Sequence[ParquetChunk], columns: Sequence[Column]) -> list[Chunk]:
     found: list[Chunk] = []
-    many = sum(map(_is_tiny, chunks)) >= _MANY_FILES
+    many = sum(map(_is_tiny, chunks)) >= MANY_FILES
     for tiny, run in itertools.groupby(chunks, lambda chunk: many and _is_tiny(chunk)):
         own = list(run)
         found += _bundles(own) if tiny else (part for chunk in own for part in _parts(chunk, columns))
@@ -137,7 +137,11 @@ def _read_whole(chunk: ParquetChunk, leaves: list[int]) -> pa.Table | None:
                 return None
         reader = pq.ParquetReader()
         reader.open(
-            pa.BufferReader(content), coerce_int96_timestamp_unit=INT96_UNIT, page_checksum_verification=True
+            # Without the footer, which a file that has lost bytes would give as values.
+            pa.BufferReader(content[: -part.footer_length]),
+            metadata=parse(content[-part.footer_length :]),
+            coerce_int96_timestamp_unit=INT96_UNIT,
+            page_checksum_verification=True,
         )
         table = reader.read_row_groups(range(chunk.first_group, chunk.stop_group), leaves, use_threads=False)
     except (OSError, pa.ArrowException):

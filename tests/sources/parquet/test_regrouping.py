@@ -6,7 +6,7 @@ import pytest
 
 import streamsub
 from streamsub.sources import open_source
-from streamsub.sources.parquet import regrouping
+from streamsub.sources.parquet import planning, regrouping
 from tests.support import FORMULA, gap, make_frame, oracle, write_parts
 
 SAMPLED = {"size": 3000, "pilot_size": 1500, "seed": 0}
@@ -17,10 +17,11 @@ def small_limits(monkeypatch):
     for name, value in {
         "_LARGEST_WHOLE": 30_000,
         "CHUNK_ROWS": 5000,
-        "_MANY_FILES": 20,
+        "MANY_FILES": 20,
         "_FILES_A_BUNDLE": 8,
     }.items():
         monkeypatch.setattr(regrouping, name, value)
+    monkeypatch.setattr(planning, "MANY_FILES", 20)
 
 
 def chunks(path):
@@ -73,3 +74,11 @@ def test_a_new_tiny_file_costs_its_bundle_at_most(tmp_path):
     assert fit.nobs == 40_200
     assert fit.reads < 0.2
     assert "1 file(s) added, 0 changed" in fit.notes[0]
+
+
+def test_a_tiny_file_that_lost_its_middle_is_named(tmp_path):
+    data = write_parts(make_frame(20_000), tmp_path / "data", 100)
+    file = sorted(data.iterdir())[57]
+    file.write_bytes(file.read_bytes()[:900] + file.read_bytes()[1000:])
+    with pytest.raises(streamsub.DataError, match=file.name):
+        streamsub.fit(data, FORMULA, "binomial", **SAMPLED)

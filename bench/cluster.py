@@ -27,7 +27,7 @@ import streamsub
 from bench.workloads import WORKLOADS, Workload
 from streamsub.execution import opening
 from streamsub.execution.batching import Reply, map_in_batches
-from streamsub.execution.passes import read_chunk
+from streamsub.execution.passes import read_chunk, read_chunks
 from streamsub.execution.resources import resident_memory
 from streamsub.execution.worker import pack_reply
 from streamsub.options.request import make_request
@@ -174,17 +174,19 @@ class Rehearsal:
         return replies
 
     def _reply(self, function, items) -> bytes:
-        if function is not read_chunk:
+        if function is not read_chunks:
             self.footer = self.footer or pickle.dumps(function(items[0][:1])[0])
             results = [[pickle.loads(self.footer) for _ in entries] for entries in items]
             return pack_reply(Reply(results, None, 0.1 * len(items)))
-        if not isinstance(items[0].collectors[0], Scan):
-            return pack_reply(Reply(list(map(read_chunk, items)), None, 0.1 * len(items)))
+        if not isinstance(items[0][0].collectors[0], Scan):
+            return pack_reply(Reply(list(map(read_chunks, items)), None, 0.1 * len(items)))
         if self.scanned is None:
             start = time.process_time()
-            self.scanned = read_chunk(copy.deepcopy(items[0]))
+            self.scanned = read_chunk(copy.deepcopy(items[0][0]))
             self.chunk_seconds = time.process_time() - start
-        reply = pack_reply(Reply(list(map(self._scan, items)), None, self.chunk_seconds * len(items)))
+        reply = pack_reply(
+            Reply([list(map(self._scan, tasks)) for tasks in items], None, self.chunk_seconds * len(items))
+        )
         self.scan_sizes += [len(reply) / len(items)] * len(items)
         return reply
 
@@ -205,7 +207,6 @@ class Rehearsal:
             row = self.random.integers(rows, size=len(cell))
             picks = Picks(cell, times, like.chunk, row, like.scores, like.table)
         own_tally, own_moments = pickle.loads(pickle.dumps((tally, moments)))
-        # The sums are about the first wave's anchor, as the draws' linear predictors are.
         return own_tally, [[Drawn(draws.mass, draws._horizon, draws.threshold, picks), own_moments]]
 
 

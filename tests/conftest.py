@@ -15,7 +15,13 @@ def visits(monkeypatch):
     seen, real = [], passes.read_chunk
 
     def counting(task):
-        seen.append((type(task.collectors[0]).__name__, task.chunk.key, task.rows))
+        seen.append(
+            (
+                type(task.collectors[0]).__name__,
+                task.chunk.key,
+                min(task.chunk.rows, task.limit or task.chunk.rows),
+            )
+        )
         return real(task)
 
     monkeypatch.setattr(passes, "read_chunk", counting)

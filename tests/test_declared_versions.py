@@ -45,14 +45,14 @@ def command(*arguments):
 
 
 def test_parquet_goes_through_our_decoder(tmp_path, monkeypatch):
-    decoded, real = [], direct.read_directly
+    decoded, real = [], direct.Decoder.next
 
-    def counting(*arguments):
-        for piece in real(*arguments):
-            decoded.append(piece.num_rows * piece.num_columns)
-            yield piece
+    def counting(decoder, rows):
+        arrays = real(decoder, rows)
+        decoded.extend(len(each) for each in arrays if each is not None)
+        return arrays
 
-    monkeypatch.setattr(direct, "read_directly", counting)
+    monkeypatch.setattr(direct.Decoder, "next", counting)
     fit = streamsub.fit(as_parquet(tmp_path), FORMULA, family="poisson", exact=True, size=5000, seed=1)
     assert fit.params.to_dict() == pytest.approx(EXPECTED, abs=1e-6)
     assert sum(decoded) >= ROWS * len(COLUMNS)

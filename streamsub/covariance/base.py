@@ -48,7 +48,8 @@ class Covariance(abc.ABC):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """To read besides the model's. A Gram sum finds their values in `Rows.extra`."""
+        """To read besides the model's. A Gram sum finds their values in `Rows.extra`. No built-in one has
+        any."""
         return ()
 
     @property

@@ -22,6 +22,7 @@ from streamsub.kernels import packing, products
 from streamsub.kernels.products import GROUP, TILE
 
 _T = TypeVar("_T")
+Factors = tuple[Variable, ...]
 UNSEEN = np.iinfo(np.uint32).max
 _BASIS_ROWS = 2048
 

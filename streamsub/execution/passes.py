@@ -12,7 +12,7 @@ import numpy as np
 
 from streamsub.design.frame import BatchOrigin, ModelFrame
 from streamsub.design.row_filter import RowFilter
-from streamsub.errors import OutputError
+from streamsub.errors import DataError, OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.progress import Progress
@@ -125,8 +125,8 @@ def _runs(collectors: Sequence[Collector], visits: Sequence[Visit]) -> list[rang
     for _, alike in itertools.groupby(
         range(len(visits)), lambda n: [each.group(visits[n].chunk) for each in collectors]
     ):
-        first, *_, last = 2 * list(alike)
-        runs += [range(start, min(start + most, last + 1)) for start in range(first, last + 1, most)]
+        positions = list(alike)
+        runs += [range(start, min(start + most, positions[-1] + 1)) for start in positions[::most]]
     return runs
 
 
@@ -261,3 +261,10 @@ class Runner:
         if index not in self._versions:
             self._versions[index] = self.source.chunks[index].version
         return self._versions[index]
+
+
+def no_rows(runner: Runner, tally: Tally) -> DataError:
+    source, causes = runner.source, [f"{count:,} lack {name!r}" for name, count in tally.missing.items()]
+    if excluded := source.rows - tally.dropped:
+        causes.append(f"{excluded:,} fail the filter or have zero weight")
+    return DataError(f"No rows are left of the {source.rows:,} in {source.label}: {'; '.join(causes)}.")

@@ -4,12 +4,12 @@
 
 - `columns`: a row for each numeric input, with the fields below. It fills a row of the tile `x`, which has
   the dense columns, the numbers that multiply factors, and then the last four.
-- `factors`: the same for codes. Several factors share one joint cell, in a group, so that a row costs one
+- `factors`: the same for codes. Several factors share the cells of one `joints` row, so that a row costs one
   lookup and one vector addition however many they are.
 - `terms`: the tile of what is summed. The family's rows come first, and `term_rows` places the others.
 - `planes`: products of a term and two rows of `x`, which are summed by cell. `moves` then take each cell's
   sums to their places in the result, through `members`, which has each cell's columns.
-- `crosses`: the pairs of factors in different groups, which are summed row by row.
+- `crosses`: the pairs of factors in different joints, which are summed row by row.
 
 A row that is not used has the weight 0, whatever its columns hold. Loops run to an array's length and not to
 TILE, or the compiler would unroll them all, and overflow the instruction cache.
@@ -49,33 +49,40 @@ SHAPE, CAP, MEAT_POWER, USUAL_DISTANCE, FURTHEST, FAR_LOSS, LARGEST_SCORE = rang
 EXCLUDED, SWAMPING, UNKNOWN, LOWEST, HIGHEST = range(-5, 0)
 # The rows of `scratch`.
 _KEPT, _DISTANCE, _FAR, _SPARE = range(4)
-_LARGEST_LOSS = 1e305
+_LARGEST_LOSS = 1e305  # where the cap times a large weight overflows
+# The fields of the other tables. A joint has its cells, its first plane, its planes, and where its sums
+# start.
+_CELLS, _FIRST_PLANE, _SPAN, _BASE = range(4)
+# A lookup has a joint, the row of `x` that it multiplies, and where its table starts.
+_JOINT, _ENTRY, _START = range(3)
+# A cross has a pair each of joints, of rows of `members`, and of rows of `x`.
+_JOINTS, _MEMBERS, _ENTRIES = 0, 2, 4
 
 
 @helper
-def _load(column: ndarray, start: int, count: int, shift: float, out: ndarray) -> None:
+def _load(column: ndarray, start: int, count: int, centre: float, out: ndarray) -> None:
     address = column[ADDRESS] + start * column[SIZE]
     if column[FORM] == CODES:
         codes, table = ints_at(address, count), doubles_at(column[TABLE], column[ENTRIES])
         last = np.uint32(len(table) - 1)
         for i in range(count):
-            out[i] = table[min(np.uint32(codes[i]), last)] - shift
+            out[i] = table[min(np.uint32(codes[i]), last)] - centre
     elif column[FORM] == FLOATS and column[SIZE] == 8:
         doubles = doubles_at(address, count)
         for i in range(count):
-            out[i] = doubles[i] - shift
+            out[i] = doubles[i] - centre
     elif column[FORM] == FLOATS:
         singles = singles_at(address, count)
         for i in range(count):
-            out[i] = np.float64(singles[i]) - shift
+            out[i] = np.float64(singles[i]) - centre
     elif column[SIZE] == 8:
         longs = longs_at(address, count)
         for i in range(count):
-            out[i] = np.float64(longs[i]) - shift
+            out[i] = np.float64(longs[i]) - centre
     else:
         ints = ints_at(address, count)
         for i in range(count):
-            out[i] = np.float64(ints[i]) - shift
+            out[i] = np.float64(ints[i]) - centre
 
 
 @helper
@@ -130,7 +137,7 @@ def _copy(source: ndarray, out: ndarray) -> None:
 @helper
 def _load_tile(
     columns: ndarray,
-    shifts: ndarray,
+    centres: ndarray,
     start: int,
     count: int,
     mask: ndarray,
@@ -139,16 +146,16 @@ def _load_tile(
     spare: ndarray,
 ) -> None:
     for c in range(len(columns)):
-        target, operation, shift = x[columns[c, TARGET]], columns[c, OPERATION], shifts[c]
+        target, operation, centre = x[columns[c, TARGET]], columns[c, OPERATION], centres[c]
         _load(
             columns[c],
             start,
             count,
-            shift if operation == SET else 0.0,
+            centre if operation == SET else 0.0,
             target if operation == SET else spare,
         )
         for i in range(count if operation == MULTIPLY else 0):
-            target[i] = target[i] * spare[i] - shift
+            target[i] = target[i] * spare[i] - centre
         for i in range(count if operation == ADD else 0):
             target[i] += spare[i]
         if gaps:
@@ -170,12 +177,12 @@ def _whiten(whitening: ndarray, x: ndarray, spare: ndarray) -> None:
 
 @helper
 def _find_cells(
-    factors: ndarray, groups: ndarray, start: int, count: int, mask: ndarray, cells: ndarray
+    factors: ndarray, joints: ndarray, start: int, count: int, mask: ndarray, cells: ndarray
 ) -> int:
     """Returns how many used rows have a level that is unknown. A factor's table has its part of the cell."""
     unknown = 0
-    for g in range(len(groups)):
-        own, size = cells[g], groups[g, 0]
+    for g in range(len(joints)):
+        own, size = cells[g], joints[g, _CELLS]
         for i in range(len(mask)):
             own[i] = 0
         for f in range(len(factors)):
@@ -197,19 +204,20 @@ def _find_cells(
 
 @helper
 def _combine(
-    x: ndarray, factors: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, power: int, out: ndarray
+    x: ndarray, by_column: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, power: int, out: ndarray
 ) -> None:
-    """Each row's columns, or their squares, times a vector: `factors` by dense column and `table` by cell."""
+    """Each row's columns, or their squares, times a vector: `by_column` by dense column and `table` by
+    cell."""
     for i in range(0, len(out), 2 * WIDE // 8):
         low, high = zeros_like(load_wide(out, i)), zeros_like(load_wide(out, i))
-        for a in range(len(factors)):
+        for a in range(len(by_column)):
             first, second = load_wide(x, a * TILE + i), load_wide(x, a * TILE + i + WIDE // 8)
-            low += factors[a] * (first * first if power == 2 else first)
-            high += factors[a] * (second * second if power == 2 else second)
+            low += by_column[a] * (first * first if power == 2 else first)
+            high += by_column[a] * (second * second if power == 2 else second)
         store(out, i, low)
         store(out, i + WIDE // 8, high)
     for k in range(len(lookups)):
-        own, entry, values = cells[lookups[k, 0]], x[lookups[k, 1]], table[lookups[k, 2] :]
+        own, entry, values = cells[lookups[k, _JOINT]], x[lookups[k, _ENTRY]], table[lookups[k, _START] :]
         for i in range(len(out)):
             out[i] += values[np.uint64(own[i])] * (entry[i] * entry[i] if power == 2 else entry[i])
 
@@ -337,7 +345,7 @@ def _count(rows: ndarray, cuts: ndarray, response: ndarray, terms: ndarray, tota
 
 @helper
 def _add_by_cell(
-    groups: ndarray,
+    joints: ndarray,
     planes: ndarray,
     x: ndarray,
     terms: ndarray,
@@ -345,9 +353,9 @@ def _add_by_cell(
     block: ndarray,
     sums: ndarray,
 ) -> None:
-    starts = cells[len(groups)]
-    for g in range(len(groups)):
-        own, first, span, base = cells[g], groups[g, 1], groups[g, 2], groups[g, 3]
+    starts = cells[len(joints)]
+    for g in range(len(joints)):
+        own, first, span, base = cells[g], joints[g, _FIRST_PLANE], joints[g, _SPAN], joints[g, _BASE]
         for i in range(len(starts)):
             starts[i] = base + own[i] * span
         for offset in range(0, span, LANES):
@@ -373,12 +381,12 @@ def _add_crosses(
 ) -> None:
     places, size = cells[len(cells) - 1], len(out) // len(grams)
     for c in range(len(crosses)):
-        left, right = cells[crosses[c, 0]], cells[crosses[c, 1]]
-        row, column = members[crosses[c, 2]], members[crosses[c, 3]]
+        left, right = cells[crosses[c, _JOINTS]], cells[crosses[c, _JOINTS + 1]]
+        row, column = members[crosses[c, _MEMBERS]], members[crosses[c, _MEMBERS + 1]]
         for i in range(len(spare)):
             places[i] = min(row[np.uint64(left[i])] + column[np.uint64(right[i])], size - 1)
         for k in range(len(grams)):
-            _product(x[crosses[c, 4]], x[crosses[c, 5]], spare)
+            _product(x[crosses[c, _ENTRIES]], x[crosses[c, _ENTRIES + 1]], spare)
             term, own = terms[grams[k]], out[k * size :]
             for i in range(len(spare)):
                 own[np.uint64(places[i])] += term[i] * spare[i]
@@ -406,17 +414,22 @@ def _check_inputs(table: ndarray, targets: int, least: int, coded: bool) -> None
 
 
 @helper
-def _check_groups(groups: ndarray, planes: ndarray, members: ndarray, sums: ndarray) -> None:
-    if groups.shape[1] != 4 or planes.shape[1] != 3:
-        raise ValueError("sweep: the groups have the wrong shape")
-    _within(groups, 0, 1, members.shape[1] + 1)
-    _within(groups, 1, 0, len(planes))
-    _within(groups, 2, LANES, len(planes) + 1)
-    _within(groups, 3, 0, len(sums))
-    for g in range(len(groups)):
-        size, first, span, base = groups[g, 0], groups[g, 1], groups[g, 2], groups[g, 3]
+def _check_joints(joints: ndarray, planes: ndarray, members: ndarray, sums: ndarray) -> None:
+    if joints.shape[1] != 4 or planes.shape[1] != 3:
+        raise ValueError("sweep: the joints have the wrong shape")
+    _within(joints, _CELLS, 1, members.shape[1] + 1)
+    _within(joints, _FIRST_PLANE, 0, len(planes))
+    _within(joints, _SPAN, LANES, len(planes) + 1)
+    _within(joints, _BASE, 0, len(sums))
+    for g in range(len(joints)):
+        size, first, span, base = (
+            joints[g, _CELLS],
+            joints[g, _FIRST_PLANE],
+            joints[g, _SPAN],
+            joints[g, _BASE],
+        )
         if span % LANES or first + span > len(planes) or base + size * span > len(sums):
-            raise ValueError("sweep: a group does not fit its planes or sums")
+            raise ValueError("sweep: a joint does not fit its planes or sums")
 
 
 @kernel(
@@ -450,7 +463,7 @@ def sweep(
     rows: int,
     used: ndarray,
     columns: ndarray,
-    shifts: ndarray,
+    centres: ndarray,
     factors: ndarray,
     whitening: ndarray,
     loss: int,
@@ -465,7 +478,7 @@ def sweep(
     vectors: ndarray,
     grams: ndarray,
     cuts: ndarray,
-    groups: ndarray,
+    joints: ndarray,
     lookups: ndarray,
     planes: ndarray,
     crosses: ndarray,
@@ -494,7 +507,7 @@ def sweep(
     size, width, count_of_terms = len(predictors) // 2, by_column.shape[1], len(terms)
     pairs, inputs = size * (size + 1) // 2, len(x)
     tiled = x.shape[1] == predictors.shape[1] == terms.shape[1] == TILE and cells.shape == (
-        len(groups) + 1,
+        len(joints) + 1,
         TILE,
     )
     tiled &= scratch.shape == (_SPARE + 1 + max(LANES, GROUP), TILE) and narrow.shape == (
@@ -503,7 +516,7 @@ def sweep(
     )
     modelled = size > 0 and width % GROUP == 0 and width - ONES <= inputs and len(rules) == LARGEST_SCORE + 1
     modelled &= len(by_column) == len(by_cell) == size + 2 and len(term_rows) == OUTCOMES + 1
-    modelled &= len(whitening) == whitening.shape[1] <= width and len(shifts) == len(columns)
+    modelled &= len(whitening) == whitening.shape[1] <= width and len(centres) == len(columns)
     modelled &= len(shift_by_cell) == 0 or shift_by_cell.shape == (size, by_cell.shape[1])
     modelled &= lookups.shape[1] == 3 and crosses.shape[1] == 6 and len(limits) in (0, width + 1)
     summed = dense_gradients.shape == (len(vectors), width) and dense_grams.shape == (
@@ -531,16 +544,16 @@ def sweep(
     if not placed:
         raise ValueError("sweep: a term is out of range")
     _check_inputs(columns, inputs, ONES, False)
-    _check_inputs(factors, len(groups), 0, True)
-    _check_groups(groups, planes, members, cell_sums)
+    _check_inputs(factors, len(joints), 0, True)
+    _check_joints(joints, planes, members, cell_sums)
     _within(planes, 0, 0, count_of_terms)
-    _within(lookups, 0, 0, len(groups))
+    _within(lookups, 0, 0, len(joints))
     _within(lookups, 1, ONES, inputs)
     for k in range(len(lookups)):
-        _within(lookups[k : k + 1], 2, 0, by_cell.shape[1] - groups[lookups[k, 0], 0] + 1)
+        _within(lookups[k : k + 1], 2, 0, by_cell.shape[1] - joints[lookups[k, _JOINT], 0] + 1)
     for side in range(2):
         _within(planes, 1 + side, ONES, inputs)
-        _within(crosses, side, 0, len(groups))
+        _within(crosses, side, 0, len(joints))
         _within(crosses, 2 + side, 0, len(members))
         _within(crosses, 4 + side, ONES, inputs)
 
@@ -561,9 +574,9 @@ def sweep(
             for r in range(len(scores)):
                 _copy(mask, scores[r, start:])
             continue
-        _load_tile(columns, shifts, start, count, mask, present < TILE, x, spare)
+        _load_tile(columns, centres, start, count, mask, present < TILE, x, spare)
         _whiten(whitening, x, spare)
-        totals[UNKNOWN] += _find_cells(factors, groups, start, count, mask, cells)
+        totals[UNKNOWN] += _find_cells(factors, joints, start, count, mask, cells)
         for k in range(size):
             _combine(x, by_column[k], lookups, by_cell[k], cells, 1, eta[k])
             _add_multiple(1.0, x[OFFSET], eta[k])
@@ -602,25 +615,25 @@ def sweep(
                 dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, dense_grams[k])
             else:
                 dense_gram(x[:width], term, block, coming, ahead, dense_grams[k])
-        _add_by_cell(groups, planes, x, terms, cells, block, cell_sums)
+        _add_by_cell(joints, planes, x, terms, cells, block, cell_sums)
         _add_crosses(crosses, members, grams, x, terms, cells, spare, halves)
 
 
 @kernel(given(int64, 2), given(int64, 2), given(uint32, 2), given(float64), filled(float64))
-def unfold(groups: ndarray, moves: ndarray, members: ndarray, cell_sums: ndarray, out: ndarray) -> None:
-    """For each move (group, plane, two rows of members, base) and each cell that has rows, as its first plane
+def unfold(joints: ndarray, moves: ndarray, members: ndarray, cell_sums: ndarray, out: ndarray) -> None:
+    """For each move (joint, plane, two rows of members, base) and each cell that has rows, as its first plane
     counts them, add the plane's sum to `out` at the base plus the cell's two members."""
-    if groups.shape[1] != 4 or moves.shape[1] != 5:
+    if joints.shape[1] != 4 or moves.shape[1] != 5:
         raise ValueError("unfold: the shapes do not agree")
-    _within(groups, 0, 1, members.shape[1] + 1)
-    _within(groups, 2, 1, len(cell_sums) + 1)
-    _within(groups, 3, 0, len(cell_sums))
+    _within(joints, _CELLS, 1, members.shape[1] + 1)
+    _within(joints, _SPAN, 1, len(cell_sums) + 1)
+    _within(joints, _BASE, 0, len(cell_sums))
     _within(moves, 2, 0, len(members))
     _within(moves, 3, 0, len(members))
     _within(moves, 4, 0, len(out))
     first = 0
-    for g in range(len(groups)):
-        size, span, base, stop = groups[g, 0], groups[g, 2], groups[g, 3], first
+    for g in range(len(joints)):
+        size, span, base, stop = joints[g, _CELLS], joints[g, _SPAN], joints[g, _BASE], first
         while stop < len(moves) and moves[stop, 0] == g:
             stop += 1
         own, first = moves[first:stop], stop

@@ -8,14 +8,12 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.layout import Levels
-from streamsub.design.model import Model
+from streamsub.design.model import Factors, Model
 from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.execution.passes import Collector
 from streamsub.kernels.packing import count_codes
 from streamsub.sources.base import Chunk
-
-Factors = tuple[Variable, ...]
 
 
 class CellCounts(Collector):

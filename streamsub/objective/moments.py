@@ -18,7 +18,7 @@ from streamsub.design.model import Model, Rows
 from streamsub.execution.passes import Collector
 from streamsub.execution.records import storable
 from streamsub.families.base import pairs
-from streamsub.kernels import sweep as terms
+from streamsub.kernels import sweep as kernel
 from streamsub.objective.contributions import (
     HESSIAN,
     Anchor,
@@ -176,20 +176,20 @@ class MomentSums(Collector):
             np.zeros((len(_POLYNOMIALS), model.parameters)),
         )
         gradients[_LOSS], vectors = vectors[:size].ravel(), vectors[size:]
-        if swept.plan.terms.places[terms.PEARSON] >= 0:
+        if swept.plan.terms.places[kernel.PEARSON] >= 0:
             gradients[_PEARSON], vectors = vectors[0], vectors[1:]
         if len(vectors):
             gradients[_MOVE] = vectors.ravel()
         batch = Moments(
             self.anchor.coefficients,
             {},
-            np.array([swept.total(), swept.total(terms.MOVE), swept.total(terms.PEARSON)]),
+            np.array([swept.total(), swept.total(kernel.MOVE), swept.total(kernel.PEARSON)]),
             gradients,
-            int(totals[terms.EXCLUDED]),
-            swept.total(terms.CASE_WEIGHT),
+            int(totals[kernel.EXCLUDED]),
+            swept.total(kernel.CASE_WEIGHT),
             self._constant(frame),
-            float(totals[terms.LOWEST]),
-            float(totals[terms.HIGHEST]),
+            float(totals[kernel.LOWEST]),
+            float(totals[kernel.HIGHEST]),
         )
         self.merge(batch, 0)
 

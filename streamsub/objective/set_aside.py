@@ -20,10 +20,10 @@ from scipy import sparse
 from streamsub.design.frame import ModelFrame
 from streamsub.design.indicators import Combination, Indicators
 from streamsub.design.layout import Cell, reference_code
-from streamsub.design.model import Model
+from streamsub.design.model import Factors, Model
 from streamsub.errors import listing
 from streamsub.families.base import Limit
-from streamsub.objective.cells import CellCounts, Factors
+from streamsub.objective.cells import CellCounts
 from streamsub.objective.loss import Quadratic
 from streamsub.objective.weighted_design import WeightedDesign
 

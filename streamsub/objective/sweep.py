@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from streamsub.design.frame import Gathered, InPlace, ModelFrame
 from streamsub.design.matrix import aligned
-from streamsub.design.model import UNSEEN, Model
+from streamsub.design.model import UNSEEN, Factors, Model
 from streamsub.design.values import address
 from streamsub.design.variables import Variable
 from streamsub.families.base import own_pairs
@@ -18,9 +18,10 @@ from streamsub.kernels import sweep as kernel
 from streamsub.kernels.losses import address_of
 from streamsub.kernels.products import GROUP, LANES, TILE
 from streamsub.objective.contributions import LARGEST_LOSS, Anchor, WantedSums, contributions
-from streamsub.objective.sweep_plan import Factors, SweepPlan
+from streamsub.objective.sweep_plan import SweepPlan
 
 _NONE, _ALL_ROWS = np.zeros((0, 0)), np.zeros(0, bool)
+NO_SWAMPING = (np.inf, np.inf, np.inf)
 
 
 class Scoring(NamedTuple):
@@ -28,11 +29,13 @@ class Scoring(NamedTuple):
     1.5."""
 
     precision: ndarray  # of the two squared distances, by padded column
-    factors: Sequence[float]  # of each Gram sum's own curvatures, of any Pearson term, and of the case weight
+    multipliers: Sequence[
+        float
+    ]  # of each Gram sum's own curvatures, of any Pearson term, and of the case weight
     cap: float  # of a score
     # A row is excluded if its second distance is past the first of these, and either that is past the second
     # or its loss is past the third.
-    swamping: tuple[float, float, float] = (np.inf, np.inf, np.inf)
+    swamping: tuple[float, float, float] = NO_SWAMPING
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Swept:
 
     @property
     def halves(self) -> ndarray:
-        return self.sums[self.plan.halves :].reshape(len(self.plan.grams), self.plan.padded, -1)
+        return self.sums[self.plan.grams_start :].reshape(len(self.plan.grams), self.plan.padded, -1)
 
     def along(self, model: Model, columns: ndarray) -> tuple[ndarray, ndarray]:
         """Each predictor's gradient and curvature for some columns, at the points of expansion."""
@@ -73,7 +76,7 @@ class Swept:
     def counts(self) -> dict[Factors, ndarray]:
         """As `CellCounts` has them. The kernel counts the rows above each cut."""
         start, outcomes = self.gradients.size + self.plan.padded, len(self.plan.cuts) + 1
-        counts = self.sums[start : self.plan.halves].astype(np.int64).reshape(-1, outcomes)
+        counts = self.sums[start : self.plan.grams_start].astype(np.int64).reshape(-1, outcomes)
         counts[:, :-1] -= counts[:, 1:]
         return {
             factors: counts[(own.start - start) // outcomes : (own.stop - start) // outcomes]
@@ -92,16 +95,16 @@ class _Workspace:
         (tiles := aligned((sum(heights), TILE)))[:] = 0.0
         tiles[[plan.inputs + kernel.ONES, plan.inputs + kernel.WEIGHT]] = 1.0
         tiles[[row for row, block in plan.numeric if not block.numeric]] = 1.0
-        narrow = aligned((plan.width + 1 + GROUP, TILE // 2)).view(np.float32)
-        cells = np.empty((len(plan.groups) + 1, TILE), np.int64)
+        narrow = aligned((plan.dense_width + 1 + GROUP, TILE // 2)).view(np.float32)
+        cells = np.empty((len(plan.joints) + 1, TILE), np.int64)
         self.tiles = *np.split(tiles, np.cumsum(heights[:-1])), narrow, cells
-        gradients = len(plan.vectors) * plan.width
+        gradients = len(plan.vectors) * plan.dense_width
         self.sums, self.cell_sums = (
-            np.empty(gradients + len(plan.grams) * plan.width**2),
+            np.empty(gradients + len(plan.grams) * plan.dense_width**2),
             aligned((plan.cell_sums,)),
         )
-        self.gradients = self.sums[:gradients].reshape(len(plan.vectors), plan.width)
-        self.grams = self.sums[gradients:].reshape(len(plan.grams), plan.width**2)
+        self.gradients = self.sums[:gradients].reshape(len(plan.vectors), plan.dense_width)
+        self.grams = self.sums[gradients:].reshape(len(plan.grams), plan.dense_width**2)
         self._known: tuple[Anchor, Scoring | None, tuple[ndarray, ...]] | None = None
 
     @classmethod
@@ -132,7 +135,7 @@ class _Workspace:
                 vectors[-2:], rules = scoring.precision, [*scoring.swamping, scoring.cap]
                 own = [rows[n] for rows in terms.grams.values() for n in own_pairs(self._size)]
                 others = terms.places[[kernel.PEARSON, kernel.CASE_WEIGHT]]
-                sizes[[*own, *others[others >= 0]]] = scoring.factors
+                sizes[[*own, *others[others >= 0]]] = scoring.multipliers
             shape = self._compiled.shape if self._compiled else 0.0
             rules = [shape, min(anchor.cap, LARGEST_LOSS), terms.weight_power, *rules]
             self._known = (
@@ -181,25 +184,25 @@ class Sweep:
             self._limits,
             _NONE if shift is None else plan.by_cell(shift),
             *(plan.terms.places, plan.vectors, plan.grams, plan.cuts),
-            *(plan.groups, plan.lookups, plan.planes, plan.crosses, plan.members),
+            *(plan.joints, plan.lookups, plan.planes, plan.crosses, plan.members),
             *space.tiles,
-            *(totals, space.gradients, space.grams, space.cell_sums, sums[plan.halves :], scores),
+            *(totals, space.gradients, space.grams, space.cell_sums, sums[plan.grams_start :], scores),
         )
         for _, factor, _ in plan.strides if totals[kernel.UNKNOWN] else ():
             model.cells((factor,), frame)  # raises, naming the row
-        kernel.unfold(plan.groups, plan.moves, plan.members, space.cell_sums, sums)
+        kernel.unfold(plan.joints, plan.moves, plan.members, space.cell_sums, sums)
         sums[plan.dense_targets] += space.sums[plan.dense_sources]
         return Swept(plan, totals, sums, scores)
 
     def _tables(self) -> tuple[ndarray, ndarray, ndarray]:
-        """The tables of numbers, of their shifts, and of factors."""
+        """The tables of numbers, of their centres, and of factors."""
         model, plan, formula = self._model, self._plan(False), self._model.formula
-        columns, shifts = [], []
+        columns, centres = [], []
 
         def add(variables: Sequence[Variable], target: int, operation: int, shift: float = 0.0) -> None:
             for number, variable in enumerate(variables, 1):
                 columns.append((*self._column(variable), target, operation if number > 1 else kernel.SET))
-                shifts.append(shift if number == len(variables) else 0.0)
+                centres.append(shift if number == len(variables) else 0.0)
 
         for row, block in plan.numeric:
             add(block.numeric, row, kernel.MULTIPLY, model.shift_of(block))
@@ -207,13 +210,13 @@ class Sweep:
         add([formula.response] if formula.response else [], kernel.RESPONSE, kernel.SET)
         add([self._frame.weights] if self._frame.weights else [], kernel.WEIGHT, kernel.SET)
         factors = []
-        for group, factor, stride in plan.strides:
+        for joint, factor, stride in plan.strides:
             codes, table = self._level_codes(factor)
-            factors.append((*self._coded(codes, table.astype(np.int64) * stride), group, kernel.SET))
+            factors.append((*self._coded(codes, table.astype(np.int64) * stride), joint, kernel.SET))
         fields = kernel.OPERATION + 1
         return (
             np.array(columns, np.int64).reshape(-1, fields),
-            np.array(shifts),
+            np.array(centres),
             np.array(factors, np.int64).reshape(-1, fields),
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.layout import Block
-from streamsub.design.model import Model
+from streamsub.design.model import Factors, Model
 from streamsub.design.variables import Variable
 from streamsub.families.base import pairs
 from streamsub.kernels import sweep as kernel
@@ -22,8 +22,6 @@ from streamsub.objective.contributions import HESSIAN, Information, WantedSums
 # Factors share a joint cell while there are no more cells than this, nor more sums than fill the second
 # cache.
 _MOST_CELLS, _MOST_SUMS = 4096, 65_536
-
-Factors = tuple[Variable, ...]
 
 
 @dataclass(frozen=True)
@@ -79,10 +77,10 @@ class Terms:
 
 
 class _Slot(NamedTuple):
-    """A coded block in its group."""
+    """A coded block in its joint."""
 
     block: Block
-    group: int
+    joint_number: int
     entry: int  # the row of the tile that its columns are multiplied by
     column: ndarray  # of each cell
 
@@ -100,24 +98,25 @@ class SweepPlan:
             layout.dense,
         )
         self.by_thread = threading.local()
-        self.width = -(-len(self.dense) // GROUP) * GROUP
+        self.dense_width = -(-len(self.dense) // GROUP) * GROUP
         self.position = np.array([block.columns[0] for block in self.dense], np.intp)
         valued = [block for block in layout.coded if block.numeric]
-        self.inputs = self.width + len(valued) - kernel.ONES
-        self.numeric = [*enumerate(self.dense), *enumerate(valued, self.width)]
+        self.inputs = self.dense_width + len(valued) - kernel.ONES
+        self.numeric = [*enumerate(self.dense), *enumerate(valued, self.dense_width)]
         self.cuts = np.array(model.family.outcome_cuts, np.float64)
         self.vectors, self.grams = (
             np.array(each, np.int64) for each in (self.terms.vectors, self.terms.gram_rows)
         )
-        self.joints = self._join(model.cell_tables)
+        self._joined = self._join(model.cell_tables)
         self._members: list[ndarray] = [np.zeros(0, np.int64)]
         self._slots = [
-            _Slot(block, *self._slot(block, self.width + number)) for number, block in enumerate(layout.coded)
+            _Slot(block, *self._slot(block, self.dense_width + number))
+            for number, block in enumerate(layout.coded)
         ]
         self.tables, start = {}, (len(self.vectors) + 1) * self.padded
         for factors in model.cell_tables:
             self.tables[factors] = range(start, start := start + self._size(factors) * (len(self.cuts) + 1))
-        self.halves = start
+        self.grams_start = start
         self.size = start + len(self.grams) * self.padded * model.gram_shape.places
         self._lay_out_sums()
         self._lay_out_lookups()
@@ -131,7 +130,7 @@ class SweepPlan:
         return math.prod(len(self._levels[each.key]) for each in factors)
 
     def _join(self, tables: Sequence[Factors]) -> list[Factors]:
-        """Groups of factors, such that each table's are all in one."""
+        """Joints: sets of factors, such that each table's are all in one."""
         planes = len(self.grams) * (len(self.dense) + 1) + len(self.vectors) + len(self.cuts) + 1
         most, joints = min(_MOST_CELLS, _MOST_SUMS // planes), list[Factors]()
         for factors in sorted(tables, key=self._size, reverse=True):
@@ -144,18 +143,18 @@ class SweepPlan:
         return joints
 
     def _cells(self, factors: Factors) -> tuple[int, ndarray]:
-        """The group that has these factors, and the combination of their levels in each of its cells."""
-        group = next(number for number, joint in enumerate(self.joints) if set(factors) <= set(joint))
-        joint = self.joints[group]
+        """The joint that has these factors, and the combination of their levels in each of its cells."""
+        joint_number = next(number for number, joint in enumerate(self._joined) if set(factors) <= set(joint))
+        joint = self._joined[joint_number]
         cells, found = np.arange(self._size(joint)), np.zeros(self._size(joint), np.int64)
         for number, factor in enumerate(factors):
             codes = cells // self._size(joint[: joint.index(factor)]) % self._size([factor])
             found += codes * self._size(factors[:number])
-        return group, found
+        return joint_number, found
 
     def _slot(self, block: Block, row: int) -> tuple[int, int, ndarray]:
-        group, cells = self._cells(block.categorical)
-        return group, row if block.numeric else kernel.ONES, block.table[cells].astype(np.int64)
+        joint_number, cells = self._cells(block.categorical)
+        return joint_number, row if block.numeric else kernel.ONES, block.table[cells].astype(np.int64)
 
     def _member(self, values: ndarray) -> int:
         for number, known in enumerate(self._members):
@@ -169,7 +168,9 @@ class SweepPlan:
         wide = self._shape.wide
         slots = sorted(self._slots, key=lambda each: wide < 0 or each is not self._slots[wide])
         every = itertools.combinations_with_replacement(slots, 2)
-        return [(first, second) for first, second in every if (first.group != second.group) == apart]
+        return [
+            (first, second) for first, second in every if (first.joint_number != second.joint_number) == apart
+        ]
 
     def _row(self, slot: _Slot) -> int:
         return self._member(slot.column * self._shape.places)
@@ -179,49 +180,63 @@ class SweepPlan:
 
     def _cross(self, pair: tuple[_Slot, _Slot]) -> tuple[int, ...]:
         first, second = pair
-        return first.group, second.group, self._row(first), self._place(second), first.entry, second.entry
+        return (
+            first.joint_number,
+            second.joint_number,
+            self._row(first),
+            self._place(second),
+            first.entry,
+            second.entry,
+        )
 
     def _lay_out_sums(self) -> None:
         shape, places, ones = self._shape, self.terms.places, kernel.ONES
         used, square = places[kernel.USED], self.padded * shape.places
-        planes: list[dict[tuple[int, ...], int]] = [{(used, ones, ones): 0} for _ in self.joints]
+        planes: list[dict[tuple[int, ...], int]] = [{(used, ones, ones): 0} for _ in self._joined]
         moves: list[tuple[int, ...]] = []
 
-        def move(group: int, product: tuple[int, int, int], base: int, *members: int) -> None:
-            plane = planes[group].setdefault((product[0], *sorted(product[1:])), len(planes[group]))
-            moves.append((group, plane, *(*members, 0)[:2], base))
+        def move(joint_number: int, product: tuple[int, int, int], base: int, *members: int) -> None:
+            plane = planes[joint_number].setdefault(
+                (product[0], *sorted(product[1:])), len(planes[joint_number])
+            )
+            moves.append((joint_number, plane, *(*members, 0)[:2], base))
 
         dense = [row if block.numeric or row else ones for row, block in enumerate(self.dense)]
         for slot in self._slots:
             column, row = self._member(slot.column), self._row(slot)
             for number, term in enumerate(self.vectors):
-                move(slot.group, (term, slot.entry, ones), number * self.padded, column)
-            move(slot.group, (used, ones, ones), len(self.vectors) * self.padded, column)
+                move(slot.joint_number, (term, slot.entry, ones), number * self.padded, column)
+            move(slot.joint_number, (used, ones, ones), len(self.vectors) * self.padded, column)
             for (number, term), (own, position) in itertools.product(
                 enumerate(self.grams), zip(dense, self.position, strict=True)
             ):
                 move(
-                    slot.group,
+                    slot.joint_number,
                     (term, slot.entry, own),
-                    self.halves + number * square + shape.place[position],
+                    self.grams_start + number * square + shape.place[position],
                     row,
                 )
         for first, second in self._pairs(apart=False):
             members = self._row(first), self._place(second)
             for number, term in enumerate(self.grams):
-                move(first.group, (term, first.entry, second.entry), self.halves + number * square, *members)
+                move(
+                    first.joint_number,
+                    (term, first.entry, second.entry),
+                    self.grams_start + number * square,
+                    *members,
+                )
         for factors, table in self.tables.items():
-            group, cells = self._cells(factors)
+            joint_number, cells = self._cells(factors)
             member = self._member(cells * (len(self.cuts) + 1))
             for number, term in enumerate([used, *(places[kernel.OUTCOMES] + np.arange(len(self.cuts)))]):
-                move(group, (term, ones, ones), table.start + number, member)
-        groups, listed, self.cell_sums = [], list[tuple[int, ...]](), 0
-        for joint, own_planes in zip(self.joints, planes, strict=True):
+                move(joint_number, (term, ones, ones), table.start + number, member)
+        joints, listed, self.cell_sums = [], list[tuple[int, ...]](), 0
+        for joint, own_planes in zip(self._joined, planes, strict=True):
             span = -(-len(own_planes) // LANES) * LANES
-            groups.append((self._size(joint), len(listed), span, self.cell_sums))
+            joints.append((self._size(joint), len(listed), span, self.cell_sums))
             listed += [*own_planes, *[(used, ones, ones)] * (span - len(own_planes))]
             self.cell_sums += self._size(joint) * span
-        self.groups, self.planes, self.moves = _table(groups, 4), _table(listed, 3), _table(sorted(moves), 5)
+        self.joints, self.planes, self.moves = _table(joints, 4), _table(listed, 3), _table(sorted(moves), 5)
 
     def _lay_out_dense(self) -> None:
         """Where the kernel's dense gradients, and then the upper halves of its dense Gram sums, belong."""
@@ -230,15 +245,15 @@ class SweepPlan:
         cells = (grams * self.padded + self.position[first]) * self._shape.places + self._shape.place[
             self.position[second]
         ]
-        self.dense_targets = np.append(vectors * self.padded + self.position, self.halves + cells)
-        products = ((len(vectors) + grams * self.width + first) * self.width) + second
-        self.dense_sources = np.append(vectors * self.width + np.arange(len(self.position)), products)
+        self.dense_targets = np.append(vectors * self.padded + self.position, self.grams_start + cells)
+        products = ((len(vectors) + grams * self.dense_width + first) * self.dense_width) + second
+        self.dense_sources = np.append(vectors * self.dense_width + np.arange(len(self.position)), products)
 
     def _lay_out_lookups(self) -> None:
-        """The blocks of a group that have the same entry share a table."""
+        """The blocks of a joint that have the same entry share a table."""
         shared: dict[tuple[int, int], list[ndarray]] = {}
         for slot in self._slots:
-            shared.setdefault((slot.group, slot.entry), []).append(slot.column)
+            shared.setdefault((slot.joint_number, slot.entry), []).append(slot.column)
         self._columns = [np.array(columns) for columns in shared.values()]
         starts = np.cumsum([0, *(each.shape[1] for each in self._columns)])
         self.lookups = _table(((*key, start) for key, start in zip(shared, starts, strict=False)), 3)
@@ -249,16 +264,16 @@ class SweepPlan:
         return np.ascontiguousarray(np.hstack([np.zeros((len(vectors), 0)), *found]))
 
     def by_column(self, vectors: ndarray) -> ndarray:
-        found = np.zeros((len(vectors), self.width))
+        found = np.zeros((len(vectors), self.dense_width))
         found[:, : len(self.position)] = vectors[:, self.position]
         return found
 
     @cached_property
     def strides(self) -> list[tuple[int, Variable, int]]:
-        """Each group's factors, with what one step in a factor's code adds to the cell."""
+        """Each joint's factors, with what one step in a factor's code adds to the cell."""
         return [
-            (group, factor, self._size(joint[:number]))
-            for group, joint in enumerate(self.joints)
+            (joint_number, factor, self._size(joint[:number]))
+            for joint_number, joint in enumerate(self._joined)
             for number, factor in enumerate(joint)
         ]
 

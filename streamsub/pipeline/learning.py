@@ -8,10 +8,9 @@ from streamsub.design.frame import ModelFrame
 from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Transformed, Variable
 from streamsub.errors import DataError
-from streamsub.execution.passes import Collector, Runner
+from streamsub.execution.passes import Collector, Runner, no_rows
 from streamsub.execution.records import digest
 from streamsub.execution.state import State
-from streamsub.sampling.survey import no_rows
 from streamsub.sources.base import Chunk, Column
 
 _KEY = "transforms"

@@ -11,7 +11,7 @@ from streamsub.errors import DataError
 from streamsub.estimators.base import Estimator
 from streamsub.estimators.full import Full
 from streamsub.estimators.inputs import FitInputs
-from streamsub.execution.passes import Tally
+from streamsub.execution.passes import Tally, no_rows
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import moments_of
@@ -33,7 +33,7 @@ from streamsub.sampling.pilot_fit import PilotFit, first_estimate
 from streamsub.sampling.rows import Gather, Sample
 from streamsub.sampling.sampler import ScanInputs, Scanned
 from streamsub.sampling.sizes import Sizes, derived_values, surely_fits
-from streamsub.sampling.survey import levels_in, no_rows
+from streamsub.sampling.survey import levels_in
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,19 @@ def _steps(plan: Plan) -> Sampled:
                 return _all_rows(plan)
             journal.record(replace(journal.decisions, sizes=sizes, pilot=pilot))
         pilots = fit_pilots(plan, models, pilot)
-    given = (specification.covariance.wanted, sizes, journal.decisions.seed, prefetch, specification.penalty)
-    scanned = sampler.scan(
-        ScanInputs(runner, pilots, plan.priors, *given, journal.decisions.history, journal.remember)
+    given = ScanInputs(
+        runner,
+        pilots,
+        plan.priors,
+        wanted=specification.covariance.wanted,
+        sizes=sizes,
+        seed=journal.decisions.seed,
+        prefetch=prefetch,
+        penalty=specification.penalty,
+        history=journal.decisions.history,
+        remember=journal.remember,
     )
+    scanned = sampler.scan(given)  # by default, that of `sampling.waves`
     with stage("draw"):
         _settle_levels(plan, scanned.ledger, pilot)
         sample = scanned.sample

@@ -8,12 +8,12 @@ from streamsub.design.frame import ModelFrame
 from streamsub.design.layout import Levels
 from streamsub.design.model import Model, UnseenLevelError
 from streamsub.errors import DataError, UsageError
-from streamsub.execution.passes import Runner
+from streamsub.execution.passes import Runner, no_rows
 from streamsub.families.base import Family
 from streamsub.objective.cells import CellCounts
 from streamsub.pipeline.decisions import Journal
 from streamsub.sampling.rows import Gather
-from streamsub.sampling.survey import glance, levels_in, no_rows, survey
+from streamsub.sampling.survey import glance, levels_in, survey
 
 
 class LevelsDifferError(Exception):

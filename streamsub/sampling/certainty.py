@@ -69,7 +69,7 @@ class LargeRemainders:
         )
 
     @property
-    def factors(self) -> list[float]:
+    def multipliers(self) -> list[float]:
         """Of each size, and of the case weight: a row with no curvature at the anchor may have the usual
         amount at the fit."""
         return [*(1 / self.usual), 1 / self.usual_weight]
@@ -77,7 +77,7 @@ class LargeRemainders:
     def __call__(self, distances: ndarray, rows: Rows, shares: Contributions) -> list[ndarray]:
         sizes = [*map(np.abs, _sizes(shares)), 1.0 if rows.weight is None else rows.weight]
         priority = distances[0] * np.sqrt(distances[0])
-        priority *= sum(factor * size for factor, size in zip(self.factors, sizes, strict=True))
+        priority *= sum(factor * size for factor, size in zip(self.multipliers, sizes, strict=True))
         if shares.excluded is not None:
             priority[shares.excluded] = np.inf
         return [priority, distances[1]]

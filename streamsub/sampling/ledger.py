@@ -12,7 +12,7 @@ from streamsub.design.layout import Levels
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model
 from streamsub.design.recoding import recoding
-from streamsub.execution.passes import Collector, Runner, Tally, Visit
+from streamsub.execution.passes import Collector, Runner, Tally, Visit, no_rows
 from streamsub.execution.records import digest
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.contributions import Anchor, WantedSums
@@ -20,7 +20,6 @@ from streamsub.objective.expansion import Expansion, Group, Reach, expansion_poi
 from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.sampling.history import Coding, History, Revision, Wave
-from streamsub.sampling.survey import no_rows
 
 # A further read takes whole groups, so this many let it stop within 3% of what it needs. Each holds its own
 # Gram sums, so wide models get fewer.

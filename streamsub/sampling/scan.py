@@ -85,12 +85,12 @@ class Scan(Collector):
     def add(self, frame: ModelFrame) -> None:
         found = [scorer.score(sums, frame) for scorer, sums in zip(self._scorers, self.moments, strict=True)]
         kinds = zip(*(each.priorities for each in found if each.priorities), strict=True)
-        uniform = frame.used if found[0].whole else None
-        frame = frame if uniform is None else frame.using(None)
+        used = frame.used if found[0].whole else None
+        frame = frame if used is None else frame.using(None)
         self.draws.add(
             frame,
             [
-                _ones(len(frame)) if uniform is None else uniform.astype(float),
+                _ones(len(frame)) if used is None else used.astype(float),
                 *(each.score for each in found if each.score is not None),
             ],
             next((each.stratum for each in found if each.stratum is not None), None),

@@ -14,7 +14,7 @@ from streamsub.design.row_filter import RowFilter
 from streamsub.design.values import Level
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
-from streamsub.execution.passes import Collector, Runner, Tally, Visit
+from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.kernels.packing import mark_used
 from streamsub.sources.base import Chunk, members
 
@@ -84,11 +84,12 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     """
     source, full = runner.source, runner.row_filter
     names = [variable.node.columns for variable in full.factors]
-    large = runner.rows >= _ROWS_WORTH_A_GLANCE * sum(len(members(each)) for each in source.chunks)
+    pieces = [each for chunk in source.chunks for each in members(chunk)]
+    large = runner.rows >= _ROWS_WORTH_A_GLANCE * len(pieces)
     if not (large and source.list_values and full.where is None and set(map(len, names)) == {1}):
         return None
     columns = [each for each in full.columns if (each.name,) in names]
-    files = [list(chunks) for _, chunks in itertools.groupby(source.chunks, lambda chunk: chunk.file)]
+    files = [list(chunks) for _, chunks in itertools.groupby(pieces, lambda chunk: chunk.file)]
     listed = list(runner.executor.map(partial(source.list_values, columns), files))
     if any(each is None for each in listed):
         return None
@@ -102,10 +103,3 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     except DataError:
         return None
     return found.summary() if all(found.summary().values()) else None
-
-
-def no_rows(runner: Runner, tally: Tally) -> DataError:
-    source, causes = runner.source, [f"{count:,} lack {name!r}" for name, count in tally.missing.items()]
-    if excluded := source.rows - tally.dropped:
-        causes.append(f"{excluded:,} fail the filter or have zero weight")
-    return DataError(f"No rows are left of the {source.rows:,} in {source.label}: {'; '.join(causes)}.")

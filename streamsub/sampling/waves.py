@@ -18,7 +18,7 @@ from streamsub.execution.records import storable
 from streamsub.kernels.sweep import SWAMPING
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
-from streamsub.objective.sweep import Scoring
+from streamsub.objective.sweep import NO_SWAMPING, Scoring
 from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, reaches
 from streamsub.sampling.draw import Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
@@ -34,7 +34,8 @@ from streamsub.sampling.strata import Strata, by_predictor
 _MOST_DRAWS, _CAP_ROUNDS, _UNCAPPED = 2, 4, 0.99
 # A far row is left to the sample if its squared distance is beyond the first of these, or its loss beyond the
 # second's share of the anchor's cap, which is a hundred usual losses.
-_SWAMPING, _EXTRAPOLATED, _KNOWN_TO_THE_PILOT = 1e10, 1e-7, 0.999
+_SWAMPING, _EXTRAPOLATED = 1e10, 1e-7
+_KNOWN_TO_THE_PILOT = 0.999  # the quantile of its distances beyond which a row is far
 # More in a batch are no outliers, but a column whose scale the pilot misjudged.
 _FEW_ROWS, _FEW_SHARE = 8, 0.005
 # The first batches keep no more draws than they would need if the scores added up to this share of the
@@ -108,7 +109,7 @@ class RemainderScorer:
         """Far rows are excluded where their expansions would outweigh all others, and mislead the next
         anchor."""
         swamping = self.usual_distance, _SWAMPING, _EXTRAPOLATED * self.anchor.cap
-        return Scoring(self.priority.precision, self.priority.factors, self.cap, swamping)
+        return Scoring(self.priority.precision, self.priority.multipliers, self.cap, swamping)
 
     @cached_property
     def _expected_rows(self) -> ndarray:
@@ -120,7 +121,7 @@ class RemainderScorer:
         model, sweep = sums.model, sums.sweep(frame)
         swept = sweep(first := (scoring := self._scoring))
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
-            scoring = Scoring(*scoring[:-1])
+            scoring = scoring._replace(swamping=NO_SWAMPING)
         excess = (swept.column_counts > self._expected_rows) & model.counted
         if swept.column_counts @ excess > BULK * len(frame):
             # A level has at least the rows that this batch shows.

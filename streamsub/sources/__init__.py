@@ -5,7 +5,7 @@ from typing import Any
 
 from streamsub.sources import memory, unsupported
 from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
-from streamsub.sources.parquet import planning as parquet
+from streamsub.sources.parquet import planning as parquet_planning
 from streamsub.sources.zarr import group as zarr_group
 
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
@@ -14,7 +14,7 @@ __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "
 FORMATS: list[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]]] = [
     (zarr_group.accepts, zarr_group.plan),
     (memory.accepts, memory.plan),
-    (parquet.accepts, parquet.plan),
+    (parquet_planning.accepts, parquet_planning.plan),
 ]
 
 

@@ -94,7 +94,8 @@ CHUNK_ROWS = 131_072
 
 
 class Chunk(Protocol):
-    """Consecutive rows of one file. Small and picklable: it can be read in another process."""
+    """Consecutive rows of one file, or a bundle of tiny files, for which see `members`. It is small and
+    picklable, so it can be read in another process."""
 
     @property
     def key(self) -> str:
@@ -123,8 +124,9 @@ class Chunk(Protocol):
     ) -> Iterator[pa.RecordBatch]:
         """The rows in order, or the first `limit`, with exactly these columns, names and types.
 
-        A batch has 1 to `batch_rows` rows. Where batches end depends on the data and the arguments
-        alone. Any failure to read is a DataError that names the file.
+        One that `may_be_coded` may come as a dictionary. A batch has 1 to `batch_rows` rows. Where batches
+        end depends on the data and the arguments alone. Any failure to read is a DataError that names the
+        file.
         """
 
     def reader_bytes(self, columns: Sequence[Column]) -> int:

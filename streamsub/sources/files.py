@@ -20,6 +20,10 @@ def local_stamp(status: os.stat_result) -> str:
     return f"{status.st_size}-{status.st_mtime_ns}"
 
 
+def stamped_size(stamp: str) -> int:
+    return int(stamp.partition("-")[0])
+
+
 class OpenFile:
     """Reads ranges of bytes, from any thread.
 

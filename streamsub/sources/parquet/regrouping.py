@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from streamsub.sources.base import CHUNK_ROWS, Chunk, Column
 from streamsub.sources.columns import check_readable, conform, full_batches, make_batch, schema_of, spans
-from streamsub.sources.files import local_stamp
+from streamsub.sources.files import local_stamp, stamped_size
 from streamsub.sources.parquet.chunk import ParquetChunk
 from streamsub.sources.parquet.footers import INT96_UNIT, digest_of, parse
 
@@ -34,7 +34,9 @@ def regroup(chunks: Sequence[ParquetChunk], columns: Sequence[Column]) -> list[C
 
 
 def _is_tiny(chunk: ParquetChunk) -> bool:
-    return chunk.rows < _TINY_ROWS and not chunk.part.place.url
+    return (
+        chunk.rows < _TINY_ROWS and not chunk.part.place.url and stamped_size(chunk.part.stamp) <= _TINY_BYTES
+    )
 
 
 def _parts(chunk: ParquetChunk, columns: Sequence[Column]) -> list[ParquetChunk]:
@@ -88,6 +90,7 @@ class Bundle:
         self, columns: Sequence[Column], batch_rows: int, limit: int | None = None
     ) -> Iterator[pa.RecordBatch]:
         check_readable(columns)
+        columns = [replace(each, may_be_coded=False) for each in columns]  # so that all files give one type
         left = self.rows if limit is None else limit
         for batch in full_batches(self._pieces(columns, batch_rows, left), batch_rows):
             if left > 0:

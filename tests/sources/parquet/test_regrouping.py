@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import streamsub
+from streamsub.sampling import survey
 from streamsub.sources import open_source
 from streamsub.sources.parquet import planning, regrouping
 from tests.support import FORMULA, gap, make_frame, oracle, write_parts
@@ -82,3 +83,12 @@ def test_a_tiny_file_that_lost_its_middle_is_named(tmp_path):
     file.write_bytes(file.read_bytes()[:900] + file.read_bytes()[1000:])
     with pytest.raises(streamsub.DataError, match=file.name):
         streamsub.fit(data, FORMULA, "binomial", **SAMPLED)
+
+
+def test_bundles_beside_large_files_and_across_numeric_partitions(tmp_path, monkeypatch):
+    monkeypatch.setattr(survey, "_ROWS_WORTH_A_GLANCE", 1)
+    frames = {2020: make_frame(6000), "__HIVE_DEFAULT_PARTITION__": make_frame(3000), 2021: make_frame(9000)}
+    for year, frame in frames.items():
+        write_parts(frame.astype({"g": "category"}), tmp_path / f"year={year}", len(frame) // 200)
+    make_frame(9000).to_parquet(tmp_path / "year=2021" / "large.parquet")
+    assert streamsub.fit(tmp_path, FORMULA + " + year", "binomial", **SAMPLED).nobs == 24_000

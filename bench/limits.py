@@ -10,8 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,7 @@ def growth(scratch: Path) -> Iterator[Row]:
         runs = in_turns(lambda: fit(small), lambda: fit(DENSE))
         huge.make()
         cold = [[_cold(each, lambda each=each: fit(each))] for each in (DENSE, huge)]
-        reading = [_cold(huge, lambda: measure(read_rows, huge.rows))]
+        reading = [_cold(huge, lambda: read(huge))]
     finally:
         for each in (small, huge):
             shutil.rmtree(each.path, ignore_errors=True)
@@ -88,8 +89,8 @@ def growth(scratch: Path) -> Iterator[Row]:
     yield ratio("The same, over 20M rows in the page cache", cold[1], runs[1], None)
 
 
-def read_rows(rows: int) -> Job:
-    return lambda: contenders.bare_read(DENSE.with_rows(rows)) or {}
+def read(workload: Workload, path: Path | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
+    return measure(contenders.read, path or workload.make(), columns or workload.columns)
 
 
 def _cold(workload: Workload, job: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -113,8 +114,8 @@ def threads(scratch: Path) -> Iterator[Row]:
     yield (
         "Two threads over one, dense",
         f"{one / two:.2f} times as fast",
-        "at least 1.7",
-        verdict(one / two, least=1.7),
+        "at least 1.8",
+        verdict(one / two, least=1.8),
     )
 
 
@@ -134,14 +135,14 @@ def start_up(scratch: Path) -> Iterator[Row]:
     for what, value, most in (
         ("`streamsub --help`", statistics.median(seconds("--help") for _ in range(5)), 0.3),
         ("A fit of 5,000 rows, the first time", seconds(*small), 20),
-        ("The same with kernels cached", statistics.median(seconds(*small) for _ in range(5)), 2.5),
+        ("The same with kernels cached", statistics.median(seconds(*small) for _ in range(5)), 1.5),
     ):
         yield what, f"{value:.2f} s", f"under {most} s", verdict(value, most)
 
 
 def softmax(scratch: Path) -> Iterator[Row]:
-    runs, floor = in_turns(lambda: fit(WORKLOADS["softmax"]), lambda: measure(contenders.read, "softmax"))
-    yield ratio("Softmax, 5 classes, 10 covariates, 10M rows, over the bare read", runs, floor, 5)
+    runs, floor = in_turns(lambda: fit(WORKLOADS["softmax"]), lambda: read(WORKLOADS["softmax"]))
+    yield ratio("Softmax, 5 classes, 10 covariates, 10M rows, over the bare read", runs, floor, 3)
     yield peak("The same", runs, 700)
 
 
@@ -156,7 +157,7 @@ def many_models(scratch: Path) -> Iterator[Row]:
     yield ratio("Averaging 20 nested models on dense, over one fit", nested, one, 2)
     yield ratio("Forward selection over 20 terms, over one fit", forward, one, 4)
     yield peak("The larger peak of the two", nested + forward, 800)
-    yield ratio("`fit_many` with 8 models of 22 parameters, over one fit", several, one, None)
+    yield ratio("`fit_many` with 8 models of 22 parameters, over one fit", several, one, 2)
 
 
 def zarr_store(scratch: Path) -> Iterator[Row]:
@@ -203,8 +204,47 @@ def layouts(scratch: Path) -> Iterator[Row]:
     for number in range(20_000):
         pq.write_table(table.slice(250 * number, 250), scratch / "small" / f"{number}.parquet")
     del table
-    yield peak("One row group of 50M rows", [fit(DENSE, data=scratch / "one.parquet", formula=formula)], 700)
-    yield peak("20,000 files of 250 rows", [fit(DENSE, data=scratch / "small", formula=formula)], 700)
+    one, two = in_turns(
+        *(partial(fit, DENSE, data=scratch / "one.parquet", formula=formula, threads=n) for n in (1, 2))
+    )
+    yield peak("One row group of 50M rows", two, 700)
+    yield ratio("The same, two threads over one", two, one, round(1 / 1.8, 2))
+    small, floor = in_turns(
+        partial(fit, DENSE, data=scratch / "small", formula=formula),
+        partial(read, DENSE, scratch / "small", columns),
+    )
+    yield peak("20,000 files of 250 rows", small, 700)
+    yield ratio("The same, over their bare read", small, floor, 2)
+
+
+def predictions(scratch: Path) -> Iterator[Row]:
+    runs, floor = in_turns(*(partial(measure, job, scratch) for job in (predict, read_and_write)))
+    yield ratio("`predict` on dense, over a bare read and the writing of one column", runs, floor, 2)
+
+
+def predict(scratch: str) -> Job:
+    import streamsub
+
+    model = streamsub.fit(DENSE.make() / "part-0.parquet", DENSE.formula, DENSE.family, quiet=True)
+    return lambda: model.predict(DENSE.path, out=f"{scratch}/predicted", quiet=True) or {}
+
+
+def read_and_write(scratch: str) -> Job:
+    def copy(file: Path) -> None:
+        reader, schema = (
+            pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 16),
+            pa.schema({"x0": pa.float64()}),
+        )
+        with pq.ParquetWriter(f"{scratch}/{file.name}", schema, use_dictionary=False) as writer:
+            for batch in reader.iter_batches(32_768, columns=DENSE.numeric, use_threads=False):
+                writer.write_batch(batch.select(["x0"]))
+
+    def job() -> dict[str, Any]:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(copy, sorted(DENSE.path.glob("*.parquet"))))
+        return {}
+
+    return job
 
 
 def wide_models(scratch: Path) -> Iterator[Row]:
@@ -226,45 +266,6 @@ def wide_models(scratch: Path) -> Iterator[Row]:
         yield peak(what, runs, None)
 
 
-def decoders(scratch: Path) -> Iterator[Row]:
-    for name in ("dense", "wide"):
-        WORKLOADS[name].make()
-        floor, own, polars = in_turns(
-            *(
-                lambda job=job, name=name: measure(job, name)
-                for job in (contenders.read, read_ours, read_polars)
-            )
-        )
-        yield ratio(f"Decoding {name}: ours over pyarrow's", own, floor, None)
-        yield ratio(f"Decoding and summing {name}: Polars over pyarrow's decoding", polars, floor, None)
-
-
-def read_ours(name: str) -> Job:
-    import streamsub.kernels.pages
-    import streamsub.sources
-
-    source = streamsub.sources.open_source(WORKLOADS[name].path)
-    columns = list(source.columns.values())
-
-    def job() -> dict[str, Any]:
-        with ThreadPoolExecutor(2) as pool:
-            return {
-                "rows": sum(
-                    pool.map(lambda chunk: sum(map(len, chunk.batches(columns, 32_768))), source.chunks)
-                )
-            }
-
-    return job
-
-
-def read_polars(name: str) -> Job:
-    import polars as pl
-
-    return lambda: {
-        "rows": len(pl.scan_parquet(WORKLOADS[name].path).select(pl.all().sum()).collect(engine="streaming"))
-    }
-
-
 CASES = {
     case.__name__: case
     for case in (
@@ -276,7 +277,7 @@ CASES = {
         zarr_store,
         layouts,
         wide_models,
-        decoders,
+        predictions,
         growth,
     )
 }

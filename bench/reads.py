@@ -74,19 +74,24 @@ def by_glum(workload: Workload, path: Path) -> pd.DataFrame:
     )
 
 
-def study(name: str, tables: Path, seeds: int) -> list[Any]:
+def prepared(name: str, tables: Path) -> tuple[Any, pd.DataFrame]:
+    """A workload with its files written, and its full-data fit."""
     workload: Any = REAL_WORKLOADS.get(name) or WORKLOADS[name]
     path = workload.make(tables) if name in REAL_WORKLOADS else workload.make()
     if not (kept := DATA / f"{name}-full-fit.csv").exists():
         (by_statsmodels if name in REAL_WORKLOADS else by_glum)(workload, path).to_csv(kept)
-    full = pd.read_csv(kept, index_col=0)
+    return workload, pd.read_csv(kept, index_col=0)
+
+
+def study(name: str, tables: Path, seeds: int) -> list[Any]:
+    workload, full = prepared(name, tables)
 
     def fits(exact: bool) -> Iterator[dict[str, float]]:
         for seed in range(seeds):
             start = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):
                 fit = streamsub.fit(
-                    path, workload.formula, workload.family, seed=seed, exact=exact, quiet=True
+                    workload.path, workload.formula, workload.family, seed=seed, exact=exact, quiet=True
                 )
             seconds, gap = time.perf_counter() - start, fit.params.dropna() - full["params"]
             assert gap.notna().all(), f"The fits have different terms: {list(gap.index[gap.isna()])}"

@@ -32,10 +32,19 @@ class RealWorkload:
     columns: tuple[str, ...]
     key: Callable[[pd.DataFrame], pd.Series]  # there is a file for each of its values
     write: Callable[[pa.Table, Path, str], None]
+    # The model again, for peers that take no formula.
+    y: pl.Expr
+    numbers: tuple[pl.Expr, ...]
+    categorical: tuple[str, ...]
+    exposure: str | None = None
+
+    @property
+    def path(self) -> Path:
+        return DATA / self.name
 
     def make(self, tables: Path) -> Path:
         """Write the files unless they are there already."""
-        if not (path := DATA / self.name).exists():
+        if not (path := self.path).exists():
             shutil.rmtree(partial := path.with_suffix(".partial"), ignore_errors=True)
             partial.mkdir(parents=True)
             table, random = pq.read_table(tables / f"{self.table}.parquet"), np.random.default_rng(2)
@@ -76,6 +85,10 @@ REAL_WORKLOADS = {
             ),
             lambda frame: frame["Region"],
             _by_duckdb,
+            pl.col("ClaimNb"),
+            tuple(map(pl.col, ("VehPower", "VehAge", "DrivAge", "BonusMalus"))),
+            ("VehGas", "Area", "VehBrand", "Region"),
+            "Exposure",
         ),
         RealWorkload(
             "air",
@@ -85,6 +98,9 @@ REAL_WORKLOADS = {
             ("PM2.5", "TEMP", "PRES", "DEWP", "RAIN", "WSPM", "station", "wd", "month"),
             lambda frame: frame["year"].astype(int) * 100 + frame["month"],
             lambda part, folder, key: pl.DataFrame(part).write_parquet(folder / f"{key}.parquet"),
+            pl.col("PM2.5"),
+            tuple(map(pl.col, ("TEMP", "PRES", "DEWP", "RAIN", "WSPM"))),
+            ("station", "wd", "month"),
         ),
         RealWorkload(
             "taxi",
@@ -94,6 +110,9 @@ REAL_WORKLOADS = {
             ("tip_amount", "trip_distance", "passenger_count", "VendorID", "PULocationID"),
             lambda frame: frame["lpep_pickup_datetime"].dt.day,
             lambda part, folder, key: pq.write_table(part, folder / f"day-{key:0>2}.parquet"),
+            pl.col("tip_amount") > 0,
+            (pl.col("trip_distance").log1p().alias("log1p(trip_distance)"), pl.col("passenger_count")),
+            ("VendorID", "PULocationID"),
         ),
     )
 }

@@ -1,65 +1,73 @@
 """streamsub beside the bare read and its peers: time, peak memory and distance from the full-data fit.
 
-python -m bench.speed [--workloads dense claims wide] [--repeats 5] [--slow-peers] [--plot docs/img/speed.png]
+python -m bench.speed --data DIR [--workloads motor air ...] [--repeats 5] [--slow-peers] [--plot FILE]
+
+DIR holds the public tables that bench/real.py names. The full-data fits are those of bench/reads.py.
 """
 
 import argparse
 import json
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from bench import contenders
 from bench.measure import hardware, measure, median, print_table, verdict
-from bench.workloads import DATA, WORKLOADS, Workload
+from bench.reads import prepared
+from bench.workloads import DATA, WORKLOADS
 
-# Times the bare read at most, times faster than glum at least, and megabytes at most.
-TARGETS = {"dense": (2.0, 5, 700), "claims": (2.5, 9, 700), "wide": (2.5, 2, 1500)}
-OURS = {
-    "streamsub": {},
-    "streamsub, weighted": {"estimator": "weighted"},
-    "streamsub, no prefetch": {"prefetch": False},
-    "streamsub, exact": {"exact": True},
+# Times the bare read, and megabytes, at most.
+TARGETS = {
+    "motor": (3, 500),
+    "air": (3, 500),
+    "taxi": (5, 500),
+    "dense": (1.0, 500),
+    "claims": (1.75, 500),
+    "wide": (1.25, 700),
 }
+OURS = {"streamsub": {}, "streamsub, exact": {"exact": True}}
 Runs = dict[str, list[dict[str, Any]]]
 
 
 def entries(
-    workload: Workload, seed: int, peers: bool, slow_peers: bool
+    workload: Any, seed: int, peers: bool, slow_peers: bool
 ) -> dict[str, Callable[[], dict[str, Any]]]:
     name, model = workload.name, (workload.path, workload.formula, workload.family)
-    found = {"bare read": partial(measure, contenders.read, name)}
+    found = {"bare read": partial(measure, contenders.read, workload.path, workload.columns)}
     found |= {
         label: partial(measure, contenders.ours, *model, seed=seed, **options)
         for label, options in OURS.items()
     }
     if peers:
         found["glum"] = partial(measure, contenders.glum, name)
-        for solver in ("lbfgs", "newton-cholesky"):
-            found[f"scikit-learn, {solver}"] = partial(measure, contenders.scikit_learn, name, solver)
+    if peers and not workload.categorical:
+        found["renew-glm"] = partial(measure, contenders.renew_glm, name)
+    for solver in ("lbfgs", "newton-cholesky") if slow_peers and name in WORKLOADS else ():
+        found[f"scikit-learn, {solver}"] = partial(measure, contenders.scikit_learn, name, solver)
     if slow_peers and not workload.categorical:
         found["dask-glm"] = partial(measure, contenders.dask_glm, name)
         found["hdfe-stream"] = partial(measure, contenders.hdfe_stream, name)
     return found
 
 
-def run_all(workload: Workload, arguments: argparse.Namespace) -> Runs:
+def run_all(name: str, arguments: argparse.Namespace) -> Runs:
     """Contenders take turns, so that a slow spell of the machine falls on all of them."""
-    workload.make()
-    runs: Runs = {}
+    (workload, full), runs = prepared(name, arguments.data), Runs()
     for seed in range(arguments.repeats):
         slow = arguments.slow_peers and seed == 0
         # A peer may have pushed the files out of the page cache.
-        measure(contenders.read, workload.name)
+        contenders.bare_read(workload.path, workload.columns)
         for label, run in entries(workload, seed, seed < arguments.peer_repeats, slow).items():
             runs.setdefault(label, []).append(run())
-    exact = runs["streamsub, exact"][0]
     for run in (run for each in runs.values() for run in each if "params" in run):
-        run["distance"] = float(np.max(np.abs(np.subtract(run["params"], exact["params"])) / exact["bse"]))
-        if "bse" in run:
-            run["error_gap"] = float(np.max(np.abs(np.divide(run["bse"], exact["bse"]) - 1)))
+        params, errors = (
+            pd.Series(run.get(key), run["names"], float)[full.index] for key in ("params", "bse")
+        )
+        run["distance"] = float(((params - full["params"]) / full["bse"]).abs().max())
+        run["error_gap"] = float((errors / full["bse"] - 1).abs().max())
     return runs
 
 
@@ -80,10 +88,8 @@ def report(name: str, runs: Runs) -> None:
             for label, each in runs.items()
         ],
     )
-    seconds, (most, least, memory) = median(default, "seconds"), TARGETS[name]
+    seconds, (most, memory) = median(default, "seconds"), TARGETS[name]
     checks = [("times the bare read", seconds / floor, {"most": most})]
-    if "glum" in runs:
-        checks.append(("times faster than glum", median(runs["glum"], "seconds") / seconds, {"least": least}))
     for label, key, limit in (
         ("peak MB", "megabytes", memory),
         ("distance", "distance", 0.35),
@@ -104,12 +110,10 @@ def report(name: str, runs: Runs) -> None:
 def plot(results: dict[str, Runs], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((3.8 * len(results), 4.4), layout="constrained")
+    figure = Figure((11.4, 0.8 + 3 * (rows := -(-len(results) // 3))), layout="constrained")
     labels = list(dict.fromkeys(label for runs in results.values() for label in runs if label != "bare read"))
     handles = {}
-    for axes, (name, runs) in zip(
-        figure.subplots(1, len(results), sharey=True, squeeze=False)[0], results.items(), strict=True
-    ):
+    for axes, (name, runs) in zip(figure.subplots(rows, 3, sharey=True).flat, results.items(), strict=False):
         handles["bare read"] = axes.axvline(median(runs["bare read"], "seconds"), color="grey", linestyle=":")
         handles["0.35 standard errors"] = axes.axhline(0.35, color="grey", linewidth=0.7)
         for number, label in enumerate(labels):
@@ -118,23 +122,26 @@ def plot(results: dict[str, Runs], path: str) -> None:
                 (handles[label],) = axes.plot(
                     *point, "o" if label in OURS else "s", color=f"C{number}", markersize=8
                 )
-        axes.set(title=name, xscale="log", yscale="log", xlabel="seconds", xlim=(0.7, 500))
-    figure.axes[0].set_ylabel("distance from the full-data fit\n(standard errors, shown from 0.0001 up)")
+        axes.set(title=name, xscale="log", yscale="log", xlabel="seconds", xlim=(0.1, 200))
+    figure.supylabel("distance from the full-data fit (standard errors, shown from 0.0001 up)")
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path())
     parser.add_argument("--workloads", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--peer-repeats", type=int, default=3, help="0 leaves the peers out")
-    parser.add_argument("--slow-peers", action="store_true", help="also run dask-glm and hdfe-stream, once")
+    parser.add_argument(
+        "--slow-peers", action="store_true", help="also scikit-learn, dask-glm and hdfe-stream"
+    )
     parser.add_argument("--plot", help="write the plot of time against distance here")
     arguments, results = parser.parse_args(), {}
     print(hardware())
     for name in arguments.workloads:
-        results[name] = run_all(WORKLOADS[name], arguments)
+        results[name] = run_all(name, arguments)
         report(name, results[name])
         (DATA / "speed.json").write_text(json.dumps(results))
     if arguments.plot:

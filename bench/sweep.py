@@ -10,12 +10,15 @@ import itertools
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
+from threadpoolctl import threadpool_limits
 
 import streamsub
 from bench.measure import print_table
@@ -122,18 +125,25 @@ def summary(found: Sequence[Run]) -> dict[str, float]:
     }
 
 
+def study(rows: int, seeds: int, case: Case) -> list[Run]:
+    """A sample of the default size would be an eighth of the rows, which is too easy."""
+    with tempfile.TemporaryDirectory() as folder:
+        return list(
+            runs(case, Path(folder), rows, range(seeds), size=rows // 25, pilot_size=rows // 50, threads=1)
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--rows", type=int, default=400_000)
     parser.add_argument("--every", type=int, default=1, help="take one data set in so many")
     arguments = parser.parse_args()
-    found: list[Run] = []
-    for case in CASES[:: arguments.every]:
-        with tempfile.TemporaryDirectory() as folder:
-            # A sample of the default size would be an eighth of the rows, which is too easy.
-            sizes = {"size": arguments.rows // 25, "pilot_size": arguments.rows // 50}
-            found += runs(case, Path(folder), arguments.rows, range(arguments.seeds), **sizes)
+    with ProcessPoolExecutor() as pool, threadpool_limits(1):
+        studies = pool.map(partial(study, arguments.rows, arguments.seeds), CASES[:: arguments.every])
+        found = [run for each in studies for run in each]
+    for run in sorted(found, key=lambda each: -max(each.distance / 0.35, each.reads / 4))[:5]:
+        print(f"{', '.join(run.case)}: {run.reads:.2f} reads, {run.distance:.2f} standard errors")
     parts = {
         name: [each for each in found if name in each.case]
         for name in (*FAMILIES, "softmax", "svm", *ORDERS, *KINDS)

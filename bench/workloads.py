@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -125,15 +125,17 @@ WORKLOADS = {
 }
 
 
-def bare_read(workload: Workload, threads: int = 2) -> None:
+def bare_read(path: Path, columns: Sequence[str], threads: int = 2) -> None:
     """The floor: threads decode the model's columns, strings as dictionaries, and do nothing else."""
+    files = sorted(path.rglob("*.parquet"))
+    schema = pq.read_schema(files[0])
+    stored = [name for name in columns if name in schema.names]
+    text = [name for name in stored if schema.field(name).type in (pa.string(), pa.large_string())]
 
-    def read(path: Path) -> None:
-        file = pq.ParquetFile(
-            path, read_dictionary=workload.categorical, pre_buffer=False, buffer_size=1 << 16
-        )
-        for _ in file.iter_batches(32_768, columns=workload.columns, use_threads=False):
+    def read(file: Path) -> None:
+        reader = pq.ParquetFile(file, read_dictionary=text, pre_buffer=False, buffer_size=1 << 16)
+        for _ in reader.iter_batches(32_768, columns=stored, use_threads=False):
             pass
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(read, sorted(workload.path.glob("*.parquet"))))
+        list(pool.map(read, files))

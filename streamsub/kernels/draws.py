@@ -186,17 +186,16 @@ def block_totals(scores: ndarray, out: ndarray) -> None:
         out[b] = found
 
 
-@kernel(given(float64), given(float64), given(float64), uint64, filled(int64))
-def within_blocks(scores: ndarray, totals: ndarray, times: ndarray, key: np.uint64, rows: ndarray) -> None:
-    """Replace each drawn block by one of its rows, in proportion to their scores. Its time seeds the
-    choice."""
-    if len(totals) != -(-len(scores) // BLOCK) or len(times) != len(rows):
+@kernel(given(float64), given(float64), uint64, filled(int64))
+def within_blocks(scores: ndarray, totals: ndarray, key: np.uint64, rows: ndarray) -> None:
+    """Replace each drawn block by one of its rows, in proportion to their scores."""
+    if len(totals) != -(-len(scores) // BLOCK):
         raise ValueError("within_blocks: the shapes do not agree")
     for d in range(len(rows)):
         block = rows[d]
         if not 0 <= block < len(totals):
             raise ValueError("within_blocks: a block is out of range")
-        left, rows[d] = _uniform(key, np.float64(times[d]).view(np.int64)) * totals[block], block * BLOCK
+        left, rows[d] = _uniform(key, d) * totals[block], block * BLOCK
         for i in range(block * BLOCK, min((block + 1) * BLOCK, len(scores))):
             if scores[i] > 0.0:
                 left, rows[d] = left - scores[i], i

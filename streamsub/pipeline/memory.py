@@ -16,6 +16,7 @@ from streamsub.sampling.sizes import raw_bytes, row_bytes
 # of a sampled row in each further model.
 _FITTING_MATRICES, _READING_MATRICES = 22, 8
 _GRAM_SUMS = 2  # that a group of chunks keeps, at most
+_SWEEP_BYTES = 2**20  # a model's tiles and sums by cell
 _PICK_BYTES, _DERIVATIVE_BYTES = 120, 100
 
 
@@ -33,6 +34,7 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
     # Two batches as read, and one more for what is derived from a batch or copied when rows are dropped.
     batches = batch_rows(runner.row_filter) * (raw + full)
     each_thread = reader_bytes(runner.source, columns) + batches + _READING_MATRICES * squares
+    each_thread += _SWEEP_BYTES * len(models)
     matrices = [model.row_bytes for model in models]
     each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES * len(models)
     fitting = max(pilot, kept) * each_row + _FITTING_MATRICES * max(m.gram_bytes for m in models)

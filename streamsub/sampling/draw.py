@@ -167,7 +167,7 @@ class Draws:
         time, cell, rows = time[:found], cell[:found], rows[:found]
         ends = np.searchsorted(cell, np.arange(len(scores) + 1))
         for number, some in enumerate(map(slice, ends, ends[1:])) if stratum is None else ():
-            draws.within_blocks(scores[number], units[number], time[some], key, rows[some])
+            draws.within_blocks(scores[number], units[number], stream_key(int(key), number), rows[some])
         for own, priority in enumerate(priorities, self.mass.size):
             certain = np.flatnonzero(priority > -self.pool.horizon[own])
             certain = certain[self.pool.earliest(own, -priority[certain])]

@@ -69,7 +69,7 @@ def valid(name):
         **dict.fromkeys(LOSSES, lambda: [ones((1, 9)), ones(9), 1.5, ones((5, 9))]),
         "softmax": lambda: [ones((2, 9)), ones(9), 0.0, ones((8, 9))],
         "block_totals": lambda: [ones(65), ones(2)],
-        "within_blocks": lambda: [ones(65), ones(2), ones(3), key, ones(3, np.int64)],
+        "within_blocks": lambda: [ones(65), ones(2), key, ones(3, np.int64)],
         "logarithm": lambda: list(ones((2, 9))),
         "residual_norms": lambda: [ones((2, 9)), ones((3, 9)), 0.1, ones(9)],
         "strata": lambda: [ones(9), np.arange(40.0), ones(9, np.uint32)],
@@ -103,6 +103,7 @@ KERNELS = {
 # Dimensions that may have any length, or that this call does not use, as (kernel, argument, axis).
 FREE = {
     ("strata", "cuts", 0),
+    ("within_blocks", "rows", 0),
     ("group_totals", "out", 0),
     *((name, "shifts", 0) for name in ("per_row", "over_rows")),
     *((name, "value", 1) for name in ("per_row", "over_rows", "group_totals")),

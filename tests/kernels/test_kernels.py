@@ -276,10 +276,10 @@ def test_arrivals_are_a_poisson_process_with_each_rows_score_as_its_rate():
 
 
 def test_rows_are_drawn_from_blocks_in_proportion_to_their_scores():
-    score, times = np.resize([0.0, 1, 3], draws.BLOCK + 6), np.random.default_rng(0).random(4000)
+    score = np.resize([0.0, 1, 3], draws.BLOCK + 6)
     draws.block_totals(score, totals := np.empty(2))
     np.testing.assert_allclose(totals, [score[: draws.BLOCK].sum(), score[draws.BLOCK :].sum()])
-    draws.within_blocks(score, totals, times, np.uint64(3), rows := np.ones(4000, np.int64))
+    draws.within_blocks(score, totals, np.uint64(3), rows := np.ones(4000, np.int64))
     counts, own = np.bincount(rows, minlength=len(score))[draws.BLOCK :], score[draws.BLOCK :]
     assert stats.chisquare(counts[own > 0], 4000 * own[own > 0] / own.sum()).pvalue > 0.01
 

@@ -50,19 +50,20 @@ def test_tables_in_memory(tmp_path, reference):
         assert gap(streamsub.fit(data, FORMULA, **EXACT), reference) < 1e-5
 
 
-@pytest.mark.parametrize("trouble", ["unused entry", "plain pages", "none"])
+@pytest.mark.parametrize("trouble", ["unused entry", "plain pages", "full dictionary", "none"])
 def test_levels_guessed_from_dictionaries_are_checked(tmp_path, trouble, visits):
     frame, options = make_frame(240_000), {}
     if trouble == "unused entry":
         frame["g"] = pd.Categorical(frame["g"], ["a level that is gone", "east", "north", "west"])
-    if trouble == "plain pages":
-        frame.loc[230_000:230_199, "g"], options = "late", {"use_dictionary": False}
+    if trouble in ("plain pages", "full dictionary"):
+        frame.loc[230_000:230_199, "g"] = "late"
+        options = {"use_dictionary": False} if trouble == "plain pages" else {"dictionary_pagesize_limit": 1}
     fit = streamsub.fit(write_parts(frame, tmp_path, 2, **options), FORMULA, family="binomial", seed=0)
     surveyed = sum(rows for kind, _, rows in visits if kind == "Survey")
     assert gap(fit, streamsub.fit(frame.astype({"g": str}), FORMULA, **EXACT)) < 0.35
-    assert (surveyed < 1000) == (trouble == "none")
-    assert fit.reads < 1.2 or trouble == "plain pages"
-    assert ("for a new level" in " ".join(fit.notes)) == (trouble == "plain pages")
+    assert (surveyed == 0) == (trouble in ("none", "unused entry"))
+    assert fit.reads < 1.2 or trouble == "full dictionary"
+    assert ("for a new level" in " ".join(fit.notes)) == (trouble == "full dictionary")
 
 
 @pytest.mark.filterwarnings("ignore::streamsub.StreamsubWarning")

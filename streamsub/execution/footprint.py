@@ -35,6 +35,7 @@ class Footprint:
         self._warm_up = 0
         self._limit: int | None = None
         self._next_look = 0.0
+        self._lock, self._jobs, self._pool = threading.Lock(), 0, pa.default_memory_pool()
         self._threads = 0  # started since a job last ended
 
     def count_thread(self) -> None:
@@ -61,7 +62,8 @@ class Footprint:
         before, self._limit = self._settled(), limit
         self._cold = before if self._cold is None else min(self._cold, before)
         try:
-            yield
+            with self._one_allocator():
+                yield
         except (StreamsubError, KeyboardInterrupt) as error:
             # A notebook keeps the last exception, and through its traceback the job's arrays and files.
             traceback.clear_frames(error.__traceback__)
@@ -75,6 +77,22 @@ class Footprint:
                 gc.collect()
                 self._release()
             self._warm_up = max(0, min(WARM_UP, self._warm_up + _resident() - before))
+
+    @contextlib.contextmanager
+    def _one_allocator(self) -> Iterator[None]:
+        """While any job runs, Arrow shares NumPy's. Its own would keep 40 to 90 MB more, measured."""
+        with self._lock:
+            if not self._jobs:
+                self._pool = pa.default_memory_pool()
+                pa.set_memory_pool(pa.system_memory_pool())
+            self._jobs += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._jobs -= 1
+                if not self._jobs:
+                    pa.set_memory_pool(self._pool)
 
     def _settled(self) -> int:
         self._released_at = min(self._released_at, resident := _resident())

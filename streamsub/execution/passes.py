@@ -116,6 +116,7 @@ def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Ite
         yield row_filter.apply(batch, origin)
         origin = replace(origin, start=origin.start + len(batch))
         checkpoint(len(batch))
+        del batch  # so that the next can take its memory, which is still in cache
 
 
 def _runs(collectors: Sequence[Collector], visits: Sequence[Visit]) -> list[range]:
@@ -155,6 +156,7 @@ def read_chunk(task: Task) -> Result:
             if len(frame):
                 for collector in task.collectors:
                     collector.add(frame)
+            del frame
         FOOTPRINT.end_read()  # Arrow's allocator hands back only the calling thread's memory
         return tally, [collector.summary() for collector in task.collectors]
 

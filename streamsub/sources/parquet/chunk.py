@@ -199,6 +199,7 @@ class ParquetChunk:
                         raise changed(place)
                     arrays |= {name: array.slice(0, count) for name, array in constants.items()}
                     yield named_batch({each.name: arrays[each.name] for each in columns}, count)
+                    arrays.clear()
                 if remaining:
                     raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
             except (OSError, pa.ArrowException) as error:
@@ -281,11 +282,9 @@ class ParquetChunk:
         span, failed = range(self.skip, self.skip + rows), set[Column]()
         decoder = direct.Decoder(file.descriptor(), own, span)
         for number, (start, stop) in enumerate(spans(rows, batch_rows)):
-            arrays = {}
-            for column, array in zip(own, decoder.next(stop - start), strict=True):
-                if array is not None:
-                    arrays[column.name] = array
-                elif column not in failed:
+            arrays = dict(zip((each.name for each in own), decoder.next(stop - start), strict=True))
+            for column in own:
+                if arrays[column.name] is None and column not in failed:
                     failed.add(column)
                     streams.append(
                         itertools.islice(self._by_pyarrow(file, [column], batch_rows, rows), number, None)

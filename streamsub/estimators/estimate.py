@@ -9,6 +9,7 @@ from numpy import ndarray
 from streamsub.design.compact import Square
 from streamsub.estimators.inputs import FitInputs
 from streamsub.families.base import Totals
+from streamsub.objective.calibration import largest_factor
 from streamsub.objective.contributions import Anchor, Contributions, contributions
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY, trace_of_product
@@ -136,10 +137,27 @@ class Estimate:
         chance = (ends[0] != ends[1]) / (2 * _NEAR) / 3 + 1 / np.maximum(peers, 1)
         return random * chance * (family.curvature_jump * move * design.total_weight) ** 2
 
+    @cached_property
+    def _uncertain_gradient(self) -> ndarray:
+        """The gradient's remainders, widened for how little a level's draws say of their own variance.
+
+        Remainders are skewed, so draws that miss the large ones understate the total and its variance alike.
+        A total over its estimated error then has a mean square near 1 + (2 + 2 skewness²) / n, which is at
+        most 1 + 2 kurtosis / n.
+        """
+        gradient, inputs = self.remainders[1], self.inputs
+        if self.control is None or self._missed_crossings is not None:
+            return gradient
+        matrix, slot = inputs.design.rows.matrix, largest_factor(inputs.model)
+        level = np.zeros(matrix.rows, np.intp) if slot is None else matrix.by_row(matrix.index, slot)
+        squares = sum(inputs.residuals(each * inputs.variance.random) ** 2 for each in gradient)
+        shares = squares / np.maximum(np.bincount(level, squares), TINY)[level]
+        return gradient * np.sqrt(1 + 2 * np.bincount(level, shares**2))[level]
+
     def gradient_errors(self, along: ndarray) -> ndarray:
         """Each row's share of the variance of a combination of the gradient, given x times that
         combination."""
-        squares = self.inputs.residuals((self.remainders[1] * along).sum(axis=0)) ** 2
+        squares = self.inputs.residuals((self._uncertain_gradient * along).sum(axis=0)) ** 2
         return (
             squares if self._missed_crossings is None else squares + self._missed_crossings[0] * along[0] ** 2
         )
@@ -151,7 +169,7 @@ class Estimate:
     @cached_property
     def gradient_variance(self) -> Square:
         matrix = self.inputs.design.rows.matrix
-        variance = self.inputs.gradient_variance(self.remainders[1])
+        variance = self.inputs.gradient_variance(self._uncertain_gradient)
         return (
             variance if self._missed_crossings is None else variance + matrix.grams(self._missed_crossings)[0]
         )

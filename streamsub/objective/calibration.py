@@ -39,10 +39,9 @@ class Calibration:
         then convex along each level.
         """
         model, matrix = control.design.model, control.design.rows.matrix
-        blocks = [(slot, each) for slot, each in enumerate(model.layout.coded) if not each.numeric]
-        if not blocks or model.family.quadratic or model.family.curvature_jump:
+        if (slot := largest_factor(model)) is None or model.family.quadratic or model.family.curvature_jump:
             return None
-        slot, block = max(blocks, key=lambda each: len(each[1].columns))
+        block = model.layout.coded[slot]
         groups, predictors = control.expansion.groups.values(), model.family.predictors
         own = own_pairs(predictors)
         size = control.expanded.curvature[own].sum(axis=0) * control.design.weight
@@ -105,6 +104,12 @@ class Calibration:
         half = totals((self.share - squares[self.cell] / 2) * inflation[self.cell]).T @ totals(self.cell > 0)
         half = Compact.of(half) if matrix.shape.compact else half
         return assemble(matrix.grams(outer(gradient) * inflation[self.cell]), len(gradient)) - half - half.T
+
+
+def largest_factor(model: Model) -> int | None:
+    """Its position among the coded blocks."""
+    sizes = {slot: len(each.columns) for slot, each in enumerate(model.layout.coded) if not each.numeric}
+    return max(sizes, key=sizes.__getitem__, default=None)
 
 
 def _ratios(cell: ndarray, size: ndarray, exact: ndarray) -> ndarray:

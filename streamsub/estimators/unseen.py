@@ -24,8 +24,8 @@ _ROUNDING = 1e-9  # of the largest sum: a difference below this is no curvature
 
 def _bend(estimate: Estimate, move: ndarray) -> ndarray:
     """The bound on a remainder's gradient, for each unit of curvature."""
-    units = np.abs(move) / estimate.unit
-    return estimate.unit * (np.expm1(units) - units)
+    unit = estimate.unit / estimate.inputs.model.family.curvature_rate
+    return unit * (np.expm1(units := np.abs(move) / unit) - units)
 
 
 def _unseen(exact: ndarray, certain: ndarray, drawn: ndarray) -> ndarray:

@@ -115,6 +115,11 @@ class Family(abc.ABC):
         return False
 
     @property
+    def curvature_rate(self) -> float:
+        """The third derivative over the second, for a row that is fitted well. For most it is at most 1."""
+        return 1.0
+
+    @property
     def bounds(self) -> tuple[float, ...]:
         """Responses that no finite coefficient fits exactly."""
         return ()

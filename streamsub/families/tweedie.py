@@ -39,6 +39,11 @@ class Tweedie(Exponential):
         return (self.power, self.link) in ((1, LOG), (2, INVERSE))
 
     @property
+    def curvature_rate(self) -> float:
+        """With the log link it is (power - 1)² - (2 - power)²."""
+        return max(1.0, 2 * self.power - 3)
+
+    @property
     def bounds(self) -> tuple[float, ...]:
         return (0.0,)
 

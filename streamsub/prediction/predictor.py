@@ -171,7 +171,7 @@ def _fill_typical(model: Model, frame: ModelFrame, present: tuple[Variable, ...]
     typical = {
         block.numeric: shift for block, shift in zip(model.layout.blocks, model.basis.shifts, strict=True)
     }
-    for variable in (output for each in absent for output in each.outputs):
+    for variable in absent:
         frame.values[variable.key] = (
             Coded(np.zeros(len(frame), np.int32), [model.levels[variable.key][0]])
             if variable.categorical

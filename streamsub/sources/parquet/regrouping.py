@@ -131,8 +131,7 @@ def _read_whole(chunk: ParquetChunk, leaves: list[int]) -> pa.Table | None:
     part = chunk.part
     try:
         with open(part.place.path, "rb", buffering=0) as file:
-            size = os.fstat(file.fileno()).st_size
-            content = file.read(size) if size <= _TINY_BYTES else b""
+            content = file.read(stamped_size(part.stamp))
             if (
                 local_stamp(os.fstat(file.fileno())) != part.stamp
                 or digest_of(content[-part.footer_length :]) != part.digest

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy import ndarray
 
-from streamsub.design.values import Coded, numbers, plain
+from streamsub.design.taken import Taken, take
+from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
-from streamsub.kernels.packing import count_codes
+from streamsub.kernels.packing import TALLIES, tally_codes
 from streamsub.sources.base import Chunk, members
 
-_SMALL_BYTES = 1 << 17  # a few full dictionaries of numbers
+_ALL_ROWS = np.zeros(0, bool)
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,14 @@ class InPlace(NamedTuple):
 
     address: int
     size: int
-    position: int
     integers: bool
+    array: pa.Array
+
+    @property
+    def values(self) -> ndarray:
+        """A null row may have any."""
+        kind = f"{'i' if self.integers else 'f'}{self.size}"
+        return np.frombuffer(self.array.buffers()[1], kind, len(self.array), self.size * self.array.offset)
 
 
 class Gathered(NamedTuple):
@@ -88,7 +94,7 @@ class Values(dict[str, Any]):
         """Of some rows of the batch, or of all. Those that are not used may have any value."""
         found, chosen = self.stored[key], slice(None) if rows is None else rows
         if isinstance(found, InPlace):
-            return numbers(self.batch.column(found.position))[chosen]
+            return found.values[chosen].astype(np.float64) if found.integers else found.values[chosen]
         if isinstance(found, Coded):
             return Coded(found.codes[chosen], found.labels)
         if not isinstance(found, Gathered):
@@ -116,12 +122,9 @@ class Values(dict[str, Any]):
         if not isinstance(found := self.stored[key], Gathered):
             return None
         size = len(found.entries.codes if isinstance(found.entries, Coded) else found.entries)
-        used, counts = (
-            np.zeros(0, np.uint8) if self.used is None else self.used,
-            np.zeros((size, 2), np.int64),
-        )
-        count_codes(found.codes, np.arange(size, dtype=np.uint32), used.view(np.uint8), counts)
-        return found.entries, counts[:, int(self.used is not None)]
+        counts = np.zeros((TALLIES, size), np.int64)
+        tally_codes(found.codes, _ALL_ROWS if self.used is None else self.used, counts)
+        return found.entries, counts.sum(axis=0)
 
 
 @dataclass
@@ -130,6 +133,7 @@ class ModelFrame:
 
     origin: BatchOrigin
     values: Values
+    arrays: dict[str, pa.Array]  # the batch's columns
     weights: Variable | None = None
     extras: tuple[Variable, ...] = ()
     dropped: int = 0  # for missing values
@@ -171,10 +175,9 @@ class ModelFrame:
     def positions(self, rows: ndarray) -> ndarray:
         return rows if self.kept is None else self.kept[rows]
 
-    def take(self, rows: ndarray) -> pa.Table:
-        """A copy of these used rows as they were read. Small dictionaries stay, to be decoded in bulk."""
-        table = pa.Table.from_batches([pc.take(self.batch, self.positions(rows), boundscheck=False)])
-        return plain(table) if table.get_total_buffer_size() > _SMALL_BYTES else table
+    def take(self, rows: ndarray) -> Taken | pa.Table:
+        """A copy of these used rows as they were read."""
+        return take(list(self.arrays), list(self.arrays.values()), self.positions(rows))
 
     def locate(self, row: int) -> str:
         return self.origin.locate(row if self.kept is None else int(self.kept[row]))

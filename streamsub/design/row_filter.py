@@ -29,6 +29,9 @@ _READ_IN_PLACE = {
 }
 _WIDENED = {pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.uint8(), pa.uint16(), pa.uint32(), pa.float64()}
 
+# By variable, the last dictionary, and its outputs for each entry if all are usable.
+KnownEntries = dict[str, tuple[pa.Array, Mapping[str, ndarray | Coded] | None]]
+
 
 @dataclass(frozen=True)
 class RowFilter:
@@ -76,16 +79,21 @@ class RowFilter:
         """Those to ask for. What depends on one alone is worked out once for each entry of a dictionary."""
         return tuple(replace(column, may_be_coded=True) for column in self.columns)
 
-    def apply(self, batch: pa.RecordBatch, origin: BatchOrigin) -> ModelFrame:
+    def apply(
+        self, batch: pa.RecordBatch, origin: BatchOrigin, known: KnownEntries | None = None
+    ) -> ModelFrame:
+        """`known` carries over from one batch of a chunk to the next, which mostly has the same
+        dictionaries."""
+        known = {} if known is None else known
         arrays = dict(zip(self._names, batch.columns, strict=True))
         stored, faults, rest = self._in_place(arrays), list[Fault](), []
         decoded = Decoded(arrays, len(batch), self._coded_anyway)
         for variable in self.variables:
             if variable.key not in stored:
-                if (found := self._by_entry(variable, arrays)) is None:
+                if (found := self._by_entry(variable, arrays, known)) is None:
                     rest.append(variable)
                 stored.update(found or variable.values(decoded, faults))
-        frame = ModelFrame(origin, values := Values(batch, stored), self.weights, self.extra)
+        frame = ModelFrame(origin, values := Values(batch, stored), arrays, self.weights, self.extra)
         wanted = None
         if self.where is not None:
             wanted = np.broadcast_to(self.where.evaluate(decoded, []) == 1, len(batch))
@@ -130,15 +138,15 @@ class RowFilter:
         return {column.name for column in self.columns if pa.types.is_dictionary(column.type)}
 
     @cached_property
-    def _bare(self) -> list[tuple[str, str, pa.DataType, int]]:
-        """The variables that kernels can read as they lie: key, name, type, and position in a batch."""
-        known = {column.name: (column.name, column.type, n) for n, column in enumerate(self.columns)}
+    def _bare(self) -> list[tuple[str, str, pa.DataType, int, bool]]:
+        """The variables that kernels can read as they lie: key, name, type, size, and whether integers."""
+        known = {column.name: (column.name, column.type) for column in self.columns}
         bare = [
             (v.key, *known[v.node.name])
             for v in self.variables
             if isinstance(v.node, Lookup) and not v.categorical
         ]
-        return [each for each in bare if each[2] in _READ_IN_PLACE]
+        return [(*each, *_READ_IN_PLACE[each[2]]) for each in bare if each[2] in _READ_IN_PLACE]
 
     @cached_property
     def _numeric(self) -> set[str]:
@@ -147,49 +155,32 @@ class RowFilter:
     def _in_place(self, arrays: Mapping[str, pa.Array]) -> dict[str, Stored]:
         """Whole numbers, and floats with no NaN or extreme, which one call finds however many there are."""
         found, rows = {}, 0
-        for key, name, kind, position in self._bare:
+        for key, name, kind, size, integers in self._bare:
             if (array := arrays[name]).type == kind and (rows := len(array)):
-                size, integers = _READ_IN_PLACE[kind]
-                found[key] = InPlace(
-                    array.buffers()[1].address + size * array.offset, size, position, integers
-                )
+                found[key] = InPlace(array.buffers()[1].address + size * array.offset, size, integers, array)
         if floats := [key for key, each in found.items() if not each.integers]:
             sums_of_squares(
-                np.array([found[key] for key in floats], np.int64), rows, squares := np.empty(len(floats))
+                np.array([found[key][:2] for key in floats], np.int64), rows, squares := np.empty(len(floats))
             )
             for key in itertools.compress(floats, (~(squares < _LARGEST**2)).tolist()):
                 del found[key]
         return dict(found)
 
-    def _by_entry(self, variable: Variable, arrays: Mapping[str, pa.Array]) -> dict[str, Stored] | None:
+    def _by_entry(
+        self, variable: Variable, arrays: Mapping[str, pa.Array], known: KnownEntries
+    ) -> dict[str, Stored] | None:
         """None unless it depends on one coded column, of which every entry has a usable value."""
-        if len(names := self._sources[variable.key]) != 1 or not isinstance(
-            array := arrays[names[0]], pa.DictionaryArray
-        ):
+        names = self._sources[variable.key]
+        if len(names) != 1 or not isinstance(array := arrays[names[0]], pa.DictionaryArray):
             return None
-        entries, faults = array.dictionary, list[Fault]()
-        if not 0 < len(entries) <= len(array) or entries.null_count:
+        entries, last = array.dictionary, known.get(variable.key)
+        if last is None or not entries.equals(last[0]):
+            usable = 0 < len(entries) <= len(array) and not entries.null_count
+            last = known[variable.key] = entries, _of_entries(variable, entries) if usable else None
+        if last[1] is None:
             return None
         codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
-        if isinstance(variable.node, Lookup) and variable.categorical and entries.type == pa.string():
-            return {
-                variable.key: Gathered(
-                    codes, Coded(np.arange(len(entries), dtype=np.int32), entries.to_pylist())
-                )
-            }
-        if isinstance(variable.node, Lookup) and not variable.categorical:
-            return {variable.key: Gathered(codes, values)} if _ordinary(values := numbers(entries)) else None
-        if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):
-            return None
-        try:
-            found = variable.values(Decoded({names[0]: entries}, len(entries)), faults)
-        except DataError:  # no used row need have that entry
-            return None
-        if faults or not all(
-            each.codes.min() >= 0 if isinstance(each, Coded) else _ordinary(each) for each in found.values()
-        ):
-            return None
-        return {key: Gathered(codes, each) for key, each in found.items()}
+        return {key: Gathered(codes, each) for key, each in last[1].items()}
 
     def _inspect(
         self, batch: Decoded, values: Mapping[str, Any], variables: Sequence[Variable]
@@ -268,6 +259,24 @@ class RowFilter:
             rule = f"A {self.family.name} response must be {self.family.responses}."
             subject = f"The response {self.response.label!r}"
             _refuse_among(frame, subject, self.response.key, self.family.invalid, rule)
+
+
+def _of_entries(variable: Variable, entries: pa.Array) -> Mapping[str, ndarray | Coded] | None:
+    bare, faults = isinstance(variable.node, Lookup), list[Fault]()
+    if bare and variable.categorical and entries.type == pa.string():
+        return {variable.key: Coded(np.arange(len(entries), dtype=np.int32), entries.to_pylist())}
+    if bare and not variable.categorical:
+        return {variable.key: values} if _ordinary(values := numbers(entries)) else None
+    if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):
+        return None
+    try:
+        found = variable.values(Decoded({variable.node.columns[0]: entries}, len(entries)), faults)
+    except DataError:  # no used row need have that entry
+        return None
+    usable = (
+        each.codes.min() >= 0 if isinstance(each, Coded) else _ordinary(each) for each in found.values()
+    )
+    return found if not faults and all(usable) else None
 
 
 def _ordinary(values: ndarray) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from streamsub.design.frame import BatchOrigin, ModelFrame
-from streamsub.design.row_filter import RowFilter
+from streamsub.design.row_filter import KnownEntries, RowFilter
 from streamsub.errors import DataError, OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.footprint import FOOTPRINT
@@ -21,7 +21,7 @@ from streamsub.execution.state import State
 from streamsub.sources.base import Chunk, Source
 
 _BATCH_VALUES = 1 << 21
-_MOST_BATCH_ROWS = 131_072
+_MOST_BATCH_ROWS = 180_000  # so that the usual row groups, of about 2^17 rows, are one batch
 _FEWEST_BATCH_ROWS = 512
 _WARM_HEAP_BYTES = 12 << 20
 # A task reads a chunk more for each so many bytes of its sums, which then travel once, while a pass still has
@@ -111,9 +111,10 @@ def batch_rows(row_filter: RowFilter) -> int:
 
 
 def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Iterator[ModelFrame]:
-    origin = BatchOrigin.of(chunk)
-    for batch in chunk.batches(row_filter.coded_columns, batch_rows(row_filter), limit):
-        yield row_filter.apply(batch, origin)
+    """Batches are of equal size, since a short last one would cost the interpreter as much as any other."""
+    origin, known, count = BatchOrigin.of(chunk), KnownEntries(), -(-chunk.rows // batch_rows(row_filter))
+    for batch in chunk.batches(row_filter.coded_columns, -(-chunk.rows // count), limit):
+        yield row_filter.apply(batch, origin, known)
         origin = replace(origin, start=origin.start + len(batch))
         checkpoint(len(batch))
         del batch  # so that the next can take its memory, which is still in cache

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from streamsub.design.taken import Taken, concatenate
+
 _T = TypeVar("_T", bound=type)
 _STORABLE: dict[str, type] = {}
 
@@ -66,6 +68,7 @@ def digest(*values: Any) -> str:
 
 
 def _flatten(value: Any, blobs: list[bytes]) -> Any:
+    value = concatenate([value]) if isinstance(value, Taken) else value
     if isinstance(value, np.ndarray | pa.Table):
         buffer = io.BytesIO()
         if isinstance(value, np.ndarray):

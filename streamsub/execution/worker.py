@@ -10,6 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamsub.design.taken import Taken, concatenate
 from streamsub.errors import StreamsubError
 from streamsub.execution.batching import Reply
 from streamsub.execution.resources import one_blas_thread
@@ -38,14 +39,14 @@ def run_batch(batch: bytes) -> bytes:
 def pack_reply(reply: Reply) -> bytes:
     packed = io.BytesIO()
     pickler = pickle.Pickler(packed, pickle.HIGHEST_PROTOCOL)
-    pickler.dispatch_table = {**copyreg.dispatch_table, pa.Table: _as_stream}
+    pickler.dispatch_table = {**copyreg.dispatch_table, pa.Table: _as_stream, Taken: _as_stream}
     pickler.dump(reply)
     return packed.getvalue()
 
 
-def _as_stream(table: pa.Table) -> tuple[Any, ...]:
+def _as_stream(rows: pa.Table | Taken) -> tuple[Any, ...]:
     """Most chunks return a table of a few rows, and the driver reads one five times faster this way."""
-    sink = pa.BufferOutputStream()
+    sink, table = pa.BufferOutputStream(), concatenate([rows])
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return _from_stream, (sink.getvalue().to_pybytes(),)

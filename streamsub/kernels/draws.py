@@ -5,11 +5,12 @@ so a draw does not depend on which thread makes it or on how many others were ma
 """
 
 import numpy as np
-from numba import float64, int64, uint32, uint64
+from numba import boolean, float64, int64, uint32, uint64
 from numpy import ndarray
 
 from streamsub.kernels.checks import all_below
 from streamsub.kernels.jit import REORDERED, filled, given, helper, kernel
+from streamsub.kernels.vectors import prefetch
 
 BLOCK = 64  # rows: their sum is a few vector additions, and a search among them is short
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -17,6 +18,8 @@ _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 # Twenty times the largest sample. A cell that expects more has an infinite or absurd mass or horizon.
 _MOST_ARRIVALS = 1e9
 _LATEST_TIME = float(np.finfo(np.float64).max)
+# How many picks there are, and room for each one's time, cell and row.
+_PICKS = (int64, filled(float64), filled(int64), filled(int64))
 
 
 @helper
@@ -31,6 +34,24 @@ def _hash(key: np.uint64, counter: int) -> np.uint64:
 def _uniform(key: np.uint64, counter: int) -> float:
     """Strictly between 0 and 1."""
     return (np.float64(_hash(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@helper
+def _check_ends(mass: float, horizon: float) -> None:
+    # A tiny mass has an infinite horizon, and its times soon overflow too.
+    if horizon > 0.0 and min(horizon, _LATEST_TIME) > _MOST_ARRIVALS / mass:
+        raise ValueError("A cell's draws would never end")
+
+
+@helper
+def _first_reaching(running: ndarray, start: int, stop: int, target: float) -> int:
+    """The first position whose running total reaches the target, or else the last. It does not branch."""
+    count = stop - start
+    while count > 1:
+        half = count >> 1
+        start += half * (running[np.uint64(start + half - 1)] < target)
+        count -= half
+    return start
 
 
 @kernel(
@@ -113,22 +134,14 @@ def arrivals(
                 continue
             if not 0 <= starts[j] < starts[j + 1] <= len(order):
                 raise ValueError("arrivals: a cell with mass has no rows, or rows out of range")
-            # A tiny mass has an infinite horizon, and its times soon overflow too.
-            if horizon[j, c] > 0.0 and min(horizon[j, c], _LATEST_TIME) > _MOST_ARRIVALS / mass[j, c]:
-                raise ValueError("arrivals: a cell's draws would never end")
+            _check_ends(mass[j, c], horizon[j, c])
             cell = j * components + c
             stream, counter = _hash(key, cell), 0
             time = -np.log(_uniform(stream, counter)) / mass[j, c]
             while time < horizon[j, c]:
                 if found < len(times):
                     target = _uniform(stream, counter + 1) * mass[j, c]
-                    low, high = starts[j], starts[j + 1] - 1
-                    while low < high:
-                        middle = (low + high) // 2
-                        if running[c, middle] < target:
-                            low = middle + 1
-                        else:
-                            high = middle
+                    low = _first_reaching(running[c], starts[j], starts[j + 1], target)
                     times[found], cells[found], rows[found] = time, cell, order[low]
                 found += 1
                 counter += 2
@@ -174,30 +187,111 @@ def alias_counts(
             out[j, c if point - c < keep[c] else alias[c]] += 1
 
 
-@kernel(given(float64), filled(float64), fastmath=REORDERED)
-def block_totals(scores: ndarray, out: ndarray) -> None:
-    """Of each BLOCK rows. Blocks can be drawn like rows, and then `within_blocks` draws a row of each."""
-    if len(out) != -(-len(scores) // BLOCK):
-        raise ValueError("block_totals: the shapes do not agree")
-    for b in range(len(out)):
-        own, found = scores[b * BLOCK : (b + 1) * BLOCK], 0.0
+@kernel(given(float64, 2), given(float64), given(float64), float64, filled(float64, 2), brief=True)
+def horizons(mass: ndarray, least: ndarray, wanted: ndarray, spare: float, out: ndarray) -> None:
+    """The times by which each component expects its `wanted` draws, if it has at least the `least` mass, and
+    each cell `spare` more."""
+    if not (mass.shape == out.shape and len(least) == len(wanted) == mass.shape[1]):
+        raise ValueError("horizons: the shapes do not agree")
+    for c in range(len(wanted)):
+        total = 0.0
+        for j in range(len(mass)):
+            total += mass[j, c]
+        for j in range(len(mass)):
+            out[j, c] = wanted[c] / max(total, least[c]) + spare / mass[j, c] if wanted[c] > 0.0 else 0.0
+
+
+@helper
+def _rows_of(scores: ndarray, used: ndarray, rows: int, running: ndarray) -> None:
+    if len(scores) not in (0, rows) or len(used) not in (0, rows) or len(running) != -(-rows // BLOCK):
+        raise ValueError("The rows and their blocks do not agree")
+
+
+@kernel(given(float64), given(boolean), int64, filled(float64), fastmath=REORDERED)
+def block_totals(scores: ndarray, used: ndarray, rows: int, running: ndarray) -> float:
+    """The running total of the scores after each BLOCK rows, and its end. Without scores, each used row has
+    1, and without `used` all rows are."""
+    _rows_of(scores, used, rows, running)
+    total = 0.0
+    for b in range(len(running)):
+        own, marks = scores[b * BLOCK : (b + 1) * BLOCK], used[b * BLOCK : (b + 1) * BLOCK]
+        found, count = 0.0, 0 if len(scores) or len(used) else min(BLOCK, rows - b * BLOCK)
         for i in range(len(own)):
             found += own[i]
-        out[b] = found
+        for i in range(0 if len(scores) else len(marks)):
+            count += marks[i]
+        total += found + count
+        running[b] = total
+    return total
 
 
-@kernel(given(float64), given(float64), uint64, filled(int64))
-def within_blocks(scores: ndarray, totals: ndarray, key: np.uint64, rows: ndarray) -> None:
-    """Replace each drawn block by one of its rows, in proportion to their scores."""
-    if len(totals) != -(-len(scores) // BLOCK):
-        raise ValueError("within_blocks: the shapes do not agree")
-    for d in range(len(rows)):
-        block = rows[d]
-        if not 0 <= block < len(totals):
-            raise ValueError("within_blocks: a block is out of range")
-        left, rows[d] = _uniform(key, d) * totals[block], block * BLOCK
-        for i in range(block * BLOCK, min((block + 1) * BLOCK, len(scores))):
-            if scores[i] > 0.0:
-                left, rows[d] = left - scores[i], i
+@kernel(given(float64), given(boolean), int64, given(float64), float64, uint64, int64, *_PICKS)
+def block_arrivals(
+    scores: ndarray,
+    used: ndarray,
+    rows: int,
+    running: ndarray,
+    horizon: float,
+    key: np.uint64,
+    cell: int,
+    found: int,
+    times: ndarray,
+    cells: ndarray,
+    picked: ndarray,
+) -> int:
+    """As `arrivals`, for one cell that `block_totals` has summed. They follow those already `found`."""
+    _rows_of(scores, used, rows, running)
+    if not (len(times) == len(cells) == len(picked) and found >= 0):
+        raise ValueError("block_arrivals: the shapes do not agree")
+    mass = running[-1] if len(running) else 0.0
+    if not mass > 0.0:
+        return found
+    _check_ends(mass, horizon)
+    stream, counter, first = _hash(key, cell), 0, found
+    time = -np.log(_uniform(stream, 0)) / mass
+    while time < horizon:
+        if found < len(times):
+            times[found], cells[found] = time, cell
+            picked[found] = block = _first_reaching(
+                running, 0, len(running), _uniform(stream, counter + 1) * mass
+            )
+            for step in range(0, BLOCK if len(scores) else 0, 8):
+                prefetch(scores.ctypes.data + 8 * (block * BLOCK + step))
+        found, counter = found + 1, counter + 2
+        time -= np.log(_uniform(stream, counter)) / mass
+    for d in range(first, min(found, len(times))):
+        block = picked[d]
+        left = _uniform(stream, 2 * (d - first) + 1) * mass - (running[block - 1] if block else 0.0)
+        picked[d] = block * BLOCK
+        for i in range(block * BLOCK, min((block + 1) * BLOCK, rows)):
+            score = scores[np.uint64(i)] if len(scores) else 1.0 * used[np.uint64(i)] if len(used) else 1.0
+            if score > 0.0:
+                left, picked[d] = left - score, i
                 if left <= 0.0:
                     break
+    return found
+
+
+@kernel(given(float64), float64, int64, *_PICKS)
+def above(
+    priority: ndarray,
+    threshold: float,
+    cell: int,
+    found: int,
+    times: ndarray,
+    cells: ndarray,
+    picked: ndarray,
+) -> int:
+    """The rows whose priority is above the threshold, in the same form. The higher, the earlier."""
+    if not (len(times) == len(cells) == len(picked) and found >= 0):
+        raise ValueError("above: the shapes do not agree")
+    for start in range(0, len(priority), BLOCK):
+        own, count = priority[start : start + BLOCK], 0
+        for i in range(len(own)):
+            count += own[i] > threshold
+        for i in range(len(own) if count else 0):
+            if own[i] > threshold:
+                if found < len(times):
+                    times[found], cells[found], picked[found] = -own[i], cell, start + i
+                found += 1
+    return found

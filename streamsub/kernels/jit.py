@@ -30,12 +30,17 @@ def filled(dtype: types.Type, dimensions: int = 1) -> types.Array:
     return types.Array(dtype, dimensions, "C")
 
 
-def kernel(*arguments: types.Type, fastmath: set[str] = ORDERED) -> Callable[[Callable[..., Any]], Any]:
+def kernel(
+    *arguments: types.Type, fastmath: set[str] = ORDERED, brief: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
     """For exactly these argument types. Load what an earlier run compiled, or else compile at the first call,
-    so that a job waits only for the kernels that it uses."""
+    so that a job waits only for the kernels that it uses.
+
+    A `brief` one keeps the interpreter's lock, since getting that back would take longer than the work.
+    """
 
     def compile_(function: Callable[..., Any]) -> Any:
-        dispatcher = _njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+        dispatcher = _njit(nogil=not brief, fastmath=fastmath, **_OPTIONS)(function)
         if dispatcher is not function:  # as it is when the JIT is off
             dispatcher._cache = cache_for(function)
             _PENDING[dispatcher] = arguments

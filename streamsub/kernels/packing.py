@@ -5,14 +5,21 @@ Numeric columns come as a table with a row each: the address of the values, and 
 the memory alive and vouches for the number of rows.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import boolean, float64, int32, int64, uint8, uint32
 from numpy import ndarray
 
 from streamsub.kernels.checks import all_below, check_columns
-from streamsub.kernels.jit import REORDERED, filled, given, kernel
+from streamsub.kernels.jit import REORDERED, filled, given, helper, kernel
 from streamsub.kernels.products import TILE
-from streamsub.kernels.vectors import doubles_at, singles_at
+from streamsub.kernels.vectors import bytes_at, doubles_at, ints_at, longs_at, singles_at
+
+# The fields of a column for `take_words`. Its dictionary's first three follow, and then its length.
+_ADDRESS, _OFFSET, _BITS, _VALIDITY, _DICTIONARY = range(5)
+_FIELDS = _DICTIONARY + 4
+TALLIES = 4  # an addition to memory takes about so many cycles
 
 
 @kernel(given(int64, 2), int64, filled(float64), fastmath=REORDERED)
@@ -66,6 +73,56 @@ def count_codes(codes: ndarray, cells: ndarray, outcome: ndarray, counts: ndarra
         counts[cells[min(np.uint32(codes[i]), highest)], min(outcome[i], last)] += 1
     for i in range(len(codes) - len(outcome)):
         counts[cells[min(np.uint32(codes[i]), highest)], 0] += 1
+
+
+@kernel(given(int32), given(boolean), filled(int64, 2))
+def tally_codes(codes: ndarray, used: ndarray, counts: ndarray) -> None:
+    """Count the used rows of each code, where no `used` stands for all. Rows take turns among the rows of
+    `counts`, so that no addition waits for the last. A code out of range counts as the last."""
+    if len(used) not in (0, len(codes)) or len(counts) != TALLIES or counts.shape[1] == 0:
+        raise ValueError("tally_codes: the shapes do not agree")
+    last = np.uint32(counts.shape[1] - 1)
+    for i in range(len(codes)):
+        counts[i % TALLIES, min(np.uint32(codes[i]), last)] += used[i] if len(used) else True
+
+
+@helper
+def _word(address: int, position: int, bits: int) -> Any:
+    if bits == 64:
+        return longs_at(address + 8 * position, 1)[0]
+    if bits == 32:
+        return np.int64(ints_at(address + 4 * position, 1)[0])
+    own = bytes_at(address + (position * bits >> 3), max(bits >> 3, 1))
+    if bits == 1:
+        return np.int64(own[0]) >> (position & 7) & 1
+    return np.int64(own[0]) | np.int64(own[-1]) << bits - 8
+
+
+@kernel(given(int64, 2), int64, given(int64), filled(int64, 2))
+def take_words(columns: ndarray, length: int, rows: ndarray, out: ndarray) -> bool:
+    """Copy these rows of Arrow arrays, each value to the low bits of a word, and through its dictionary if
+    one is given. False if any is null."""
+    if columns.shape[1] != _FIELDS or out.shape != (len(columns), len(rows)):
+        raise ValueError("take_words: the shapes do not agree")
+    for row in rows:
+        if not 0 <= row < length:
+            raise ValueError("take_words: a row is out of range")
+    for c in range(len(columns)):
+        column, dictionary, own = columns[c], columns[c, _DICTIONARY:], out[c]
+        offset, entries = column[_OFFSET], dictionary[-1]
+        for each in (column, dictionary if entries else column):
+            if each[_ADDRESS] == 0 or each[_OFFSET] < 0 or each[_BITS] not in (1, 8, 16, 32, 64):
+                raise ValueError("take_words: a column has no address, or values of an unknown size")
+        for i in range(len(rows) if column[_VALIDITY] else 0):
+            if not _word(column[_VALIDITY], offset + rows[i], 1):
+                return False
+        for i in range(len(rows)):
+            own[i] = _word(column[_ADDRESS], offset + rows[i], column[_BITS])
+        for i in range(len(rows) if entries else 0):
+            if not 0 <= own[i] < entries:
+                raise ValueError("take_words: a code is out of range")
+            own[i] = _word(dictionary[_ADDRESS], dictionary[_OFFSET] + own[i], dictionary[_BITS])
+    return True
 
 
 @kernel(given(int32), given(boolean), filled(boolean))

@@ -16,7 +16,7 @@ from numpy import ndarray
 from streamsub.kernels.checks import all_below
 from streamsub.kernels.jit import filled, helper, kernel
 from streamsub.kernels.snappy import SLACK, copy_bytes, unsnap, varint
-from streamsub.kernels.vectors import unpack_eight, word_at
+from streamsub.kernels.vectors import lanes_of, load, store, unpack_eight, unpack_long_eight, word_at
 
 # A column's state. For each row group the caller sets those before DONE, and zeros the rest. A column gives
 # codes while its dictionary has no more than MOST_CODED entries, and that page is left for the caller:
@@ -48,6 +48,7 @@ _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
 _NO_RUNS = -1  # in place of the bits of a code
 _LONGEST_RUN = 8 << 31  # what a run's header of 32 bits can declare
 _FAIL, _READY, _PAUSE = range(3)
+_STRETCH = 32  # codes that are looked up together: whole vectors, and few enough that most have no repeat
 
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
 
@@ -206,12 +207,15 @@ def _runs(cursor: ndarray, page: ndarray, out: ndarray, count: int) -> bool:
                 for i in range(16):
                     out[np.uint64(first + i)] = repeated
         else:
-            while done < end and (bit & 7 or bits > 16):
+            while done < end and (bit & 7 or bits > 28):
                 out[np.uint64(done)] = word_at(page, bit >> 3) >> (bit & 7) & mask
                 done, bit = done + 1, bit + bits
             byte = bit >> 3
-            for first in range(done, end, 8):
+            for first in range(done, end if bits <= 16 else 0, 8):
                 unpack_eight(page, byte, bits, out, first)
+                byte += bits
+            for first in range(done, end if bits > 16 else 0, 8):
+                unpack_long_eight(page, byte, bits, out, first)
                 byte += bits
             bit += (end - done) * bits
         done = end
@@ -243,6 +247,27 @@ def _levels(state: ndarray, page: ndarray, count: int, scratch: ndarray, valid: 
 
 @helper
 def _look_up(codes: ndarray, dictionary: ndarray, out: ndarray, count: int) -> None:
+    """Of codes that have been checked. A writer numbers entries as it meets them, so where nearly all values
+    differ, most codes follow on from the one before, and their entries are a plain copy."""
+    lanes, done = lanes_of(out), 0
+    while done + _STRETCH <= count:
+        own, breaks = codes[done : done + _STRETCH], 0
+        first: Any = np.int64(own[0])
+        for i in range(len(own) if own[-1] == first + _STRETCH - 1 else 0):
+            breaks += own[i] != first + i
+        if breaks == 0 and own[-1] == first + _STRETCH - 1:
+            for i in range(0, _STRETCH, lanes):
+                store(out, done + i, load(dictionary, first + i))
+        else:
+            for i in range(len(own)):
+                out[np.uint64(done + i)] = dictionary[own[i]]
+        done += _STRETCH
+    for i in range(done, count):
+        out[np.uint64(i)] = dictionary[codes[np.uint64(i)]]
+
+
+@helper
+def _replace_codes(codes: ndarray, dictionary: ndarray, out: ndarray, count: int) -> None:
     """Backwards, so that the values may take the place of the codes."""
     last = np.uint32(len(dictionary) - 1)
     for step in range(count):
@@ -281,9 +306,9 @@ def _values(
         if cursor[_AT] + present * size > cursor[_STOP]:
             return False
         if state[CODED] and size == 4:  # the writer's dictionary was full
-            _look_up(out4, dictionary4, out4, done)
+            _replace_codes(out4, dictionary4, out4, done)
         elif state[CODED]:
-            _look_up(out4, dictionary8, out8, done)
+            _replace_codes(out4, dictionary8, out8, done)
         copy_bytes(page, cursor[_AT], out, done * size, present * size)
         state[CODED], cursor[_AT] = 0, cursor[_AT] + present * size
     else:

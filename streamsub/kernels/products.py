@@ -42,7 +42,7 @@ from streamsub.kernels.vectors import (
 TILE = 288
 GROUP = 3
 LANES = NARROW // 8
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 _COLUMNS = (given(int64, 2), given(float64), int64)  # with the number of rows
 _MATRIX = (*_COLUMNS, filled(float64, 3), given(uint32), given(uint32, 3), given(float64, 3))
@@ -124,7 +124,7 @@ def _fetch_ahead(columns: ndarray, a: int, first: int, last: int) -> None:
     """Ask for these rows of a group of columns, so that memory works while the arithmetic does."""
     for column in range(a, min(a + GROUP, len(columns))):
         address, size = columns[column, 0], columns[column, 1]
-        for at in range(address + first * size, address + last * size, _CACHE_LINE):
+        for at in range(address + first * size, address + last * size, CACHE_LINE):
             prefetch(at)
 
 
@@ -331,7 +331,7 @@ def _weights_tile(weights: ndarray, start: int, out: ndarray) -> None:
         out[i] = part[i]
     for i in range(len(part), TILE):
         out[i] = 0.0
-    for at in range(8 * TILE, 16 * TILE, _CACHE_LINE):
+    for at in range(8 * TILE, 16 * TILE, CACHE_LINE):
         prefetch(part.ctypes.data + at)
 
 

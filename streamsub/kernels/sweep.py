@@ -21,7 +21,7 @@ from numpy import ndarray
 
 from streamsub.kernels.jit import filled, given, helper, kernel
 from streamsub.kernels.losses import call_loss
-from streamsub.kernels.products import GROUP, LANES, TILE, dense_gram, narrowed
+from streamsub.kernels.products import CACHE_LINE, GROUP, LANES, TILE, dense_gram, narrowed
 from streamsub.kernels.vectors import (
     WIDE,
     add_to_rows,
@@ -30,6 +30,7 @@ from streamsub.kernels.vectors import (
     load,
     load_wide,
     longs_at,
+    prefetch,
     singles_at,
     store,
     total,
@@ -182,44 +183,75 @@ def _find_cells(
     """Returns how many used rows have a level that is unknown. A factor's table has its part of the cell."""
     unknown = 0
     for g in range(len(joints)):
-        own, size = cells[g], joints[g, _CELLS]
-        for i in range(len(mask)):
-            own[i] = 0
+        own, size, constant, begun = cells[g, :count], joints[g, _CELLS], 0, False
         for f in range(len(factors)):
             if factors[f, TARGET] != g:
                 continue
             codes = ints_at(factors[f, ADDRESS] + 4 * start, count)
             table = longs_at(factors[f, TABLE], factors[f, ENTRIES])
-            last, only = np.uint32(len(table) - 1), table[0]
-            for i in range(count if last else 0):
+            last = np.uint32(len(table) - 1)
+            constant += 0 if last else table[0]
+            for i in range(count if last and not begun else 0):
+                own[i] = table[min(np.uint32(codes[i]), last)]
+            for i in range(count if last and begun else 0):
                 own[i] += table[min(np.uint32(codes[i]), last)]
-            for i in range(0 if last else count):
-                own[i] += only
+            for at in range(0, 4 * TILE if last else 0, CACHE_LINE):
+                prefetch(factors[f, ADDRESS] + 4 * (start + TILE) + at)
+            begun = begun or len(table) > 1
+        own = cells[g]
         for i in range(len(mask)):
-            known = np.uint64(own[i]) < np.uint64(size)
+            cell = constant + (own[i] if begun else 0)
+            known = np.uint64(cell) < np.uint64(size)
             unknown += (mask[i] != 0.0) & (not known)
-            own[i] = own[i] if known else 0
+            own[i] = cell if known else 0
     return unknown
 
 
 @helper
-def _combine(
-    x: ndarray, by_column: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, power: int, out: ndarray
+def _add_predictor(
+    x: ndarray,
+    by_column: ndarray,
+    lookups: ndarray,
+    table: ndarray,
+    cells: ndarray,
+    start: ndarray,
+    out: ndarray,
 ) -> None:
-    """Each row's columns, or their squares, times a vector: `by_column` by dense column and `table` by
-    cell."""
+    """`start` plus each row's columns times a vector: `by_column` by dense column and `table` by cell."""
     for i in range(0, len(out), 2 * WIDE // 8):
-        low, high = zeros_like(load_wide(out, i)), zeros_like(load_wide(out, i))
+        low, high = load_wide(start, i), load_wide(start, i + WIDE // 8)
         for a in range(len(by_column)):
-            first, second = load_wide(x, a * TILE + i), load_wide(x, a * TILE + i + WIDE // 8)
-            low += by_column[a] * (first * first if power == 2 else first)
-            high += by_column[a] * (second * second if power == 2 else second)
+            low += by_column[a] * load_wide(x, a * TILE + i)
+            high += by_column[a] * load_wide(x, a * TILE + i + WIDE // 8)
         store(out, i, low)
         store(out, i + WIDE // 8, high)
     for k in range(len(lookups)):
         own, entry, values = cells[lookups[k, _JOINT]], x[lookups[k, _ENTRY]], table[lookups[k, _START] :]
         for i in range(len(out)):
-            out[i] += values[np.uint64(own[i])] * (entry[i] * entry[i] if power == 2 else entry[i])
+            out[i] += values[np.uint64(own[i])] * entry[i]
+
+
+@helper
+def _distances(
+    x: ndarray, by_column: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, scratch: ndarray
+) -> None:
+    """The same with the squares, for two vectors. The second has no part by cell."""
+    distance, far, first, second = scratch[_DISTANCE], scratch[_FAR], by_column[0], by_column[1]
+    for i in range(0, len(far), 2 * WIDE // 8):
+        near_low = near_high = far_low = far_high = zeros_like(load_wide(far, i))
+        for a in range(len(first)):
+            low, high = load_wide(x, a * TILE + i), load_wide(x, a * TILE + i + WIDE // 8)
+            low, high = low * low, high * high
+            near_low, near_high = near_low + first[a] * low, near_high + first[a] * high
+            far_low, far_high = far_low + second[a] * low, far_high + second[a] * high
+        store(distance, i, near_low)
+        store(distance, i + WIDE // 8, near_high)
+        store(far, i, far_low)
+        store(far, i + WIDE // 8, far_high)
+    for k in range(len(lookups)):
+        own, entry, values = cells[lookups[k, _JOINT]], x[lookups[k, _ENTRY]], table[lookups[k, _START] :]
+        for i in range(len(distance)):
+            distance[i] += values[np.uint64(own[i])] * (entry[i] * entry[i])
 
 
 @helper
@@ -252,8 +284,9 @@ def _exclude(
     scale: ndarray,
     scratch: ndarray,
     totals: ndarray,
-) -> None:
-    """Find the rows that are kept in the sums. `scale` is the weight that the losses have."""
+) -> int:
+    """Find the rows that are kept in the sums, and count the used ones that are not. `scale` is the weight
+    that the losses have."""
     kept, far = scratch[_KEPT], scratch[_FAR]
     cap, usual, furthest, most = rules[CAP], rules[USUAL_DISTANCE], rules[FURTHEST], rules[FAR_LOSS]
     excluded = swamping = 0
@@ -266,6 +299,7 @@ def _exclude(
         swamping += used & swamps
     totals[EXCLUDED] += excluded
     totals[SWAMPING] += swamping
+    return excluded
 
 
 @helper
@@ -313,14 +347,18 @@ def _score(
         for i in range(len(mask) if factor != 0.0 else 0):
             size[i] += factor * abs(term[i])
     score, priority = out[0, start : start + TILE], out[1, start : start + TILE]
-    for i in range(len(size)):
+    for i in range(len(priority)):
         own = size[i] * distance[i] * np.sqrt(distance[i])
-        size[i] = own if kept[i] == mask[i] else np.inf
-    _copy(size, priority)
+        priority[i] = own if kept[i] == mask[i] else np.inf
     for i in range(len(score)):
-        score[i] = size[i] if size[i] < largest else largest
-    _scale(mask, scratch[_FAR])
-    _copy(scratch[_FAR], out[2, start:])
+        score[i] = priority[i] if priority[i] < largest else largest
+    far, target = scratch[_FAR], out[2, start : start + TILE]
+    for i in range(len(target)):
+        own = far[i]
+        target[i] = own if mask[i] != 0.0 else 0.0
+    for r in range(len(out)):  # a store that misses the cache would hold up those behind it
+        for at in range(0, 8 * TILE, CACHE_LINE):
+            prefetch(out[r].ctypes.data + 8 * (start + TILE) + at)
     for k in range(len(eta)):
         predictor, target = eta[k], out[3 + k, start : start + TILE]
         for i in range(len(target)):
@@ -560,15 +598,18 @@ def sweep(
     eta, shift, mask = predictors[:size], predictors[size : 2 * size], terms[term_rows[USED]]
     kept, spare, block = scratch[_KEPT], scratch[_SPARE], scratch[_SPARE + 1 :]
     _fill(0.0, scratch[_FAR])
+    _fill(1.0, mask)
+    has_weights = False
+    for c in range(len(columns)):
+        has_weights |= columns[c, TARGET] == WEIGHT
     for start in range(0, rows, TILE):
         count, present = min(TILE, rows - start), 0
         own = used[start : start + count]
-        _fill(0.0, mask)
         for i in range(len(own)):
             mask[i] = own[i]
             present += own[i]
-        for i in range(0 if len(used) else count):
-            mask[i] = 1.0
+        if count < TILE:
+            _fill(0.0, mask[count:])
         present = present if len(used) else count
         if present == 0:
             for r in range(len(scores)):
@@ -578,22 +619,24 @@ def sweep(
         _whiten(whitening, x, spare)
         totals[UNKNOWN] += _find_cells(factors, joints, start, count, mask, cells)
         for k in range(size):
-            _combine(x, by_column[k], lookups, by_cell[k], cells, 1, eta[k])
-            _add_multiple(1.0, x[OFFSET], eta[k])
+            _add_predictor(x, by_column[k], lookups, by_cell[k], cells, x[OFFSET], eta[k])
             if len(shift_by_cell):
-                _combine(x, by_column[k, :0], lookups, shift_by_cell[k], cells, 1, shift[k])
+                _fill(0.0, shift[k])
+                _add_predictor(x, by_column[k, :0], lookups, shift_by_cell[k], cells, shift[k], shift[k])
                 _add_multiple(1.0, shift[k], eta[k])
         if len(scores):
-            _combine(x, by_column[size], lookups, by_cell[size], cells, 2, scratch[_DISTANCE])
-            _combine(x, by_column[size + 1], lookups[:0], by_cell[size + 1], cells, 2, scratch[_FAR])
+            _distances(x, by_column[size:], lookups, by_cell[size], cells, scratch)
         if loss != 0:
             _family_terms(loss, rules, term_rows, x, eta, terms)
         for r in range(0 if loss else weighted):
             _copy(known_terms[r, start:], terms[r])
-        _exclude(rules, mask, terms[0], terms[1 + size], x[ONES if loss else WEIGHT], scratch, totals)
-        _product(kept, x[WEIGHT if loss else ONES], spare)
-        for r in range(weighted):
-            _scale(spare, terms[r])
+        excluded = _exclude(
+            rules, mask, terms[0], terms[1 + size], x[ONES if loss else WEIGHT], scratch, totals
+        )
+        if has_weights or excluded or present < TILE:
+            _product(kept, x[WEIGHT if loss else ONES], spare)
+            for r in range(weighted):
+                _scale(spare, terms[r])
         _product(mask, x[WEIGHT], terms[term_rows[CASE_WEIGHT]])
         if len(scores):
             _score(sizes, rules[LARGEST_SCORE], mask, terms, eta, scratch, start, scores)

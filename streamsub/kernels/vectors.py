@@ -61,6 +61,12 @@ def unpack_eight(page: ndarray, position: int, bits: int, out: ndarray, to: int)
     out[to : to + 8] = [packed >> bits * lane & (1 << bits) - 1 for lane in range(8)]
 
 
+def unpack_long_eight(page: ndarray, position: int, bits: int, out: ndarray, to: int) -> None:
+    """The same for up to 28 bits."""
+    packed = int.from_bytes(page[position : position + 28].tobytes(), "little")
+    out[to : to + 8] = [packed >> bits * lane & (1 << bits) - 1 for lane in range(8)]
+
+
 def add_to_rows(planes: ndarray, column: int, sums: ndarray, starts: ndarray, offset: int) -> None:
     """Add each of a vector's worth of columns, from this one, to the sums from its start plus the offset.
 
@@ -159,26 +165,37 @@ def _copies(builder: Any, value: Any, lanes: int) -> Any:
     return builder.shuffle_vector(first, first, _lanes([0] * lanes))
 
 
-@define(
-    unpack_eight,
-    (types.Array, types.Integer, types.Integer, types.Array, types.Integer),
-    lambda page, position, bits, out, to: types.none,
-)
-def _unpack_eight(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Four numbers fit a word even where they start in the middle of a byte, as the second four may."""
-    page, position, bits, out, to = values
-    word, found = ir.IntType(64), _Vector(types.uint32, 8)
-    halves = []
-    for start in (position, builder.add(position, builder.lshr(bits, word(1)))):
-        address = _address(context, builder, signature.args[0], page, start, types.int64, 8)
-        halves.append(builder.load(address, align=1, typ=word))
-    halves[1] = builder.lshr(halves[1], builder.shl(builder.and_(bits, word(1)), word(2)))
-    words = builder.shuffle_vector(*(_copies(builder, each, 4) for each in halves), _lanes(range(8)))
-    shifts = builder.mul(_copies(builder, bits, 8), _lanes([0, 1, 2, 3] * 2, 64))
-    mask = _copies(builder, builder.sub(builder.shl(word(1), bits), word(1)), 8)
-    numbers = builder.trunc(builder.and_(builder.lshr(words, shifts), mask), context.get_value_type(found))
-    builder.store(numbers, _address(context, builder, signature.args[3], out, to, found, 8), align=1)
-    return context.get_dummy_value()
+def _unpacking(in_a_word: int) -> Callable[..., Any]:
+    """So many numbers must fit a word even where they start in the middle of a byte."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        page, position, bits, out, to = values
+        word, found, parts = ir.IntType(64), _Vector(types.uint32, 8), []
+        for first in range(0, 8, in_a_word):
+            bit = builder.mul(bits, word(first))
+            start = builder.add(position, builder.lshr(bit, word(3)))
+            address = _address(context, builder, signature.args[0], page, start, types.int64, 8)
+            own = builder.lshr(builder.load(address, align=1, typ=word), builder.and_(bit, word(7)))
+            parts.append(_copies(builder, own, in_a_word))
+        while len(parts) > 1:
+            both = _lanes(range(2 * parts[0].type.count))
+            parts = [builder.shuffle_vector(*parts[n : n + 2], both) for n in range(0, len(parts), 2)]
+        shifts = builder.mul(_copies(builder, bits, 8), _lanes((n % in_a_word for n in range(8)), 64))
+        mask = _copies(builder, builder.sub(builder.shl(word(1), bits), word(1)), 8)
+        numbers = builder.and_(builder.lshr(parts[0], shifts), mask)
+        address = _address(context, builder, signature.args[3], out, to, found, 8)
+        builder.store(builder.trunc(numbers, context.get_value_type(found)), address, align=1)
+        return context.get_dummy_value()
+
+    return lower
+
+
+for _unpack, _in_a_word in ((unpack_eight, 4), (unpack_long_eight, 2)):
+    define(
+        _unpack,
+        (types.Array, types.Integer, types.Integer, types.Array, types.Integer),
+        lambda page, position, bits, out, to: types.none,
+    )(_unpacking(_in_a_word))
 
 
 @define(
@@ -228,13 +245,26 @@ def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return _sum(builder, values[0])
 
 
+def _fold_pair(builder: Any, first: Any, second: Any, span: int) -> Any:
+    """Add the halves of each `span` lanes. The first vector's sums come before the second's."""
+    low = [n for n in range(2 * first.type.count) if n % span < span // 2]
+    halves = (builder.shuffle_vector(first, second, _lanes(n + step for n in low)) for step in (0, span // 2))
+    return builder.fadd(*halves)
+
+
 @define(add_totals, (types.Array, types.Integer, *[_Vector] * 3), lambda array, at, a, b, c: types.none)
 def _add_totals(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    start = _address(context, builder, signature.args[0], values[0], values[1], types.float64, 3)
-    for step, vector in enumerate(values[2:]):
-        place = builder.gep(start, [ir.IntType(64)(step)])
-        amount = context.cast(builder, _sum(builder, vector), signature.args[2].dtype, types.float64)
-        builder.store(builder.fadd(builder.load(place, typ=ir.DoubleType()), amount), place)
+    """The three are folded together, which takes half as many steps as one by one."""
+    first, second, third = values[2:]
+    lanes, three = first.type.count, ir.VectorType(ir.DoubleType(), 3)
+    pairs = _fold_pair(builder, first, second, lanes), _fold_pair(builder, third, third, lanes)
+    folded, span = _fold_pair(builder, *pairs, lanes // 2), lanes // 4
+    while span > 1:
+        folded, span = _fold_pair(builder, folded, folded, span), span // 2
+    sums = builder.shuffle_vector(folded, folded, _lanes(range(3)))
+    sums = sums if sums.type == three else builder.fpext(sums, three)
+    start = _address(context, builder, signature.args[0], values[0], values[1], _Vector(types.float64, 3), 3)
+    builder.store(builder.fadd(builder.load(start, align=1, typ=three), sums), start, align=1)
     return context.get_dummy_value()
 
 
@@ -277,6 +307,10 @@ def singles_at(address: int, count: int) -> ndarray:
     return np.ctypeslib.as_array((ctypes.c_float * count).from_address(int(address)))
 
 
+def bytes_at(address: int, count: int) -> ndarray:
+    return np.ctypeslib.as_array((ctypes.c_uint8 * count).from_address(int(address)))
+
+
 def ints_at(address: int, count: int) -> ndarray:
     return np.ctypeslib.as_array((ctypes.c_int32 * count).from_address(int(address)))
 
@@ -285,6 +319,7 @@ def longs_at(address: int, count: int) -> ndarray:
     return np.ctypeslib.as_array((ctypes.c_int64 * count).from_address(int(address)))
 
 
+@define(bytes_at, (types.Integer, types.Integer), lambda address, count: types.uint8[::1])
 @define(ints_at, (types.Integer, types.Integer), lambda address, count: types.int32[::1])
 @define(longs_at, (types.Integer, types.Integer), lambda address, count: types.int64[::1])
 @define(doubles_at, (types.Integer, types.Integer), lambda address, count: types.float64[::1])

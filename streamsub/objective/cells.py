@@ -1,5 +1,6 @@
 """Exact counts of rows and of events, by level and by cell of an interaction."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -26,7 +27,7 @@ class CellCounts(Collector):
         self.model = model
         outcomes = len(model.family.outcome_cuts) + 1
         self.tables = {
-            factors: np.zeros((np.prod(self._shape(factors)), outcomes), np.int64)
+            factors: np.zeros((math.prod(self._shape(factors)), outcomes), np.int64)
             for factors in model.cell_tables
         }
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
+from streamsub.design.taken import concatenate
 from streamsub.execution.passes import Collector
 from streamsub.objective.contributions import Anchor, WantedSums, contributions
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
-from streamsub.sampling.rows import Sample, concatenate
+from streamsub.sampling.rows import Sample
 from streamsub.sources.base import Chunk
 
 _ROWS = 2000  # a small part of any sample, and many for each parameter of a usual model

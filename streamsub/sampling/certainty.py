@@ -26,6 +26,10 @@ _RARE_DRAWS = 30
 LEVEL_POWER = 2 / 3
 _USUAL_QUANTILE = 0.999  # sizes are winsorised here, so that an outlier does not set what is usual
 _NEVER_SEEN = 1e-27  # the mean square of a column that is zero throughout the pilot
+# Twice the pilot's expected certainty units, and this many more, are very rarely all among the data's.
+_SPARE_PILOT_ROWS = 20
+_BELOW_A_TIE = 0.99  # rows that tie with the pilot's must still count
+_HIGHEST_PRIORITY = 1e300  # below that of an excluded row, which is infinite
 
 
 class Priority(Protocol):
@@ -81,6 +85,26 @@ class LargeRemainders:
         if shares.excluded is not None:
             priority[shares.excluded] = np.inf
         return [priority, distances[1]]
+
+
+def least_priorities(
+    priorities: Sequence[Sequence[ndarray]], pilot: PilotFit, certain: Sequence[int]
+) -> tuple[float, ...]:
+    """For each kind, a priority that all certainty units very likely pass, from each model's in the pilot.
+
+    Half of the pilot's slices must reach it too, or a clump of odd rows in one would set it.
+    """
+    weight, found = pilot.weight, []
+    starts = np.flatnonzero(np.diff(pilot.chunk, prepend=-1))
+    for kind, count in zip(
+        np.nan_to_num(priorities).max(axis=0) if priorities else (), certain, strict=False
+    ):
+        rank = len(weight) - 1 - _SPARE_PILOT_ROWS - int(2 * count / weight.mean())
+        bound = np.partition(kind, rank)[rank] if rank > 0 and np.ptp(weight) == 0 else 0.0
+        if len(starts) < len(weight) / 2:  # the rows of a random pilot come in no slices
+            bound = min(bound, np.median(np.maximum.reduceat(kind, starts)))
+        found.append(min(_BELOW_A_TIE * float(bound), _HIGHEST_PRIORITY))
+    return tuple(found)
 
 
 def reaches(draws: Draws, pilots: Sequence[PilotFit]) -> list[Reach]:

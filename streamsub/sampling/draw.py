@@ -8,6 +8,8 @@ chunks, and a chunk's draws stay valid when other chunks come and go.
 """
 
 import hashlib
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +25,7 @@ from streamsub.kernels import draws
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sampling.pool import Picks, Pool
 from streamsub.sampling.rows import Sample, identify
+from streamsub.sampling.streams import BlockStreams, StratumStreams, Uniform
 from streamsub.sources.base import Chunk
 
 # Stands in for a score that overflows. Any number of these still has a finite total.
@@ -35,6 +38,7 @@ _SPARE_DRAWS = (18, 96)
 _FURTHER = 1.5  # how much further a cell that fell short looks in the next pass
 # Stored chunks keep this many times the draws that they need, so that half of the data can go.
 _STORED_SLACK = 2.0
+_USUAL_PICKS = 8192  # room for a batch's. One that has more is drawn twice.
 
 
 def stream_key(*parts: object) -> np.uint64:
@@ -58,7 +62,7 @@ class DrawPlan:
     def cells(self) -> int:
         return self.strata * int(np.count_nonzero(self.shares))
 
-    @property
+    @cached_property
     def spare(self) -> float:
         """Draws that each cell keeps beyond its share."""
         return float(np.clip(np.sqrt(_SAFETY * self.size / self.cells), *_SPARE_DRAWS))
@@ -73,10 +77,12 @@ class DrawPlan:
 
     def horizon(self, mass: ndarray) -> ndarray:
         """For cells that hold at least these masses."""
-        totals = np.maximum(mass.sum(axis=0), self.least_mass)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            horizon = self.margin * self.size * self.shares / totals + self.spare / mass
-        return np.where(self.shares > 0, horizon, 0.0)
+        draws.horizons(mass, self.least_mass, self._wanted, self.spare, found := np.empty_like(mass))
+        return found
+
+    @cached_property
+    def _wanted(self) -> ndarray:
+        return self.margin * self.size * self.shares
 
 
 @storable
@@ -105,10 +111,9 @@ class Draws:
         self._elsewhere = np.zeros_like(self.mass)
         self._chunk_key = ""
         self._threshold = np.array(plan.least_priority or [0.0] * len(plan.certain))
-        unbounded = np.full(self.mass.size, np.inf)
-        self.pool = Pool(
-            np.append(unbounded, -self._threshold), np.append(unbounded, plan.certain), plan.prefetch
-        )
+        horizon, quota = np.full((2, self.mass.size + len(plan.certain)), np.inf)
+        horizon[self.mass.size :], quota[self.mass.size :] = -self._threshold, plan.certain
+        self.pool = Pool(horizon, quota, plan.prefetch)
 
     @property
     def _horizon(self) -> ndarray:
@@ -131,49 +136,42 @@ class Draws:
     def add(
         self,
         frame: ModelFrame,
-        scores: Sequence[ndarray],
+        scores: Sequence[ndarray | Uniform],
         stratum: ndarray | None,
         priorities: Sequence[ndarray] = (),
         riders: Sequence[ndarray] = (),
     ) -> None:
-        """`riders` are further values of each row, which a pick keeps after its scores. Without strata,
-        blocks of rows are drawn first."""
-        if stratum is None:
-            units = np.empty((len(scores), -(-len(frame) // draws.BLOCK)))
-            for score, totals in zip(scores, units, strict=True):
-                draws.block_totals(score, totals)
-        else:
-            units = np.stack(scores)
-        starts, order = np.zeros(self.plan.strata + 1, np.int64), np.empty(units.shape[1], np.uint32)
-        running, mass = np.empty_like(units), np.empty_like(self.mass)
-        draws.cumulate(
-            units, np.zeros_like(order) if stratum is None else stratum, starts, order, running, mass
+        """`riders` are further values of each row, which a pick keeps after its scores."""
+        streams = (
+            BlockStreams(scores, len(frame))
+            if stratum is None
+            else StratumStreams(scores, stratum, len(self.mass))
         )
-        if not np.isfinite(mass.sum()):
-            scores = [np.minimum(np.nan_to_num(score), _LARGEST_SCORE) for score in scores]
+        if not math.isfinite(streams.mass.sum()):
+            scores = [
+                each if isinstance(each, Uniform) else np.minimum(np.nan_to_num(each), _LARGEST_SCORE)
+                for each in scores
+            ]
             return self.add(frame, scores, stratum, priorities, riders)
-        self.mass += mass
+        self.mass += streams.mass
         if not self.plan.size:
             return
         self._lower_horizon(self._slack)
-        key = stream_key(self.plan.stream, self._chunk_key, frame.origin.start)
-        room = int(self.plan.margin * np.sum(mass * self._horizon, where=mass > 0) + self.plan.spare)
+        key, room = stream_key(self.plan.stream, self._chunk_key, frame.origin.start), _USUAL_PICKS
         while True:
-            time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
-            found = draws.arrivals(starts, order, running, mass, self._horizon, key, time, cell, rows)
-            if found <= room:
+            picks = time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
+            ends = [streams.arrivals(self._horizon, key, *picks)]
+            for own, priority in enumerate(priorities, self.mass.size):
+                ends.append(draws.above(priority, -self.pool.horizon[own], own, ends[-1], *picks))
+            if ends[-1] <= room:
                 break
-            room = found
-        time, cell, rows = time[:found], cell[:found], rows[:found]
-        ends = np.searchsorted(cell, np.arange(len(scores) + 1))
-        for number, some in enumerate(map(slice, ends, ends[1:])) if stratum is None else ():
-            draws.within_blocks(scores[number], units[number], stream_key(int(key), number), rows[some])
-        for own, priority in enumerate(priorities, self.mass.size):
-            certain = np.flatnonzero(priority > -self.pool.horizon[own])
-            certain = certain[self.pool.earliest(own, -priority[certain])]
-            time, rows = np.append(time, -priority[certain]), np.append(rows, certain)
-            cell = np.append(cell, np.full(len(certain), own))
-        self.pool.add(frame, cell, time, rows, [*scores, *riders])
+            room = ends[-1]
+        spans = list(enumerate(itertools.pairwise(ends), self.mass.size))
+        chosen = np.arange(ends[-1])
+        if any(stop - start > self.pool.quota[own] for own, (start, stop) in spans):
+            certain = [start + self.pool.earliest(own, time[start:stop]) for own, (start, stop) in spans]
+            chosen = np.concatenate([chosen[: ends[0]], *certain])
+        self.pool.add(frame, cell[chosen], time[chosen], rows[chosen], [*scores, *riders])
 
     def summary(self) -> Drawn:
         picks = self.pool.picks()

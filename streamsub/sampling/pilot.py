@@ -12,6 +12,7 @@ from streamsub.design.values import Coded
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
 from streamsub.sampling.rows import Gather, Sample
+from streamsub.sampling.streams import Uniform
 from streamsub.sources.base import Chunk, Source
 
 # Each slice costs the decoding of a whole page of every column, however few rows it has. More slices
@@ -120,8 +121,8 @@ class RandomPilot(Collector):
         return type(self)(self.draws.spawn(chunk), self._balance)
 
     def add(self, frame: ModelFrame) -> None:
-        scores = np.ones((1, len(frame))) if self._balance is None else class_shares(self._balance, frame)
-        self.draws.add(frame, list(scores), None)
+        scores = [Uniform()] if self._balance is None else list(class_shares(self._balance, frame))
+        self.draws.add(frame, scores, None)
 
     def summary(self) -> Drawn:
         return self.draws.summary()

@@ -8,9 +8,11 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
+from streamsub.design.taken import Taken, concatenate
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
-from streamsub.sampling.rows import concatenate, fetch
+from streamsub.sampling.rows import fetch
+from streamsub.sampling.streams import Uniform
 
 _SLACK = 1.4  # rows held over rows wanted, at which copying the wanted ones pays
 _GROWTH = 1.15  # of the rows held between two looks at them, so that looking costs a constant a row
@@ -26,7 +28,7 @@ class Picks:
     chunk: ndarray
     row: ndarray  # within the chunk
     scores: ndarray  # (picks, components)
-    table: pa.Table | None  # None without prefetch
+    table: Taken | pa.Table | None  # None without prefetch
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -37,7 +39,8 @@ class Picks:
 
     def take(self, picks: ndarray) -> "Picks":
         cell, time, chunk, row, scores = (array[picks] for array in self._arrays)
-        return Picks(cell, time, chunk, row, scores, None if self.table is None else self.table.take(picks))
+        table = None if self.table is None else concatenate([self.table]).take(picks)
+        return Picks(cell, time, chunk, row, scores, table)
 
     def rows(self, runner: Runner) -> pa.Table:
         """Without prefetch, this is a second pass."""
@@ -70,17 +73,25 @@ class Pool:
     def earliest(self, cell: int, times: ndarray) -> ndarray:
         """Which of a batch's rows can be among a cell's quota, in order."""
         rows = np.flatnonzero(times < self.horizon[cell])
-        quota = int(self.quota[cell])
-        if len(rows) > quota:
-            own = times[rows]
-            last = self.horizon[cell] = np.partition(own, quota - 1)[quota - 1]
-            keep = own < last
-            keep[np.flatnonzero(own == last)[: quota - np.count_nonzero(keep)]] = True
-            rows = rows[keep]
+        if len(rows) > self.quota[cell]:
+            rows = rows[self._within_quota(cell, times[rows])]
         return rows
 
+    def _within_quota(self, cell: int, times: ndarray) -> ndarray:
+        """Of at least as many times as the quota. The horizon falls to the last that is."""
+        quota = int(self.quota[cell])
+        last = self.horizon[cell] = np.partition(times, quota - 1)[quota - 1]
+        keep = times < last
+        keep[np.flatnonzero(times == last)[: quota - np.count_nonzero(keep)]] = True
+        return keep
+
     def add(
-        self, frame: ModelFrame, cell: ndarray, time: ndarray, rows: ndarray, scores: Sequence[ndarray]
+        self,
+        frame: ModelFrame,
+        cell: ndarray,
+        time: ndarray,
+        rows: ndarray,
+        scores: Sequence[ndarray | Uniform],
     ) -> None:
         if len(rows):
             row = frame.positions(rows).astype(np.int64) + frame.origin.start
@@ -104,12 +115,9 @@ class Pool:
         held = Picks.join(self._parts)
         keep = held.time <= self.horizon[held.cell]
         counts = np.bincount(held.cell[keep], minlength=len(self.quota))
-        for cell in np.flatnonzero(counts >= self.quota):
+        for cell in np.flatnonzero(counts >= self.quota).tolist():
             own = np.flatnonzero(keep & (held.cell == cell))
-            times, quota = held.time[own], int(self.quota[cell])
-            last = self.horizon[cell] = np.partition(times, quota - 1)[quota - 1]
-            keep[own[times > last]] = False
-            keep[own[times == last][quota - np.count_nonzero(times < last) :]] = False
+            keep[own] = self._within_quota(cell, held.time[own])
         self._parts = [held]
         return held, np.flatnonzero(keep)
 

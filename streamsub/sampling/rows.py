@@ -1,7 +1,6 @@
 """Rows held in memory, and the collectors that bring them there."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,20 +10,13 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.row_filter import RowFilter
-from streamsub.design.values import plain
+from streamsub.design.taken import Taken, concatenate
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
 from streamsub.objective.variance import CERTAINTY
 from streamsub.sources.base import Chunk, Column
 
 _ROW_BITS = 36  # an identifier holds the row in these, and its chunk above them
-
-
-def concatenate(tables: Iterable[pa.Table]) -> pa.Table:
-    """Without dictionaries. Rows that an earlier run stored may have narrower numbers than the data has
-    now."""
-    runs = [plain(pa.concat_tables(run)) for _, run in itertools.groupby(tables, lambda table: table.schema)]
-    return pa.concat_tables(runs, promote_options="permissive")
 
 
 def identify(chunk: ndarray, row: ndarray) -> ndarray:
@@ -76,7 +68,7 @@ class Gather(Collector):
     def __init__(self, wanted: dict[int, ndarray] | None = None) -> None:
         self._wanted = wanted
         self._own: ndarray | None = None
-        self._parts: list[tuple[int, ndarray, pa.Table]] = []
+        self._parts: list[tuple[int, ndarray, Taken | pa.Table]] = []
 
     def identity(self) -> Any:
         return "gather", digest(self._wanted)

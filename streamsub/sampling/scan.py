@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from streamsub.sampling.certainty import Priority
 from streamsub.sampling.draw import Draws
 from streamsub.sampling.scores.base import Score
 from streamsub.sampling.strata import Strata
+from streamsub.sampling.streams import Uniform
 from streamsub.sources.base import Chunk
 
 
@@ -63,11 +64,6 @@ class RowScorer:
         )
 
 
-@lru_cache(1)
-def _ones(rows: int) -> ndarray:
-    return np.ones(rows)
-
-
 class Scan(Collector):
     """Score component 0 is uniform, and the models that have a score follow in order."""
 
@@ -90,7 +86,7 @@ class Scan(Collector):
         self.draws.add(
             frame,
             [
-                _ones(len(frame)) if used is None else used.astype(float),
+                Uniform(used),
                 *(each.score for each in found if each.score is not None),
             ],
             next((each.stratum for each in found if each.stratum is not None), None),

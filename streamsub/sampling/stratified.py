@@ -12,7 +12,7 @@ from streamsub.families.gaussian import Gaussian
 from streamsub.families.links import IDENTITY
 from streamsub.objective.contributions import Anchor, Information, WantedSums
 from streamsub.objective.moments import MomentSums
-from streamsub.sampling.certainty import reaches
+from streamsub.sampling.certainty import least_priorities, reaches
 from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.ledger import Ledger
 from streamsub.sampling.sampler import Sampler, ScanInputs, Scanned
@@ -23,10 +23,6 @@ from streamsub.sampling.strata import Strata
 # The total of a score is very rarely below this share of the pilot's estimate, winsorised at this quantile
 # of so many of its rows.
 _LEAST_SHARE_OF_ESTIMATE, _SCORE_QUANTILE, _ROWS_FOR_A_QUANTILE = 0.6, 0.99, 8192
-# Twice the pilot's expected certainty units, and this many more, are very rarely all among the data's.
-_SPARE_PILOT_ROWS = 20
-_BELOW_A_TIE = 0.99  # rows that tie with the pilot's must still count
-_HIGHEST_PRIORITY = 1e300  # below that of an excluded row, which is infinite
 
 
 @dataclass(frozen=True)
@@ -102,16 +98,10 @@ def _with_hints(
             top = np.quantile(scores[:: 1 + len(scores) // _ROWS_FOR_A_QUANTILE], _SCORE_QUANTILE)
             masses.append(np.minimum(scores, top) @ weight)
         priority += [found.priorities] * bool(found.priorities)
-    least = []
-    for kind, certain in zip(
-        np.nan_to_num(priority).max(axis=0) if priority else (), plan.certain, strict=False
-    ):
-        rank = len(weight) - 1 - _SPARE_PILOT_ROWS - int(2 * certain / weight.mean())
-        bound = np.partition(kind, rank)[rank] if rank > 0 and np.ptp(weight) == 0 else 0.0
-        least.append(min(_BELOW_A_TIE * float(bound), _HIGHEST_PRIORITY))
+    least = least_priorities(priority, given.pilots[0], plan.certain)
     return replace(
         plan,
         least_mass=_LEAST_SHARE_OF_ESTIMATE * np.array(masses) * (given.runner.rows / given.sizes.rows),
         certain=plan.certain[: len(least)],
-        least_priority=tuple(least),
+        least_priority=least,
     )

@@ -19,8 +19,8 @@ from streamsub.kernels.sweep import SWAMPING
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.sweep import NO_SWAMPING, Scoring
-from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, reaches
-from streamsub.sampling.draw import Draws, enough_draws
+from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, least_priorities, reaches
+from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
 from streamsub.sampling.ledger import Ledger
 from streamsub.sampling.pilot_fit import PilotFit
@@ -145,9 +145,8 @@ class WaveSampler(Sampler):
     def scan(self, given: ScanInputs) -> Scanned:
         runner = given.runner
         plan = self.draw_plan(given.priors, given.sizes, given.seed, given.prefetch)
-        if not given.history.waves:
-            with runner.progress.stage("pilot"):
-                plan = replace(plan, least_mass=_LEAST_SHARE * self._expected_mass(given))
+        with runner.progress.stage("pilot"):
+            plan = self._with_hints(plan, given)
         with runner.progress.stage("draw"):
             for draws in enough_draws(plan, runner):
                 ledger = given.open_ledger()
@@ -159,10 +158,20 @@ class WaveSampler(Sampler):
         masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)
         return Scanned(sample, ledger, *masses, reaches(draws, given.pilots), waves, eta)
 
-    def _expected_mass(self, given: ScanInputs) -> ndarray:
-        """Of each score component, as the pilot has it."""
-        caps = [RemainderScorer.of(each, each, np.zeros(1), 0, given, self).cap for each in given.pilots]
-        return np.append(given.pilots[0].weight.sum(), np.array(caps) * given.sizes.sample / _MOST_DRAWS)
+    def _with_hints(self, plan: DrawPlan, given: ScanInputs) -> DrawPlan:
+        """What the pilot says of the scores spares the first chunks from keeping rows that cannot last."""
+        scorers = [RemainderScorer.of(each, each, np.zeros(1), 0, given, self) for each in given.pilots]
+        priorities = [
+            scorer.priority(
+                each.rows.matrix.per_row(squares=scorer.priority.precision)[1], each.rows, each.shares
+            )
+            for scorer, each in zip(scorers, given.pilots, strict=True)
+        ]
+        plan = replace(plan, least_priority=least_priorities(priorities, given.pilots[0], plan.certain))
+        if given.history.waves:
+            return plan
+        masses = [each.cap * given.sizes.sample / _MOST_DRAWS for each in scorers]
+        return replace(plan, least_mass=_LEAST_SHARE * np.array([given.pilots[0].weight.sum(), *masses]))
 
     def _waves(self, given: ScanInputs, ledger: Ledger, draws: Draws) -> Iterator[Wave]:
         """Read each wave: those of earlier runs, which the state has, and then the new ones."""

@@ -195,11 +195,20 @@ def constant(value: object, target: pa.DataType, rows: int) -> pa.Array:
     return conform(one, target).take(np.zeros(rows, np.int32))
 
 
-@functools.lru_cache(maxsize=16, typed=True)
 def coded_constant(value: object, values: pa.DataType, rows: int) -> pa.Array:
-    """The same as a dictionary. The chunks of a partition share it."""
-    entry = conform(constant(value, coded_type(values), 1), values)
-    return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), entry, safe=False)
+    """The same as a dictionary."""
+    buffers = [None, _zeros(1 << (4 * rows).bit_length())]
+    return pa.DictionaryArray.from_buffers(coded_type(values), rows, buffers, _entry(value, values))
+
+
+@functools.lru_cache(maxsize=1024, typed=True)
+def _entry(value: object, values: pa.DataType) -> pa.Array:
+    return conform(constant(value, coded_type(values), 1), values)
+
+
+@functools.lru_cache(maxsize=4)
+def _zeros(size: int) -> pa.Buffer:
+    return pa.py_buffer(bytes(size))
 
 
 def check_readable(columns: Iterable[Column]) -> None:

@@ -120,8 +120,12 @@ def threads(scratch: Path) -> Iterator[Row]:
 
 
 def start_up(scratch: Path) -> Iterator[Row]:
+    # An installed package has its bytecode, whatever the environment says.
+    caches = {"NUMBA_CACHE_DIR": str(scratch / "cache"), "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
+    environment = os.environ | caches | {"PYTHONDONTWRITEBYTECODE": ""}
+
     def seconds(*arguments: object) -> float:
-        start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(scratch / "cache")}
+        start = time.perf_counter()
         subprocess.run(
             [sys.executable, "-m", "streamsub", *map(str, arguments)],
             env=environment,
@@ -132,12 +136,22 @@ def start_up(scratch: Path) -> Iterator[Row]:
 
     pq.write_table(DENSE.generate(np.random.default_rng(0), 5000), scratch / "small.parquet")
     small = ("fit", scratch / "small.parquet", DENSE.formula, "--family", DENSE.family)
+    seconds(*small)
+    shutil.rmtree(scratch / "cache")
     for what, value, most in (
         ("`streamsub --help`", statistics.median(seconds("--help") for _ in range(5)), 0.3),
         ("A fit of 5,000 rows, the first time", seconds(*small), 20),
         ("The same with kernels cached", statistics.median(seconds(*small) for _ in range(5)), 1.5),
     ):
         yield what, f"{value:.2f} s", f"under {most} s", verdict(value, most)
+    shutil.rmtree(scratch / "cache")
+    first, cached = (seconds("fit", DENSE.make(), *small[2:]) for _ in range(2))
+    yield (
+        "Compiling for a first fit of dense",
+        f"{first - cached:.2f} s",
+        "under 20 s",
+        verdict(first - cached, 20),
+    )
 
 
 def softmax(scratch: Path) -> Iterator[Row]:

@@ -52,6 +52,14 @@ class Formula:
         return replace(self, text=f"{left} ~ {right}", terms=chosen)
 
 
+def with_every_term(formulas: Sequence[Formula]) -> Formula:
+    """With the first one's response and offsets."""
+    terms: dict[frozenset[Variable], Term] = {}
+    for term in (term for formula in formulas for term in formula.terms):
+        terms.setdefault(frozenset(term), term)
+    return formulas[0] if len(terms) == len(formulas[0].terms) else formulas[0].with_terms(terms.values())
+
+
 def term_name(term: Term) -> str:
     return ":".join(variable.label for variable in term) or "Intercept"
 

@@ -91,7 +91,7 @@ def far_row_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     if reach is None:
         return np.zeros((0, len(groups)))
     widths = _widths(estimate, reach)
-    moves = np.array(
+    moves = reach.aside + np.array(
         [
             max(np.linalg.norm((estimate.coefficients - anchor) * widths) for anchor in each.anchors)
             for each in groups
@@ -109,9 +109,7 @@ def far_row_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
 def _widths(estimate: Estimate, reach: Reach) -> ndarray:
     """For each coefficient, the half-axis of an ellipsoid that holds all rows but the certainty units."""
     model = estimate.inputs.model
-    widths, known = np.zeros(model.width), reach.precision > 0
-    columns = np.array([block.columns[0] for block in model.layout.dense], np.intp)
-    widths[columns[known]] = np.sqrt(reach.squared_distance / reach.precision[known])
+    widths = reach.widths(model)
     # A separating number moves without bound, by rights. Whitening spreads that over the columns.
     lost = estimate.diverging & np.tile(widths > 0, model.family.predictors)
     return np.tile(widths, model.family.predictors) * ~(lost if model.basis.whitening is None else lost.any())

@@ -55,7 +55,11 @@ class _Cache(caching.FunctionCache):
         return bool(self._cache_file.holds(self._index_key(sig, target_context.codegen())))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        compiled = super().load_overload(sig, target_context)
+        """Numba's own would first register all of its types, a third of a second that only compiling
+        needs."""
+        compiled = None
+        with self._guard_against_spurious_io_errors():
+            compiled = self._load_overload(sig, target_context)
         if compiled is None:
             announce_compiling(cached=True)
         return compiled

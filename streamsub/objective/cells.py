@@ -70,6 +70,11 @@ class CellCounts(Collector):
             found = other.tables[factors].reshape(*other._shape(factors), -1)[np.ix_(*theirs)]
             self.tables[factors].reshape(*self._shape(factors), -1)[np.ix_(*own)] += found
 
+    def of(self, model: Model) -> "CellCounts":
+        """The same counts for a model with other levels, or fewer terms."""
+        (found := CellCounts(model)).absorb(self)
+        return found
+
     @property
     def levels(self) -> Levels:
         """Those that have rows."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.model import Model
 from streamsub.objective.contributions import Anchor, WantedSums, contributions
 from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.weighted_design import WeightedDesign
@@ -24,6 +25,14 @@ class Reach(NamedTuple):
 
     squared_distance: float
     precision: ndarray  # of each dense column
+    aside: float = 0.0  # how far from an anchor such a row may have been expanded, in its linear predictor
+
+    def widths(self, model: Model) -> ndarray:
+        """For each of the model's columns, the half-axis of that ellipsoid, or 0."""
+        widths, known = np.zeros(model.width), self.precision > 0
+        columns = np.array([block.columns[0] for block in model.layout.dense], np.intp)
+        widths[columns[known]] = np.sqrt(self.squared_distance / self.precision[known])
+        return widths
 
 
 @dataclass(frozen=True, eq=False)

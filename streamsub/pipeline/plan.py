@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsub.design.formula import Formula, parse_formula
+from streamsub.design.formula import Formula, parse_formula, with_every_term
 from streamsub.design.nodes import Node, Type
 from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Variable, column_variable
@@ -51,7 +51,7 @@ def open_plan(
                 for text in (*request.formulas, *candidates)
             ]
             _check_together(parsed, bool(candidates))
-            formulas = [_with_every_term(parsed)] if candidates else parsed
+            formulas = [with_every_term(parsed)] if candidates else parsed
             row_filter = _row_filter(formulas, source, where, specification)
             if not source.chunks:
                 reason = "No row can match the filter" if source.rows else "There are no rows"
@@ -90,13 +90,6 @@ def _check_together(formulas: Sequence[Formula], candidates: bool) -> None:
             )
         if candidates and set(other.offsets) != set(first.offsets):
             raise UsageError(f"Candidates need the offsets of the full formula, but {other.text!r} differs.")
-
-
-def _with_every_term(formulas: Sequence[Formula]) -> Formula:
-    terms: dict[frozenset[Variable], tuple[Variable, ...]] = {}
-    for term in (term for formula in formulas for term in formula.terms):
-        terms.setdefault(frozenset(term), term)
-    return formulas[0] if len(terms) == len(formulas[0].terms) else formulas[0].with_terms(terms.values())
 
 
 def _row_filter(

@@ -1,9 +1,13 @@
 """Steps 2 to 5: from a plan to rows in memory that stand for the data."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model, UnseenLevelError
@@ -20,6 +24,7 @@ from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.pipeline.memory import fit_into_memory
 from streamsub.pipeline.plan import Plan
+from streamsub.pipeline.sharing import Member, SharedSweep, share_sweeps
 from streamsub.pipeline.surveying import (
     LevelsDifferError,
     build_models,
@@ -36,9 +41,17 @@ from streamsub.sampling.sizes import Sizes, derived_values, surely_fits
 from streamsub.sampling.survey import levels_in
 
 
+class Placed(NamedTuple):
+    """A model's counts, and where the scan has its sums."""
+
+    counts: CellCounts
+    sweep: int
+    member: Member | None = None  # where the sweep was of a larger model
+
+
 @dataclass(frozen=True)
 class Sampled:
-    models: Sequence[Model]
+    models: Sequence[Placed]
     sample: Sample
     tally: Tally
     estimator: Estimator  # the one that was asked for, or `Full` where the sample is the whole data
@@ -87,11 +100,11 @@ def _steps(plan: Plan) -> Sampled:
                 journal.start_over()
                 return _all_rows(plan)
             journal.record(replace(journal.decisions, sizes=sizes, pilot=pilot))
-        pilots = fit_pilots(plan, models, pilot)
+        sweeps = _fit_pilots(plan, models, pilot, sizes)
     given = ScanInputs(
         runner,
-        pilots,
-        plan.priors,
+        [each.pilot for each in sweeps],
+        np.array([plan.priors[each.members].sum() for each in sweeps]),
         wanted=specification.covariance.wanted,
         sizes=sizes,
         seed=journal.decisions.seed,
@@ -103,39 +116,61 @@ def _steps(plan: Plan) -> Sampled:
     scanned = sampler.scan(given)  # by default, that of `sampling.waves`
     with stage("draw"):
         _settle_levels(plan, scanned.ledger, pilot)
-        sample = scanned.sample
+        sample, placed = scanned.sample, _place_models(plan, models, sweeps, scanned.ledger, pilot)
         if sampler.pools_pilot:
             if journal.decisions.updated:  # the stored one stands for the data as it was
-                pilot = sampler.pilot.take(runner, pilots[0].model, sizes.pilot, seed, prefetch) or pilot
+                pilot = (
+                    sampler.pilot.take(runner, given.pilots[0].model, sizes.pilot, seed, prefetch) or pilot
+                )
             sample = _pooled(sample, pilot, sizes)
-    ledger = scanned.ledger
     return Sampled(
-        ledger.models,
+        placed,
         count_certainty_units_once(sample),
-        ledger.tally,
+        scanned.ledger.tally,
         specification.estimator,
         scanned,
         sizes,
     )
 
 
-def fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample) -> list[PilotFit]:
+def _fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample, sizes: Sizes) -> list[SharedSweep]:
+    """A state keeps each model's own sums, so that a model that is read again stays so."""
     specification, journal, frame = (
         plan.specification,
         plan.journal,
         plan.runner.row_filter.frame(pilot.table),
     )
     check_guess(plan.runner, journal, frame, specification.sampler.moves_anchor)
-    suited = [model.suited_to(frame) for model in models]
-    designs = [WeightedDesign(model, model.encode(frame, keep=True), pilot.weight) for model in suited]
-    penalties = [specification.penalty.on(each.model, each.total_weight.sum()) for each in designs]
-    if (estimates := journal.decisions.estimates) is None:
-        estimates = list(map(first_estimate, designs, penalties))
-        journal.record(replace(journal.decisions, estimates=estimates))
-    return [
-        PilotFit(design, pilot.chunk, estimate, own, specification.covariance.wanted)
-        for design, estimate, own in zip(designs, estimates, penalties, strict=True)
-    ]
+
+    def fit(model: Model, estimate: ndarray | None = None) -> PilotFit:
+        suited = model.suited_to(frame)
+        design = WeightedDesign(suited, suited.encode(frame, keep=True), pilot.weight)
+        penalties = specification.penalty.on(suited, design.total_weight.sum())
+        estimate = first_estimate(design, penalties) if estimate is None else estimate
+        return PilotFit(design, pilot.chunk, estimate, penalties, specification.covariance.wanted)
+
+    if specification.sampler.moves_anchor and not plan.runner.state.saved:
+        return share_sweeps(models, fit, sizes, specification.estimator.tolerance)
+    pilots = list(itertools.starmap(fit, itertools.zip_longest(models, journal.decisions.estimates or ())))
+    if journal.decisions.estimates is None:
+        journal.record(replace(journal.decisions, estimates=[each.coefficients for each in pilots]))
+    return [SharedSweep(each, [number]) for number, each in enumerate(pilots)]
+
+
+def _place_models(
+    plan: Plan, models: Sequence[Model], sweeps: Sequence[SharedSweep], ledger: Ledger, pilot: Sample
+) -> list[Placed]:
+    rows, found = cache(lambda: plan.runner.row_filter.frame(pilot.table)), {}
+    for sweep, (_, members) in enumerate(sweeps):
+        swept = ledger.counts[sweep]
+        for number in members:
+            if len(members) == 1:
+                found[number] = Placed(swept, sweep)
+                continue
+            (model,) = _on_levels(plan, [swept.of(models[number].suited_to(rows()))], rows)
+            member = Member(swept.model, model, ledger.total(sweep).information)
+            found[number] = Placed(swept.of(model), sweep, member)
+    return [found[number] for number in range(len(models))]
 
 
 def _settle_levels(plan: Plan, ledger: Ledger, pilot: Sample) -> None:
@@ -185,15 +220,18 @@ def _all_rows(plan: Plan) -> Sampled:
         for counts in (every := list(map(CellCounts, models))):
             counts.add(frame)
         models = _on_levels(plan, every, lambda: frame)
+        placed = [
+            Placed(counts.of(model), n) for n, (counts, model) in enumerate(zip(every, models, strict=True))
+        ]
     full = Full(specification.sampler, specification.estimator.tolerance)
-    return Sampled(models, sample, tally, full)
+    return Sampled(placed, sample, tally, full)
 
 
 def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
     """Each model on the sample."""
     frame, scanned, found = plan.runner.row_filter.frame(sampled.sample.table), sampled.scanned, []
-    for number in range(len(sampled.models)):
-        inputs = _on_sample(plan, sampled, number, frame)
+    for placed in sampled.models:
+        inputs, number = _on_sample(plan, sampled, placed, frame), placed.sweep
         exact = inputs.exact
         if exact.lowest == exact.highest and exact.lowest in inputs.model.family.bounds:
             raise DataError(
@@ -204,25 +242,28 @@ def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
             eta = scanned.eta[number] if scanned.eta else None
             reach = scanned.reach[number] if scanned.reach else None
             expansions = scanned.ledger.expansions(number, inputs.design, inputs.chunk, eta, reach)
+            if placed.member is not None:
+                expansions = list(map(placed.member.expansion, expansions))
             inputs = replace(inputs, expansions=expansions)
         found.append(inputs)
     return found
 
 
-def _on_sample(plan: Plan, sampled: Sampled, number: int, frame: ModelFrame) -> FitInputs:
-    covariance, sample, model = plan.specification.covariance, sampled.sample, sampled.models[number]
+def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) -> FitInputs:
+    covariance, sample, model = plan.specification.covariance, sampled.sample, placed.counts.model
     design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
     if sampled.scanned is None:
         exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
-        (cells := CellCounts(model)).add(frame)
     else:
-        exact, cells = sampled.scanned.ledger.total(number), sampled.scanned.ledger.counts[number]
+        exact = sampled.scanned.ledger.total(placed.sweep)
+        if placed.member is not None:
+            exact = placed.member.moments(exact)
 
     def joined(rows: Sample) -> FitInputs:
         known = sample.identifiers[sample.stratum == CERTAINTY]
         new = rows.take(np.flatnonzero(~np.isin(rows.identifiers, known)))
         larger = replace(sampled, sample=count_certainty_units_once(Sample.join([sample, new])))
-        return _on_sample(plan, larger, number, plan.runner.row_filter.frame(larger.sample.table))
+        return _on_sample(plan, larger, placed, plan.runner.row_filter.frame(larger.sample.table))
 
     return FitInputs(
         design,
@@ -232,6 +273,6 @@ def _on_sample(plan: Plan, sampled: Sampled, number: int, frame: ModelFrame) -> 
         exact.weight if covariance.frequency else sampled.tally.used,
         exact,
         sample.chunk,
-        Counts.of(cells, frame),
+        Counts.of(placed.counts, frame),
         joined=joined,
     )

@@ -163,8 +163,7 @@ class Ledger:
             self._latest[number], self._groups[number] = _recoded(
                 old, new, self._latest[number], self._groups[number]
             )
-            before, self.counts[number] = self.counts[number], CellCounts(new)
-            self.counts[number].absorb(before)
+            self.counts[number] = self.counts[number].of(new)
         self.models, self._candidates = models, []
 
     def expansions(

@@ -64,11 +64,15 @@ class PilotFit:
         return contributions(self.model, self.rows, self.anchor, self.wanted)
 
     @cached_property
-    def inverse(self) -> Square:
-        """Of the Hessian, on the scale of the whole data."""
+    def hessian(self) -> Square:
+        """On the scale of the whole data."""
         prior, null = weak_prior(self.design), self.design.null
         objective = Objective(self.model, self.rows, self.design.total_weight, [prior], self.penalties)
-        return Cholesky((objective(self.coefficients) or objective(null) or prior(null)).hessian).inverse
+        return (objective(self.coefficients) or objective(null) or prior(null)).hessian
+
+    @cached_property
+    def inverse(self) -> Square:
+        return Cholesky(self.hessian).inverse
 
     @cached_property
     def single_precision_limits(self) -> ndarray:

@@ -54,6 +54,7 @@ def valid(name):
     x, ones, key = matrix(), np.ones, np.uint64(1)
     table, codes = np.array([address(COLUMN)]), np.arange(ROWS, dtype=np.int32) % 3
     cells = [np.array([0, 2, 6]), np.arange(6, dtype=np.uint32), ones((3, 6)), ones((2, 3))]
+    picks = [0, ones(4), ones(4, np.int64), ones(4, np.int64)]
     forms = Forms.of(np.eye(3)[None], x.position, x.counted, False)
     values = {
         "cumulate": lambda: [ones((3, 6)), np.array([0, 0, 1, 1, 1, 1], np.uint32), *cells],
@@ -68,8 +69,17 @@ def valid(name):
         ],
         **dict.fromkeys(LOSSES, lambda: [ones((1, 9)), ones(9), 1.5, ones((5, 9))]),
         "softmax": lambda: [ones((2, 9)), ones(9), 0.0, ones((8, 9))],
-        "block_totals": lambda: [ones(65), ones(2)],
-        "within_blocks": lambda: [ones(65), ones(2), key, ones(3, np.int64)],
+        "horizons": lambda: [ones((2, 3)), ones(3), ones(3), 1.0, ones((2, 3))],
+        "block_totals": lambda: [ones(65), ones(65, bool), 65, ones(2)],
+        "block_arrivals": lambda: [ones(65), ones(65, bool), 65, np.array([64.0, 65]), 1.0, key, 0, *picks],
+        "above": lambda: [ones(65), 0.5, 0, *picks],
+        "tally_codes": lambda: [codes, ones(ROWS, bool), ones((packing.TALLIES, 3), np.int64)],
+        "take_words": lambda: [
+            np.array([[table[0, 0], 0, 64, 0, 0, 0, 0, 0]]),
+            ROWS,
+            np.arange(3),
+            ones((1, 3), np.int64),
+        ],
         "logarithm": lambda: list(ones((2, 9))),
         "residual_norms": lambda: [ones((2, 9)), ones((3, 9)), 0.1, ones(9)],
         "strata": lambda: [ones(9), np.arange(40.0), ones(9, np.uint32)],
@@ -103,7 +113,8 @@ KERNELS = {
 # Dimensions that may have any length, or that this call does not use, as (kernel, argument, axis).
 FREE = {
     ("strata", "cuts", 0),
-    ("within_blocks", "rows", 0),
+    ("above", "priority", 0),
+    ("tally_codes", "counts", 1),
     ("group_totals", "out", 0),
     *((name, "shifts", 0) for name in ("per_row", "over_rows")),
     *((name, "value", 1) for name in ("per_row", "over_rows", "group_totals")),
@@ -168,7 +179,7 @@ def test_longer_or_empty_arrays_and_odd_values_are_safe_or_refused(name):
         ("arrivals", "starts", 7),
         ("translate", "codes", 3),
         ("mark_used", "codes", 3),
-        ("within_blocks", "rows", 2),
+        ("take_words", "rows", ROWS),
         ("count_codes", "cells", 3),
         ("per_row", "stops", GROUP + 1),
         ("group_totals", "group", 3),

@@ -275,13 +275,38 @@ def test_arrivals_are_a_poisson_process_with_each_rows_score_as_its_rate():
     np.testing.assert_array_equal(until(100.0)[2], rows[times < 100])
 
 
-def test_rows_are_drawn_from_blocks_in_proportion_to_their_scores():
-    score = np.resize([0.0, 1, 3], draws.BLOCK + 6)
-    draws.block_totals(score, totals := np.empty(2))
-    np.testing.assert_allclose(totals, [score[: draws.BLOCK].sum(), score[draws.BLOCK :].sum()])
-    draws.within_blocks(score, totals, np.uint64(3), rows := np.ones(4000, np.int64))
-    counts, own = np.bincount(rows, minlength=len(score))[draws.BLOCK :], score[draws.BLOCK :]
-    assert stats.chisquare(counts[own > 0], 4000 * own[own > 0] / own.sum()).pvalue > 0.01
+@pytest.mark.parametrize("form", ["scores", "used", "all"])
+def test_rows_arrive_from_blocks_at_the_rate_of_their_scores(form):
+    rows = 2 * draws.BLOCK + 6
+    score = np.resize({"scores": [0.0, 1, 3], "used": [1.0, 0, 1], "all": [1.0]}[form], rows)
+    given = score[: rows * (form == "scores")], score[: rows * (form == "used")] > 0, rows, np.empty(3)
+    assert draws.block_totals(*given) == score.sum()
+    np.testing.assert_array_equal(given[-1], np.cumsum(score)[[draws.BLOCK - 1, 2 * draws.BLOCK - 1, -1]])
+    times, cells, picked = np.empty(9000), *np.empty((2, 9000), np.int64)
+    found = draws.block_arrivals(*given, 30.0, np.uint64(3), 7, 2, times, cells, picked)
+    counts, expected = np.bincount(picked[2:found], minlength=rows), 30 * score[score > 0]
+    assert not counts[score == 0].any()
+    assert stats.chi2.sf(((counts[score > 0] - expected) ** 2 / expected).sum(), len(expected)) > 0.01
+    assert (cells[2:found] == 7).all()
+    assert stats.kstest(times[2:found] / 30, "uniform").pvalue > 0.01
+
+
+def test_rows_above_a_threshold_are_counted_even_where_there_is_no_room():
+    priority = np.random.default_rng(0).random(200)
+    times, cells, picked = np.empty(9), *np.empty((2, 9), np.int64)
+    wanted = np.flatnonzero(priority > 0.9)
+    assert draws.above(priority, 0.9, 3, 1, times, cells, picked) == 1 + len(wanted) > 9
+    np.testing.assert_array_equal([picked[1:], -times[1:]], [wanted[:8], priority[wanted[:8]]])
+
+
+def test_horizons_and_tallies_equal_their_formulas():
+    mass, least, wanted = np.array([[1.0, 4, 2], [3, 0, 2]]), np.array([8.0, 1, 1]), np.array([10.0, 20, 0])
+    with np.errstate(divide="ignore"):
+        draws.horizons(mass, least, wanted, 5.0, found := np.empty((2, 3)))
+        np.testing.assert_allclose(found, (wanted > 0) * (wanted / np.maximum(mass.sum(0), least) + 5 / mass))
+    codes, used = np.arange(50, dtype=np.int32) % 7, np.arange(50) % 3 > 0
+    packing.tally_codes(codes, used, counts := np.zeros((packing.TALLIES, 7), np.int64))
+    np.testing.assert_array_equal(counts.sum(axis=0), np.bincount(codes[used]))
 
 
 @pytest.mark.parametrize(

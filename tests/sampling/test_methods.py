@@ -19,16 +19,16 @@ PUBLISHED = {"shrinkage": 0, "strata": 1, "size": 500, "pilot_size": 400, "seed"
 @pytest.fixture
 def pilots(monkeypatch):
     """The pilot estimates of the test, in the user's coefficients, with the light ridge all but off."""
-    found, real = [], steps.fit_pilots
+    found, real = [], steps._fit_pilots
 
     def recording(*arguments):
         fits = real(*arguments)
         found[:] = [
-            each.anchor.coefficients.reshape(-1, each.model.width) @ each.model.to_user.T for each in fits
+            each.anchor.coefficients.reshape(-1, each.model.width) @ each.model.to_user.T for each, _ in fits
         ]
         return fits
 
-    monkeypatch.setattr(steps, "fit_pilots", recording)
+    monkeypatch.setattr(steps, "_fit_pilots", recording)
     monkeypatch.setattr(pilot_fit, "_NUMERIC_PRECISION", 1e-12)
     monkeypatch.setattr(pilot_fit, "_LEVEL_PRECISION", 1e-12)
     return found

@@ -18,10 +18,10 @@ from numpy import ndarray
 from streamsub.design.exact import Comparison, compare, compare_integers, integers
 from streamsub.design.levels import narrowed
 from streamsub.design.nodes import Constant, Fault, Lookup, Node, Type
-from streamsub.design.values import Decoded, missing, numbers
+from streamsub.design.values import Decoded, decoded, missing, numbers
 from streamsub.sources.base import Bounds
 from streamsub.sources.decimals import EXACT_BELOW
-from streamsub.sources.times import SECOND, Moment, clock_offsets, counts, find_zone, tick
+from streamsub.sources.times import Moment, clock_seconds, counts, tick
 
 _IN_ARROW: dict[Comparison, str] = {
     operator.eq: "equal",
@@ -73,6 +73,10 @@ class Or(Condition):
 
 @dataclass(frozen=True)
 class IsNull(Condition):
+    @property
+    def required(self) -> tuple[str, ...]:
+        return ()
+
     def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
         return missing(batch.column(self.operands[0].name)).astype(np.float64)
 
@@ -98,7 +102,7 @@ class CompareTimes(Compare):
     """Two columns. If only one has a zone, the other is set against the clocks of that zone."""
 
     def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
-        arrays = [_decoded(batch.column(side.name)) for side in self.operands]
+        arrays = [decoded(batch.column(side.name)) for side in self.operands]
         zones = [getattr(side.column.value_type, "tz", None) for side in self.operands]
         left, right = (integers(counts(array)) for array in arrays)
         comparison = self.comparison
@@ -106,24 +110,11 @@ class CompareTimes(Compare):
             holds = comparison(left, right)
         else:
             (left, left_rest), (right, right_rest) = (
-                _seconds(values, tick(array.type), None if all(zones) else zone)
+                clock_seconds(values, tick(array.type), None if all(zones) else zone)
                 for values, array, zone in zip((left, right), arrays, zones, strict=True)
             )
             holds = np.where(left == right, comparison(left_rest, right_rest), comparison(left, right))
         return np.where(missing(arrays[0]) | missing(arrays[1]), np.nan, holds)
-
-
-def _seconds(ticks: ndarray, size: int, zone: str | None) -> tuple[ndarray, Any]:
-    """Whole seconds, on the zone's clocks if one is given; and the nanoseconds beyond them."""
-    if size >= SECOND:
-        seconds, rest = ticks.astype(np.int64) * (size // SECOND), 0
-    else:
-        seconds, rest = ticks // (SECOND // size), ticks % (SECOND // size) * size
-    rules = find_zone(zone) if zone else None
-    if rules is None:
-        return seconds, rest
-    seconds = np.clip(seconds, -(2**62), 2**62)  # a sentinel such as the largest int64 must not wrap around
-    return seconds + clock_offsets(seconds, rules), rest
 
 
 @dataclass(frozen=True)
@@ -179,7 +170,7 @@ class MatchTime(Match):
     """The literals are nanoseconds since 1970."""
 
     def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
-        array = _decoded(batch.column(self.subject.name))
+        array = decoded(batch.column(self.subject.name))
         return self._on_integers(counts(array), (Fraction(x, tick(array.type)) for x in self.literals))
 
     def _ends(self, known: Bounds) -> tuple[Any, Any] | None:
@@ -196,7 +187,7 @@ class MatchNumber(Match):
         return [alias for bits in widths if (alias := narrowed(literal, bits)) != literal]
 
     def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
-        array, comparison = _decoded(batch.column(self.subject.name)), self.comparison
+        array, comparison = decoded(batch.column(self.subject.name)), self.comparison
         if pa.types.is_integer(array.type):
             return self._on_integers(array, self.literals)
         if (self.subject.whole and self._large) or any(x != float(x) for x in self.literals):
@@ -225,7 +216,3 @@ class MatchNumber(Match):
         if self.subject.whole and isinstance(low, float) and max(high, -low) >= EXACT_BELOW:
             return math.nextafter(low, -math.inf), math.nextafter(high, math.inf)  # they were rounded
         return low, high
-
-
-def _decoded(array: pa.Array) -> pa.Array:
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array

@@ -3,20 +3,25 @@
 import re
 from collections.abc import Mapping
 
+import pyarrow as pa
+
+from streamsub.sources.base import Column
+
 _MISSING = "In a filter, test for a missing value with 'x is None' or 'x is not None'."
 _LIST = "Test for one of several values with 'x in [1, 2]' or 'x not in [1, 2]'."
 _RANGE = "Write a range as '1 <= x <= 2'."
 _PATTERN = "There are no patterns. List the values, as in \"g in ['a', 'b']\"."
 _LOGIC = "Join conditions with 'and', 'or' and 'not', in lower case."
-_CHOICE = "A condition counts as 1 or 0, so write a choice as I((x > 0) * a + (x <= 0) * b)."
+_CHOICE = "Write a choice as where(x > 0, a, b)."
+_SPLINE = "The splines are bs(x, df=5), the natural cr(x, df=4, constraints='center') and the cyclic cc."
+_PARTS = "The parts of a time are year(t), quarter(t), month(t), day(t), weekday(t), hour(t) and minute(t)."
+_ELAPSED = "The time between two is days(end - start), or hours, minutes or seconds."
+TIME_HINT = " Take a number from it, such as hour(t), days(t) or days(end - start)."
 _CATEGORY = "Write C(x) for a category, or C(x, Treatment('level')) to choose its reference."
 _POWER = "A power is **, as in I(x**2)."
 _DATE = "Write a date as quoted text, as in \"day >= '2024-01-31'\"."
 _TRUTH = "Write True and False."
-PAIR_HINT = (
-    " For successes s and failures f, write 'I(s / (s + f)) ~ x', with a column of s + f as the weights."
-    " For a sum, write I(s + f)."
-)
+PAIR_HINT = " For successes s and failures f, write 'cbind(s, f) ~ x'. For a sum, write I(s + f)."
 
 _SYNTAX = {
     r"(?i)\bis\s+(not\s+)?(null|na|nan|missing)\b|(?-i:\bIS\b)": _MISSING,
@@ -29,6 +34,8 @@ _SYNTAX = {
     r"\bas\.(numeric|integer|double)\b|::|(?i:\bcast\s*\()": "Columns need no cast.",
     r"(?i)\bcase\s+when\b|\bif\b.*\belse\b": _CHOICE,
     r"\b(AND|OR|NOT|And|Or|Not)\b|&&|\|\||!(?!=)": _LOGIC,
+    r"(?i)\bextract\s*\(": _PARTS,
+    r"(?i)\binterval\s+['\d]": _ELAPSED,
     r"<>": "Inequality is !=.",
     r"(?<![=!<>])=(?!=)|===": "Equality is ==.",
     r"\^": _POWER,
@@ -43,13 +50,23 @@ _FORMULA = {
 }
 _FUNCTIONS = {
     "factor as_factor ordered relevel i categorical astype": _CATEGORY,
-    "isna isnull notna notnull isnan is_null is_not_null cases coalesce ifnull": _MISSING,
+    "isna isnull notna notnull isnan is_null is_not_null cases": _MISSING,
+    "coalesce ifnull nvl fill_null replace_na nan_to_num": "Write fillna(x, value).",
     "isin is_in c": _LIST,
     "between": _RANGE,
     "startswith endswith contains grepl": _PATTERN,
-    "ifelse where if_else iif": _CHOICE,
-    "poly pow power square": _POWER,
-    "cbind": PAIR_HINT.strip(),
+    "ifelse if_else iif case_when select": _CHOICE,
+    "pow power square": _POWER,
+    "cbind": "It belongs left of ~, as in 'cbind(s, f) ~ x'.",
+    "ns s te rcs spline splines cs": _SPLINE,
+    "ntile quantile": "For bands with equal rows, write qcut(x, 10).",
+    "digitize width_bucket findinterval": "For bands, write cut(x, [0, 25, 40, inf]).",
+    "fct_lump fct_lump_min": "Write lump(g, 1000), for levels with at least so many rows.",
+    "standardize zscore": "Write scale(x).",
+    "clamp": "Write clip(x, 0, 10).",
+    "hash farm_fingerprint md5 random rand": "To split rows by an identifier, write fold(id, 10).",
+    "extract date_part datepart date_trunc strftime wday weekdays dayofweek dow mday yday": _PARTS,
+    "datediff date_diff difftime timestampdiff epoch julianday": _ELAPSED,
     "ln": "The natural logarithm is log.",
     "min pmin least": "The smaller of two is minimum(a, b).",
     "max pmax greatest": "The larger of two is maximum(a, b).",
@@ -82,6 +99,14 @@ def formula_hint(formula: str) -> str:
 
 def function_hint(name: str) -> str:
     return "" if name == "C" else _listed(name.rpartition(".")[2], _FUNCTIONS)
+
+
+def type_hint(column: Column) -> str:
+    if pa.types.is_duration(column.type):
+        return f" Write days({column.name}), or hours, minutes or seconds."
+    if pa.types.is_struct(column.type) and column.type.num_fields:
+        return f" Name one of its fields, as in {column.name}.{column.type.field(0).name}."
+    return ""
 
 
 def column_hint(name: str) -> str:

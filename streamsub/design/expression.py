@@ -9,11 +9,13 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 
 from streamsub import limits
+from streamsub.design.arguments import NO_LITERAL, literal, shorten
+from streamsub.design.calls import CALLS, accessor_node, call_node
+from streamsub.design.choices import CompareLevels, Text
 from streamsub.design.conditions import (
     And,
     Compare,
@@ -25,12 +27,13 @@ from streamsub.design.conditions import (
     Not,
     Or,
 )
-from streamsub.design.dialects import column_hint, function_hint, syntax_hint
+from streamsub.design.derived import calls_in
+from streamsub.design.dialects import TIME_HINT, column_hint, syntax_hint, type_hint
+from streamsub.design.exact import Comparison
 from streamsub.design.literals import match_literal
 from streamsub.design.nodes import Apply, Constant, Lookup, Node, Type
-from streamsub.design.operations import FUNCTIONS, NEGATIVE, OPERATORS, POWER, Operation
-from streamsub.design.transforms import TRANSFORMS
-from streamsub.errors import DataError, UsageError, suggest
+from streamsub.design.operations import NEGATIVE, OPERATORS, POWER, Operation
+from streamsub.errors import DataError, UsageError, listing, suggest
 from streamsub.sources.base import Column, Kind
 
 _LOGIC = {ast.And: And, ast.BitAnd: And, ast.Or: Or, ast.BitOr: Or}
@@ -45,14 +48,13 @@ _COMPARISONS = {
 }
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([^\W\d]\w*)""")
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
-_NO_LITERAL = object()
 
 
 class Parsed:
     """The syntax of one expression, and the means to turn any part of it into a node."""
 
     def __init__(self, text: str, columns: Mapping[str, Column]) -> None:
-        self.text, self._columns = text, columns
+        self.text, self.columns = text, columns
         self._quoted: list[str] = []
         if len(text) > limits.FORMULA_CHARACTERS:
             raise UsageError(f"An expression may have at most {limits.FORMULA_CHARACTERS:,} characters.")
@@ -108,8 +110,11 @@ class Parsed:
         return None
 
     def node(self, syntax: ast.AST) -> Node:
-        if (name := self.name(syntax)) is not None:
-            return lookup(name, self._columns)
+        name = self.name(syntax)
+        if name not in self.columns and (part := accessor_node(self, syntax)) is not None:
+            return part
+        if name is not None:
+            return lookup(name, self.columns)
         match syntax:
             case ast.Constant(value=bool(value)):
                 return Constant(Type.BOOLEAN, int(value))
@@ -118,11 +123,13 @@ class Parsed:
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self.number(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return self._arithmetic(NEGATIVE, syntax, operand)
+                return self.arithmetic(NEGATIVE, syntax, self.number(operand))
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return _negate(self.condition(operand))
             case ast.BinOp(left=left, op=operation, right=right) if type(operation) in OPERATORS:
-                return self._arithmetic(OPERATORS[type(operation)], syntax, left, right)
+                return self.arithmetic(
+                    OPERATORS[type(operation)], syntax, self.number(left), self.number(right)
+                )
             case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _LOGIC:
                 return _join(_LOGIC[type(operation)], [self.condition(left), self.condition(right)])
             case ast.BoolOp(op=connective, values=values):
@@ -130,21 +137,28 @@ class Parsed:
             case ast.Compare(left=left, ops=operations, comparators=rights):
                 sides = zip([left, *rights], operations, rights, strict=False)
                 return _join(And, [self._compare(*side) for side in sides])
-            case ast.Call(func=function, args=arguments, keywords=keywords):
-                return self._call(syntax, self.name(function) or "", [] if keywords else arguments)
+            case ast.Call():
+                return call_node(self, syntax)
         raise UsageError(
             f"{shorten(self.source(syntax))!r} is not allowed. An expression has columns, numbers, "
-            f"arithmetic, comparisons and the functions {', '.join(FUNCTIONS)}; it cannot run code."
+            f"arithmetic, comparisons and the functions {', '.join(CALLS)}; it cannot run code."
             f"{syntax_hint(self.source(syntax))}"
         )
+
+    def value(self, syntax: ast.AST) -> Node:
+        """Where a text may be written out too."""
+        return Text(Type.TEXT, text) if isinstance(text := literal(syntax), str) else self.node(syntax)
 
     def number(self, syntax: ast.AST) -> Node:
         node = self.node(syntax)
         if node.type in (Type.TEXT, Type.TIME):
             what = "text" if node.type is Type.TEXT else "dates or times"
+            subject = (
+                f"Column {node.name!r} holds" if isinstance(node, Lookup) else f"{self.source(syntax)} is"
+            )
             raise UsageError(
-                f"Column {node.columns[0]!r} holds {what}, but {shorten(self.text)} needs a number."
-                f"{syntax_hint(self.text)}"
+                f"{subject} {what}, but {shorten(self.text)} needs a number."
+                f"{syntax_hint(self.text)}{TIME_HINT * (node.type is Type.TIME)}"
             )
         return node
 
@@ -157,39 +171,33 @@ class Parsed:
             )
         return node
 
-    def _arithmetic(self, operation: Operation, whole: ast.AST, *parts: ast.AST) -> Node:
-        operands = tuple(self.number(part) for part in parts)
+    def arithmetic(self, operation: Operation, whole: ast.AST, *operands: Node) -> Node:
         closed = operation.integer_levels and (operation is not POWER or isinstance(operands[1], Constant))
         integer = closed and all(operand.type is not Type.REAL for operand in operands)
         return Apply(Type.INTEGER if integer else Type.REAL, operation, operands, shorten(self.source(whole)))
 
-    def _call(self, whole: ast.AST, name: str, arguments: list[ast.expr]) -> Node:
-        name = name.removeprefix("np.").removeprefix("numpy.")
-        if name == "I" and len(arguments) == 1:
-            return self.node(arguments[0])
-        if name in TRANSFORMS:
-            raise UsageError(
-                f"{shorten(self.source(whole))} is only allowed as a whole factor of a formula, as in "
-                f"'y ~ {name}(log(x)) * g', and not inside an expression or a filter."
-            )
-        if name not in FUNCTIONS:
-            raise UsageError(
-                f"{shorten(self.source(whole))!r} is not allowed here.{function_hint(name)} The functions "
-                f"are I, {', '.join(FUNCTIONS)}, with {', '.join(TRANSFORMS)}, C and offset as whole terms; "
-                "a formula cannot run code."
-            )
-        expected = FUNCTIONS[name].arguments
-        if len(arguments) != expected:
-            raise UsageError(f"{name} takes {expected} argument(s) in {shorten(self.text)!r}.")
-        return self._arithmetic(FUNCTIONS[name], whole, *arguments)
+    def _column_name(self, syntax: ast.AST) -> str | None:
+        name = self.name(syntax)
+        return name if name in self.columns or accessor_node(self, syntax) is None else None
+
+    def _compare_levels(self, first: Node, comparison: Comparison, second: Node) -> Node:
+        if comparison not in (operator.eq, operator.ne):
+            raise UsageError(f"Computed text is only compared with ==, != and in: {shorten(self.text)!r}.")
+        for text, other in ((first, second), (second, first)):
+            if isinstance(text, Text) and (known := other.possible) is not None and text.value not in known:
+                raise UsageError(
+                    f"In {shorten(self.text)!r}, no row can be {text.value!r}. The levels are "
+                    f"{listing(map(repr, known))}."
+                )
+        return CompareLevels(Type.BOOLEAN, (first, second), comparison)
 
     def _compare(self, left: ast.expr, operation: ast.cmpop, right: ast.expr) -> Node:
-        name = self.name(left)
+        name = self._column_name(left)
         if isinstance(operation, ast.Is | ast.IsNot):
             if name is None or literal(right) is not None:
                 hint = syntax_hint(self.text) or (" Use ==." if name else " Test each column on its own.")
                 raise UsageError(f"'is' is only for 'COLUMN is None' in {shorten(self.text)!r}.{hint}")
-            node: Node = IsNull(Type.BOOLEAN, (lookup(name, self._columns),))
+            node: Node = IsNull(Type.BOOLEAN, (lookup(name, self.columns),))
             return _negate(node) if isinstance(operation, ast.IsNot) else node
         if isinstance(operation, ast.In | ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple | ast.Set) or not right.elts:
@@ -197,14 +205,20 @@ class Parsed:
             node = _join(Or, [self._compare(left, ast.Eq(), item) for item in right.elts])
             return _negate(node) if isinstance(operation, ast.NotIn) else node
         forward, backward = _COMPARISONS[type(operation)]
-        for column, comparison, other in ((name, forward, right), (self.name(right), backward, left)):
-            if column is not None and (value := literal(other)) is not _NO_LITERAL:
-                return match_literal(lookup(column, self._columns), comparison, value)
-        first, word = self.node(left), self.name(right)
-        if first.type is Type.TEXT and word is not None and word not in self._columns:
+        for column, comparison, other in ((name, forward, right), (self._column_name(right), backward, left)):
+            if column is not None and (value := literal(other)) is not NO_LITERAL:
+                return match_literal(lookup(column, self.columns), comparison, value)
+        first, word = self.value(left), self._column_name(right)
+        if first.type is Type.TEXT and word is not None and word not in self.columns:
             hint = column_hint(word) or f" Text goes in quotes: {shorten(word)!r}."
-            raise UsageError(f"There is no column {shorten(word)!r}.{hint} {suggest(word, self._columns)}")
-        second = self.node(right)
+            raise UsageError(f"There is no column {shorten(word)!r}.{hint} {suggest(word, self.columns)}")
+        second = self.value(right)
+        if first.type is second.type is Type.TEXT and not (
+            isinstance(first, Lookup) and isinstance(second, Lookup)
+        ):
+            return self._compare_levels(first, forward, second)
+        if isinstance(first, Text) or isinstance(second, Text):
+            raise UsageError(f"{shorten(self.text)!r} compares a number with a text. Leave out the quotes.")
         if first.type is second.type and first.type in (Type.TEXT, Type.TIME):
             kind = CompareTexts if first.type is Type.TEXT else CompareTimes
             return kind(Type.BOOLEAN, (first, second), forward)
@@ -213,24 +227,19 @@ class Parsed:
         return Compare(Type.BOOLEAN, (first, second), forward)
 
 
-def literal(syntax: ast.AST) -> Any:
-    match syntax:
-        case ast.Constant(value=None | str() | int() | float() as value):
-            return value
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(number) | float(number))):
-            return -number
-    return _NO_LITERAL
-
-
 def lookup(name: str, columns: Mapping[str, Column]) -> Lookup:
     if name not in columns:
+        if (owner := columns.get(name.partition(".")[0])) is not None and owner.problem:
+            raise DataError(f"{owner.problem} A struct's fields can be named in Parquet, Arrow and Polars.")
         raise UsageError(f"There is no column {shorten(name)!r}.{column_hint(name)} {suggest(name, columns)}")
     column = columns[name]
     if column.problem:
         raise DataError(column.problem)
     stored = column.value_type
     if column.kind is Kind.OTHER:
-        raise DataError(f"Column {name!r} has the type {column.type}, which a model cannot use.")
+        raise DataError(
+            f"Column {name!r} has the type {column.type}, which a model cannot use.{type_hint(column)}"
+        )
     if pa.types.is_string(stored) or pa.types.is_large_string(stored):
         return Lookup(Type.TEXT, column)
     if pa.types.is_temporal(stored):
@@ -242,11 +251,17 @@ def lookup(name: str, columns: Mapping[str, Column]) -> Lookup:
 
 def parse_condition(text: str, columns: Mapping[str, Column]) -> Node:
     parsed = Parsed(text, columns)
-    return parsed.condition(parsed.root)
+    condition = parsed.condition(parsed.root)
+    check_stateless(condition, "a filter")
+    return condition
 
 
-def shorten(text: str) -> str:
-    return text if len(text) <= 120 else text[:117] + "..."
+def check_stateless(node: Node, place: str) -> None:
+    for call in (each for each in calls_in(node) if not each.transform.ready):
+        raise UsageError(
+            f"{call.text} is learnt from the rows used, so it cannot be part of {place}. Write its numbers "
+            "out, as in cut(x, [0, 10, inf]) or (x - 5) / 2."
+        )
 
 
 def _negate(node: Node) -> Node:

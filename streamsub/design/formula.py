@@ -3,16 +3,18 @@
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from math import prod
 
 from streamsub import limits
-from streamsub.design.expression import shorten
+from streamsub.design.arguments import shorten
+from streamsub.design.conditions import IsNull
 from streamsub.design.nodes import Lookup
+from streamsub.design.responses import response_of, successes_and_trials
 from streamsub.design.syntax import Piece, Structure, parse_structure
+from streamsub.design.transforms.base import Learnt
 from streamsub.design.variables import (
-    Transformed,
     Variable,
-    as_number,
     column_variable,
     parse_variable,
     quote,
@@ -23,6 +25,7 @@ from streamsub.sources.base import Column, Kind, Role
 from streamsub.sources.columns import type_name
 
 Term = tuple[Variable, ...]  # the intercept is the empty term
+_LEVELS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -32,15 +35,17 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Variable, ...]
     warnings: tuple[str, ...] = field(default=(), compare=False)  # on how its text was understood
+    trials: Variable | None = None  # of binomial counts, which are the weights
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         response = () if self.response is None else (self.response,)
         return tuple(dict.fromkeys(itertools.chain(response, *self.terms, self.offsets)))
 
-    def substituted(self, new: Mapping[Variable, Variable]) -> "Formula":
-        terms = tuple(tuple(new.get(variable, variable) for variable in term) for term in self.terms)
-        return replace(self, terms=terms)
+    def with_states(self, states: Mapping[str, Learnt]) -> "Formula":
+        new = {each: each.with_states(states) for each in self.variables}
+        *terms, offsets = (tuple(map(new.__getitem__, each)) for each in (*self.terms, self.offsets))
+        return replace(self, terms=tuple(terms), offsets=offsets)
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         """The same response and offsets with other terms, and the text that says so."""
@@ -69,22 +74,35 @@ def parse_formula(
     family: Family,
     columns: Mapping[str, Column],
     groups: Mapping[str, tuple[str, ...]],
-    weights: str | None = None,
+    weights: Collection[str] = (),
+    declared_order: bool = False,
 ) -> Formula:
+    """`weights` names the columns that they come from."""
     dotted: dict[str, Column] = {}  # what a dot could stand for
 
+    @cache
     def variables(piece: Piece) -> Sequence[Variable]:
-        if not piece.is_name:
-            return [parse_variable(piece.text, piece.text, columns)]
-        return [column_variable(name, columns) for name in groups.get(piece.text, [piece.text])]
+        if piece.is_name:
+            found = [column_variable(name, columns) for name in groups.get(piece.text, [piece.text])]
+        else:
+            found = [parse_variable(piece.text, piece.text, columns)]
+        return list(map(_ranked, found)) if declared_order else found
+
+    def left_side(piece: Piece) -> tuple[Variable, Variable | None]:
+        counts = None if piece.is_name else successes_and_trials(piece.text, columns, family)
+        return counts or (response_of(variables(piece), family), None)
 
     def others(response: Piece) -> list[str]:
-        taken = {weights, *(name for each in variables(response) for name in each.node.columns)}
-        dotted.update((name, column) for name, column in columns.items() if name not in taken)
+        taken = {*weights, *left_side(response)[0].node.columns}
+        dotted.update(
+            (name, column)
+            for name, column in columns.items()
+            if name not in taken and column.role is not Role.FIELD
+        )
         return [name for name, column in dotted.items() if _in_dot(column)]
 
     structure = parse_structure(text, others)
-    response = _response(variables(structure.response), family)
+    response, trials = left_side(structure.response)
     terms: dict[frozenset[str], Term] = {}
     offsets: list[Variable] = []
     for pieces in structure.terms:
@@ -108,8 +126,12 @@ def parse_formula(
     terms.pop(frozenset([response.label]), None)
     if not terms:
         raise UsageError(f"The formula {shorten(text)!r} has no terms to fit.")
-    formula = Formula(text, response, tuple(terms.values()), tuple(offsets))
-    warnings = [*_dot_warnings(dotted.values(), structure, formula), *_order_warnings(formula)]
+    formula = Formula(text, response, tuple(terms.values()), tuple(offsets), trials=trials)
+    _check_tests_for_missing(formula)
+    warnings = [
+        *_dot_warnings(dotted.values(), structure, formula),
+        *_order_warnings(formula, declared_order),
+    ]
     warnings += [
         f"A power in a formula gives interactions, so it leaves {piece.text} as it is. For a power of its "
         f"values, write I({piece.text}**2)."
@@ -147,31 +169,46 @@ def _why_left_out(column: Column) -> str:
     return "unreadable" if column.problem else type_name(column.type)
 
 
-def _order_warnings(formula: Formula) -> Iterator[str]:
+def _check_tests_for_missing(formula: Formula) -> None:
+    required = {name for each in formula.variables for name in each.node.required}
     for variable in formula.variables:
-        if variable.categorical and variable.reference is None and isinstance(variable.node, Lookup):
-            order = variable.node.column.declared_order()
-            if order is None or order:
-                shown = f", starting {', '.join(order)}" if order else ""
-                yield (
-                    f"Column {variable.node.name!r} declares an order for its levels{shown}. That is not "
-                    "used: the reference is the first in sorted order. To choose it, write "
-                    f"C({_written_name(variable.node.name)}, Treatment({order[0] if order else 'level'}))."
+        for name in (each.columns[0] for each in variable.node.walk() if isinstance(each, IsNull)):
+            if name in required:
+                raise UsageError(
+                    f"{shorten(variable.label)}: a row with a missing value in {name!r} is dropped, so the "
+                    f"formula cannot test for one. To keep such rows, write fillna({_written_name(name)}, 0) "
+                    "wherever else it is used."
                 )
 
 
-def _response(variables: Sequence[Variable], family: Family) -> Variable:
-    if len(variables) != 1 or variables[0].is_offset or not variables[0].node.columns:
-        raise UsageError("The response must be one column, or an expression in columns.")
-    if isinstance(given := variables[0], Transformed):
-        raise UsageError(f"The response cannot be {given.label}: a transform belongs to the right of ~.")
-    response = replace(variables[0], categorical=True) if family.needs_classes else as_number(variables[0])
-    if response.categorical and not family.has_classes:
-        raise UsageError(
-            f"The response {response.label!r} is categorical, but the {family.name} family needs numbers. "
-            "The families for classes are binomial, softmax and svm."
-        )
-    return response
+def _ordering_column(variable: Variable) -> Column | None:
+    """The one whose levels it gives."""
+    read = [each.column for each in variable.node.walk() if isinstance(each, Lookup)]
+    return read[0] if variable.categorical and len(set(read)) == 1 else None
+
+
+def _ranked(variable: Variable) -> Variable:
+    column = _ordering_column(variable)
+    return replace(variable, ranking=tuple((column and column.declared_order()) or ()))
+
+
+def _order_warnings(formula: Formula, declared_order: bool) -> Iterator[str]:
+    for variable in formula.variables:
+        if variable.categorical and variable.reference is None and isinstance(variable.node, Lookup):
+            name, order = variable.node.name, variable.node.column.declared_order()
+            start = f"Column {name!r} declares an order for its levels"
+            choose = f"C({_written_name(name)}, Treatment({repr(order[0]) if order else 'level'}))"
+            if order is None:
+                yield (
+                    f"{start}. That is not used, since its files do not list them: the reference is the "
+                    f"first in sorted order. To choose it, write {choose}, or give C the levels=[...]."
+                )
+            elif order and not declared_order:
+                yield (
+                    f"{start}, starting {', '.join(map(repr, order[:_LEVELS_SHOWN]))}. That is not used: the "
+                    f"reference is the first in sorted order. To choose it, write {choose}. To use the "
+                    "order, add level_order='declared' (--level-order declared)."
+                )
 
 
 def _written_name(name: str) -> str:

@@ -138,6 +138,7 @@ class ModelFrame:
     extras: tuple[Variable, ...] = ()
     dropped: int = 0  # for missing values
     missing: Counter[str] = field(default_factory=Counter)
+    outside: Counter[str] = field(default_factory=Counter)  # of a transform's domain, by what became of them
     # What one reader of the frame has worked out for a model, for the next: its rows, and its counts by cell.
     encoded: Any = None
     counts: dict[int, Any] = field(default_factory=dict)

@@ -27,7 +27,7 @@ def match_literal(subject: Lookup, comparison: Comparison, value: Any) -> Match:
     if kind is Type.TEXT:
         return MatchText(Type.BOOLEAN, (subject,), comparison, (value,))
     if kind is Type.TIME:
-        return MatchTime(Type.BOOLEAN, (subject,), comparison, (_instant(value, subject),))
+        return MatchTime(Type.BOOLEAN, (subject,), comparison, (instant(value, subject),))
     if isinstance(value, str) and comparison in (operator.eq, operator.ne):
         value = _key_value(value, subject)
     if isinstance(value, str) or not abs(value) < 1e308:
@@ -45,7 +45,7 @@ def _key_value(text: str, subject: Lookup) -> Any:
     return math.ulp(0) if texts and as_number(text) not in texts else text
 
 
-def _instant(text: str, subject: Lookup) -> int | Fraction:
+def instant(text: str, subject: Lookup) -> int | Fraction:
     held, moment = subject.column.value_type, parse_moment(text)
     if moment is None:
         raise UsageError(f"{text!r} is not one date or time. Write it as '2024-01-31 12:00:00'.")

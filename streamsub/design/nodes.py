@@ -5,20 +5,24 @@ node is asked for its `exact` values instead.
 """
 
 import enum
+import math
 import operator
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.categories import computed_levels, stored_levels
 from streamsub.design.exact import Exact, calculate, is_large
 from streamsub.design.operations import Operation
-from streamsub.design.values import Decoded, all_finite, numbers
+from streamsub.design.transforms.base import Domain, Learnt
+from streamsub.design.values import Coded, Decoded, Level, all_finite, numbers
 from streamsub.errors import DataError
-from streamsub.sources.base import Bounds, Column
+from streamsub.sources.base import Bounds, Column, Kind
+from streamsub.sources.decimals import EXACT_BELOW
 
 
 class Type(enum.Enum):
@@ -30,11 +34,13 @@ class Type(enum.Enum):
 
 
 class Fault(NamedTuple):
-    """Rows where an operation on finite values has no finite result."""
+    """Rows where an operation on finite values has no finite result, or that lie outside a transform's
+    domain."""
 
     rows: ndarray
-    node: "Apply | Derived"
+    node: Any  # with the `text` that it was written as
     operands: list[ndarray]
+    domain: Domain | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,41 @@ class Node:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for child in self.children for name in child.columns))
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The columns in which a missing value always leaves the row without a value."""
+        return tuple(dict.fromkeys(name for child in self.children for name in child.required))
+
+    def walk(self) -> Iterator["Node"]:
+        """Every node of the tree, children first."""
+        for child in self.children:
+            yield from child.walk()
+        yield self
+
+    def with_states(self, states: Mapping[str, Learnt]) -> Self:
+        """With what its transforms have learnt, by the text of each one's call."""
+
+        def learnt(value: Any) -> Any:
+            if type(value) is tuple:
+                return tuple(map(learnt, value))
+            return value.with_states(states) if isinstance(value, Node) else value
+
+        return replace(self, **{each.name: learnt(getattr(self, each.name)) for each in fields(self)})
+
+    @property
+    def is_category(self) -> bool:
+        """Whether a formula takes it as one without being told."""
+        return self.type in (Type.TEXT, Type.BOOLEAN)
+
+    @property
+    def possible(self) -> Sequence[Level] | None:
+        """Every level that it can have, if that is known without the rows."""
+        return [False, True] if self.type is Type.BOOLEAN else None
+
+    def order(self, levels: Sequence[Level]) -> Sequence[Level]:
+        """Its sorted levels as a design has them, the reference first."""
+        return levels
 
     def exact_columns(self, exact: bool) -> set[str]:
         """The columns that must be read without rounding, for `exact` or else for `evaluate`."""
@@ -64,6 +105,13 @@ class Node:
 
     def exact(self, batch: Decoded, faults: list[Fault]) -> Exact:
         return Exact(self.evaluate(batch, faults))
+
+    def levels(self, batch: Decoded, faults: list[Fault]) -> Coded:
+        if self.type is Type.BOOLEAN:
+            values = np.broadcast_to(self.evaluate(batch, faults), len(batch))
+            return Coded(np.nan_to_num(values, nan=-1).astype(np.int32), [False, True])
+        smallest_integer = 0 if self.type is Type.INTEGER else EXACT_BELOW if self.whole else math.inf
+        return computed_levels(self.exact(batch, faults), len(batch), smallest_integer)
 
     def outcomes(self, bounds: Mapping[str, Bounds]) -> set[bool]:
         """What this condition can come to on rows within the bounds."""
@@ -97,6 +145,19 @@ class Lookup(Node):
     @property
     def columns(self) -> tuple[str, ...]:
         return (self.name,)
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def is_category(self) -> bool:
+        return super().is_category or self.column.kind is Kind.CATEGORY
+
+    def levels(self, batch: Decoded, faults: list[Fault]) -> Coded:
+        if self.column.storage.rounded:
+            self.exact(batch, faults)  # raises if it holds whole numbers that cannot be told apart
+        return stored_levels(batch.column(self.name), self.column)
 
     def exact_columns(self, exact: bool) -> set[str]:
         return {self.name} if exact else set()
@@ -168,19 +229,3 @@ class Apply(Node):
                 rows = rows & np.isfinite(operand)
             faults.append(Fault(np.broadcast_to(rows, len(batch)), self, operands))
         return result
-
-
-@dataclass(frozen=True)
-class Derived(Node):
-    """Stands for a transform's result, so that it is not taken for its operand."""
-
-    operand: Node
-    from_levels: bool
-    text: str
-
-    @property
-    def children(self) -> tuple[Node, ...]:
-        return (self.operand,)
-
-    def exact_columns(self, exact: bool) -> set[str]:
-        return self.operand.exact_columns(self.from_levels)

@@ -29,6 +29,28 @@ def _log(values: ndarray) -> ndarray:
     return out.reshape(values.shape)
 
 
+def _trials(successes: ndarray, failures: ndarray) -> ndarray:
+    return np.where((successes < 0) | (failures < 0), np.nan, successes + failures)
+
+
+def _share(successes: ndarray, failures: ndarray) -> ndarray:
+    return successes / (successes + failures)
+
+
+def _round(values: ndarray, decimals: ndarray) -> ndarray:
+    return np.round(values, int(decimals))
+
+
+def _round_whole(values: ndarray, decimals: ndarray) -> ndarray:
+    """Half to even, as NumPy rounds, without its detour through doubles."""
+    found = (
+        np.frompyfunc(round, 2, 1)(values.astype(object), min(int(decimals[0]), 0))
+        if decimals[0] < 0
+        else values
+    )
+    return np.asarray(found)
+
+
 FUNCTIONS = {
     "log": Operation(_log),
     "log1p": Operation(np.log1p),
@@ -41,9 +63,14 @@ FUNCTIONS = {
     "cos": Operation(np.cos),
     "floor": Operation(np.floor, 1, operator.pos),
     "ceil": Operation(np.ceil, 1, operator.pos),
+    "sign": Operation(np.sign, 1, np.sign, True),
     "minimum": Operation(np.minimum, 2, np.minimum, True),
     "maximum": Operation(np.maximum, 2, np.maximum, True),
 }
+ROUND = Operation(_round, 2, _round_whole, True)
+# For `cbind`. A negative count leaves no value.
+TRIALS = Operation(_trials, 2)
+SHARE = Operation(_share, 2)
 NEGATIVE = Operation(np.negative, 1, operator.neg, True)
 POWER = Operation(operator.pow, 2, operator.pow, True)
 OPERATORS = {

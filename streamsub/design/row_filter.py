@@ -12,7 +12,8 @@ from numpy import ndarray
 
 from streamsub.design.frame import BatchOrigin, Gathered, InPlace, ModelFrame, Stored, Values
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import Coded, Decoded, missing, nulls_of, numbers
+from streamsub.design.transforms.base import Action, Learnt
+from streamsub.design.values import Coded, Decoded, missing, nulls_of, numbers, undefined
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
@@ -60,8 +61,10 @@ class RowFilter:
         factors = tuple(variable for variable in dict.fromkeys(variables) if variable.categorical)
         return cls(every, tuple(read), factors, **rules)
 
-    def substituted(self, new: Mapping[Variable, Variable]) -> "RowFilter":
-        variables, factors = (tuple(new.get(v, v) for v in group) for group in (self.variables, self.factors))
+    def with_states(self, states: Mapping[str, Learnt]) -> "RowFilter":
+        variables, factors = (
+            tuple(v.with_states(states) for v in each) for each in (self.variables, self.factors)
+        )
         return replace(self, variables=variables, factors=factors)
 
     @property
@@ -99,16 +102,19 @@ class RowFilter:
             wanted = np.broadcast_to(self.where.evaluate(decoded, []) == 1, len(batch))
         if self.weights is not None and not values.superset(self.weights.key).all():
             weighs = values.at(self.weights.key) != 0
-            if nulls := [arrays[name] for name in self.weights.node.columns if arrays[name].null_count]:
+            if nulls := [arrays[name] for name in self.weights.node.required if arrays[name].null_count]:
                 weighs |= np.any(list(map(nulls_of, nulls)), axis=0)
             wanted = weighs if wanted is None else wanted & weighs
         gaps, extremes = self._inspect(decoded, stored, rest)
         for name in self._deciding:
             if name not in gaps and arrays[name].null_count:
                 gaps[name] = nulls_of(arrays[name])
+        gaps = {name: gaps[name] for name in self._deciding if name in gaps} | self._unfilled(stored, gaps)
         if wanted is not None or gaps:
-            frame = self._drop(frame, wanted, {name: gaps[name] for name in self._deciding if name in gaps})
-        self._check(frame, rest, extremes, faults)
+            frame = self._drop(frame, wanted, gaps)
+        if faults:
+            frame = self._keep_to_domains(frame, [each for each in faults if each.domain])
+        self._check(frame, rest, extremes, [each for each in faults if not each.domain])
         return frame
 
     def frame(self, table: pa.Table) -> ModelFrame:
@@ -131,7 +137,27 @@ class RowFilter:
     @cached_property
     def _deciding(self) -> list[str]:
         """The columns in which a missing value drops the row."""
-        return list(dict.fromkeys(name for variable in self.variables for name in variable.node.columns))
+        return list(dict.fromkeys(name for variable in self.variables for name in variable.node.required))
+
+    @cached_property
+    def _optional(self) -> dict[str, list[str]]:
+        """By variable, the other columns. It may have a value without theirs."""
+        found = {
+            v.key: [name for name in v.node.columns if name not in self._deciding] for v in self.variables
+        }
+        return {key: names for key, names in found.items() if names}
+
+    def _unfilled(self, stored: Mapping[str, Any], gaps: Mapping[str, ndarray]) -> dict[str, ndarray]:
+        """By optional column, the rows that its gaps do leave without a value."""
+        found: dict[str, ndarray] = {}
+        for variable in (each for each in self.variables if each.key in self._optional):
+            names, values = (
+                [name for name in self._optional[variable.key] if name in gaps],
+                stored[variable.outputs[0].key],
+            )
+            if names and not isinstance(values, Gathered) and (rows := undefined(values)) is not None:
+                found |= {name: found.get(name, False) | gaps[name] & rows for name in names}
+        return found
 
     @cached_property
     def _coded_anyway(self) -> set[str]:
@@ -172,6 +198,8 @@ class RowFilter:
         """None unless it depends on one coded column, of which every entry has a usable value."""
         names = self._sources[variable.key]
         if len(names) != 1 or not isinstance(array := arrays[names[0]], pa.DictionaryArray):
+            return None
+        if variable.key in self._optional and array.null_count:
             return None
         entries, last = array.dictionary, known.get(variable.key)
         if last is None or not entries.equals(last[0]):
@@ -225,6 +253,28 @@ class RowFilter:
                 used &= ~lost
         frame.dropped = before - (after := int(np.count_nonzero(used)))
         return frame.using(used) if after < len(used) else frame
+
+    def _keep_to_domains(self, frame: ModelFrame, faults: Sequence[Fault]) -> ModelFrame:
+        """Rows that lie outside a transform's domain are dropped, refused or kept, in that order."""
+        used = np.ones(len(frame.batch), bool) if frame.used is None else frame.used
+        for action in (Action.DROP, Action.REFUSE, Action.KEEP):
+            for rows, node, (values,), domain in faults:
+                if domain is None or domain.action is not action or not (rows := rows & used).any():
+                    continue
+                if action is Action.REFUSE or (action is Action.DROP and not self.drop_missing):
+                    row = int(rows.argmax())
+                    raise DataError(
+                        f"{node.text} meets the value {_shown(values[row])} in {frame.origin.locate(row)}, "
+                        f"which is outside {domain.extent}. {domain.advice}, or leave such rows out with "
+                        "--where."
+                    )
+                count = int(np.count_nonzero(rows))
+                # The same call may be part of several variables.
+                frame.outside[f"lie outside {domain.extent} of {node.text}, and {domain.effect}"] = count
+                if action is Action.DROP:
+                    frame.missing[node.text] += count
+                    frame.dropped, used = frame.dropped + count, used & ~rows
+        return frame if used is frame.used or used.all() else frame.using(used)
 
     def _check(
         self,
@@ -297,7 +347,7 @@ def _refuse_among(
 
 
 def _shown(value: Any) -> str:
-    return repr(value) if isinstance(value, str) else f"{value:g}"
+    return repr(value) if isinstance(value, str) else f"{value:.15g}"
 
 
 def _refuse_extreme(frame: ModelFrame, subject: str, values: ndarray) -> None:

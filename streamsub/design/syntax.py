@@ -15,8 +15,9 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from streamsub import limits
+from streamsub.design.arguments import shorten
 from streamsub.design.dialects import PAIR_HINT, formula_hint
-from streamsub.design.expression import Parsed, shorten
+from streamsub.design.expression import Parsed
 from streamsub.errors import UsageError
 
 # Losses may repeat before the parser merges them, so the bound on its work is looser than that on a model.

@@ -76,10 +76,10 @@ _FLAT_TYPES = {
 
 def concatenate(parts: Iterable[Taken | pa.Table]) -> pa.Table:
     """Rows that an earlier run stored may have narrower numbers than the data has now."""
-    tables = []
+    tables: list[pa.Table] = []
     for types, run in itertools.groupby(parts, lambda part: part.types if isinstance(part, Taken) else None):
         own: list[Any] = list(run)
-        tables += own if types is None else [_as_table(own)]
+        tables += map(plain, own) if types is None else [_as_table(own)]
     return tables[0] if len(tables) == 1 else pa.concat_tables(tables, promote_options="permissive")
 
 

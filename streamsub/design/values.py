@@ -96,6 +96,26 @@ def _from_dictionary(array: pa.DictionaryArray) -> Coded:
     return Coded(indices.to_numpy().astype(np.int32, copy=False), array.dictionary.to_pylist())
 
 
+def decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def undefined(values: ndarray | Coded) -> ndarray | None:
+    """The rows without a value, if there may be any."""
+    if isinstance(values, Coded):
+        return values.codes < 0 if values.codes.min(initial=0) < 0 else None
+    return None if all_finite(values) else ~np.isfinite(values)
+
+
+def mixed(keys: ndarray) -> ndarray:
+    """The first output of the SplitMix64 generator (Steele, Lea and Flood) from each of these seeds."""
+    found = keys + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        found ^= found >> np.uint64(shift)
+        found *= np.uint64(factor)
+    return found ^ found >> np.uint64(31)
+
+
 def all_finite(values: ndarray) -> bool:
     """A quick test. It may say no for finite values so large that their squares overflow."""
     return bool(np.isfinite(values @ values))

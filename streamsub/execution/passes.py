@@ -77,6 +77,11 @@ class Tally:
     used: int = 0
     dropped: int = 0
     missing: dict[str, int] = field(default_factory=dict)
+    outside: dict[str, int] = field(default_factory=dict)  # as `ModelFrame.outside`
+
+    @classmethod
+    def of(cls, frame: ModelFrame) -> "Tally":
+        return cls(len(frame.batch), len(frame), frame.dropped, dict(frame.missing), dict(frame.outside))
 
     def add(self, other: "Tally") -> None:
         self.read += other.read
@@ -84,6 +89,12 @@ class Tally:
         self.dropped += other.dropped
         if other.missing:
             self.missing = dict(Counter(self.missing) + Counter(other.missing))
+        if other.outside:
+            self.outside = dict(Counter(self.outside) + Counter(other.outside))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{count:,} row(s) {outcome}." for outcome, count in self.outside.items()]
 
 
 class Visit(NamedTuple):
@@ -153,7 +164,7 @@ def read_chunk(task: Task) -> Result:
     np.empty(_WARM_HEAP_BYTES, np.uint8)
     with np.errstate(all="ignore"):
         for frame in frames(task.chunk, task.row_filter, task.limit):
-            tally.add(Tally(len(frame.batch), len(frame), frame.dropped, dict(frame.missing)))
+            tally.add(Tally.of(frame))
             if len(frame):
                 for collector in task.collectors:
                     collector.add(frame)

@@ -94,6 +94,7 @@ class Family(abc.ABC):
     has_dispersion: ClassVar[bool] = False
     has_likelihood: ClassVar[bool] = True
     has_classes: ClassVar[bool] = False  # a text response is accepted
+    takes_counts: ClassVar[bool] = False  # a share of successes, with the trials as its weight
     needs_classes: ClassVar[bool] = False  # a numeric response is taken as class labels too
     multinomial: ClassVar[bool] = False  # each class but the first has coefficients of its own
     has_margin: ClassVar[bool] = False  # the loss is zero beyond one, and the "mean" is a decision value

@@ -18,7 +18,7 @@ class Binomial(Exponential):
     links = (LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY)
     canonical_link = LOGIT
     responses = "between 0 and 1; for other labels use a comparison such as I(y == 2)"
-    has_classes = True
+    has_classes = takes_counts = True
 
     @property
     def bounds(self) -> tuple[float, ...]:

@@ -84,6 +84,7 @@ class DesignVariable(Record):
     source: str
     levels: Sequence[Level] | None
     state: Mapping[str, Any] | None = None  # what a transform learnt
+    inner_states: Mapping[str, Mapping[str, Any]] | None = None  # the same for calls within it, by their text
 
 
 class Design(Record):

@@ -38,5 +38,6 @@ EstimatorName = Literal["anchored", "weighted", "unweighted"]
 
 WeightType = Literal["variance", "frequency"]
 Missing = Literal["drop", "error"]
+LevelOrder = Literal["sorted", "declared"]
 StrataBy = Literal["count", "mass"]
 PilotName = Literal["auto", "uniform", "balanced"]

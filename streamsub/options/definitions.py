@@ -41,7 +41,7 @@ class Options:
         None, float, "Negative binomial: variance = mean + alpha mean^2. Default: 1."
     )
     power: float | None = _model(None, float, "Tweedie: the variance power. Default: 1.5.")
-    weights: str | None = _model(None, str, "A column of case weights.", metavar="COLUMN")
+    weights: str | None = _model(None, str, "Case weights: a column, or an expression.", metavar="COLUMN")
     weight_type: str = _model(
         "variance",
         str,
@@ -51,6 +51,12 @@ class Options:
     where: str | None = _model(None, str, "Use only the rows where this holds.", metavar="EXPR")
     missing: str = _model(
         "drop", str, "What to do with a row that has a missing value.", choices=choices.Missing
+    )
+    level_order: str = _model(
+        "sorted",
+        str,
+        "The order of a category's levels, of which the first is the reference.",
+        choices=choices.LevelOrder,
     )
     ridge: float = _model(
         0.0, float, "L2 penalty on the mean loss; the intercept is free.", least=0, most=1e100

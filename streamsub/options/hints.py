@@ -60,7 +60,7 @@ FIT_OPTIONS = _by_name(
         "multi_class": 'Use family="softmax".',
         "drop_first contrasts categorical reference": "The first level is the reference. To choose another, "
         "write C(g, Treatment('level')) in the formula.",
-        "standardize normalize scale_predictors": "Columns are not standardised. Write I(x / 10) to rescale.",
+        "standardize normalize scale_predictors": "Write scale(x) in the formula.",
         "X y endog exog target features": _ARRAYS,
         "distribution dist loss": 'Name the family, as in family="poisson".',
         "chunksize chunk_size batch_size memory mem max_memory": 'Use memory_limit="2GB", for example.',

@@ -81,10 +81,12 @@ def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
         specification.estimator.check_shared()
     with open_plan(request, specification) as plan:
         columns = sample_columns(plan.runner, request.keep, request.out)
-        table = sample_table(plan.runner, take_sample(plan).sample, columns, plan.journal.decisions.seed)
+        table = sample_table(
+            plan.runner, (sampled := take_sample(plan)).sample, columns, plan.journal.decisions.seed
+        )
         if request.out is not None:
             write_sample(table, request.out)
-        return table, plan.warnings
+        return table, [*plan.warnings, *sampled.tally.warnings]
 
 
 def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:

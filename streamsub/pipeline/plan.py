@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsub.design.formula import Formula, parse_formula, with_every_term
-from streamsub.design.nodes import Node, Type
+from streamsub.design.nodes import Node
+from streamsub.design.responses import parse_weights
 from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Variable, column_variable
 from streamsub.errors import DataError, UsageError
@@ -46,13 +47,15 @@ def open_plan(
     with contextlib.ExitStack() as stack:
         with progress.stage("plan"):
             source, where, executor = stack.enter_context(open_data(request.data, options, request.client))
+            weights = None if options.weights is None else parse_weights(options.weights, source.columns)
+            taken, declared = weights.node.columns if weights else (), options.level_order == "declared"
             parsed = [
-                parse_formula(text, specification.family, source.columns, source.groups, options.weights)
+                parse_formula(text, specification.family, source.columns, source.groups, taken, declared)
                 for text in (*request.formulas, *candidates)
             ]
             _check_together(parsed, bool(candidates))
             formulas = [with_every_term(parsed)] if candidates else parsed
-            row_filter = _row_filter(formulas, source, where, specification)
+            row_filter = _row_filter(formulas, source, where, weights, specification)
             if not source.chunks:
                 reason = "No row can match the filter" if source.rows else "There are no rows"
                 raise DataError(f"{reason} in {source.label}.")
@@ -68,7 +71,7 @@ def open_plan(
             stack.callback(state.close)
             runner = Runner(source.for_reading(row_filter.columns), row_filter, executor, state, progress)
             learnt = learn_transforms(runner)
-            formulas, parsed = ([each.substituted(learnt) for each in group] for group in (formulas, parsed))
+            formulas, parsed = ([each.with_states(learnt) for each in group] for group in (formulas, parsed))
             journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)
         priors = np.array(request.priors or [1.0] * len(formulas))
         warnings = [
@@ -93,23 +96,27 @@ def _check_together(formulas: Sequence[Formula], candidates: bool) -> None:
 
 
 def _row_filter(
-    formulas: Sequence[Formula], source: Source, where: Node | None, specification: Specification
+    formulas: Sequence[Formula],
+    source: Source,
+    where: Node | None,
+    weights: Variable | None,
+    specification: Specification,
 ) -> RowFilter:
-    options = specification.options
+    options, trials = specification.options, formulas[0].trials
+    if trials is not None:
+        if weights is not None:
+            raise UsageError(
+                "With cbind(s, f) the weights are the trials, s + f. To count a row w times, write "
+                "cbind(w * s, w * f)."
+            )
+        specification.estimator.check(specification.family, replace(options, weights=trials.source))
     return RowFilter.over(
         [variable for formula in formulas for variable in formula.variables],
         source.columns,
         where=where,
-        weights=None if options.weights is None else _weights(options.weights, source),
+        weights=weights or trials,
         extra=tuple(column_variable(name, source.columns) for name in specification.covariance.columns),
         response=formulas[0].response,
         family=specification.family,
         drop_missing=options.missing == "drop",
     )
-
-
-def _weights(name: str, source: Source) -> Variable:
-    variable = column_variable(name, source.columns)
-    if variable.node.type in (Type.TEXT, Type.TIME):
-        raise UsageError(f"The weights column {name!r} must hold numbers.")
-    return replace(variable, categorical=False)

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamsub._version import __version__
 from streamsub.design.compact import submatrix
+from streamsub.design.derived import calls_in
 from streamsub.design.formula import term_name
 from streamsub.design.model import Model
 from streamsub.design.variables import Transformed
@@ -55,7 +56,7 @@ def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
         rows_excluded=source.rows - tally.used - tally.dropped,
         missing_by_column=tally.missing,
         reads=plan.runner.decoded / source.rows,
-        warnings=tuple(plan.warnings),
+        warnings=(*plan.warnings, *tally.warnings),
         notes=tuple(plan.runner.progress.notes),
         coefficients=(),
         options=specification.options.defining() | chosen,
@@ -226,6 +227,13 @@ def _design(model: Model) -> schema.Design:
                 source=each.source,
                 levels=model.levels.get(each.key),
                 state=each.transform.state if isinstance(each, Transformed) else None,
+                inner_states={
+                    call.source: call.transform.state
+                    for call in calls_in(each.node)
+                    if call.transform.state is not None
+                    and not (isinstance(each, Transformed) and call is each.node)
+                }
+                or None,
             )
             for each in variables
         ],
@@ -270,6 +278,8 @@ def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
     ]
     if single:
         found.append(f"Constant, with one level only in the rows used: {listing(single)}.")
+    for each in (each for each in model.formula.variables if isinstance(each, Transformed)):
+        found += [f"{each.label} {text}." for text in each.transform.warnings(model.levels.get(each.key, ()))]
     if np.isnan(outcome.dispersion):
         found.append("There are no more rows than parameters, so there are no standard errors.")
     return found

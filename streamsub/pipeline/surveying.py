@@ -31,13 +31,15 @@ def build_models(
 
     add_new_levels(runner, journal)
     if (levels := journal.decisions.levels) is None:
-        guess = glance(runner)
+        factors = runner.row_filter.factors
+        guess = {each.key: sorted(known) for each in factors if (known := each.node.possible) is not None}
+        guess |= glance(runner, [each for each in factors if each.key not in guess]) or {}
+        levels = guess | survey(runner, factors=[each for each in factors if each.key not in guess])
         try:
-            build(guess) if guess else None
+            build(levels) if guess and all(levels.values()) else None
         except (DataError, UsageError):
-            guess = None  # unused levels may be to blame
-        levels = guess or survey(runner)
-        journal.record(replace(journal.decisions, levels=levels, guessed=guess is not None))
+            guess, levels = {}, survey(runner)  # unused levels may be to blame
+        journal.record(replace(journal.decisions, levels=levels, guessed=bool(guess)))
     if not all(levels.values()):
         raise no_rows(runner, runner.run("survey", [Gather()]))
     return build(levels)

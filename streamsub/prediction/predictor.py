@@ -27,6 +27,7 @@ from streamsub.prediction.restore import Restored, wrong_kind
 _AT_BOUND = 1e-6
 _UNDETERMINED = 1e4
 _ROUNDING = 1e-9  # a row's product with the probe is of order 1 unless it is zero
+OUTSIDE = "outside: "  # starts the keys of the counts that `ModelFrame.outside` gives
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Predictor:
     def columns(self, frame: ModelFrame, counts: Counter[str]) -> list[pa.Array]:
         """The kind's columns for every row of the batch. `counts` gains the reasons for nulls."""
         counts["missing"] += frame.dropped
+        counts.update({OUTSIDE + outcome: count for outcome, count in frame.outside.items()})
         frame = self._known_levels(frame, counts)
         values = np.full((len(self.kind.schema), len(frame.batch)), np.nan)
         if len(frame):
@@ -171,7 +173,7 @@ def _fill_typical(model: Model, frame: ModelFrame, present: tuple[Variable, ...]
     typical = {
         block.numeric: shift for block, shift in zip(model.layout.blocks, model.basis.shifts, strict=True)
     }
-    for variable in absent:
+    for variable in (output for each in absent for output in each.outputs):
         frame.values[variable.key] = (
             Coded(np.zeros(len(frame), np.int32), [model.levels[variable.key][0]])
             if variable.categorical

@@ -10,12 +10,13 @@ from numpy import ndarray
 
 from streamsub import limits
 from streamsub.design.basis import Basis
+from streamsub.design.calls import parse_transform
+from streamsub.design.derived import Derived, is_ready
 from streamsub.design.expression import Parsed
 from streamsub.design.formula import Formula
 from streamsub.design.model import Model
 from streamsub.design.nodes import Constant, Lookup, Type
-from streamsub.design.transforms import Transform
-from streamsub.design.variables import Transformed, Variable, parse_transform, parse_variable
+from streamsub.design.variables import Transformed, Variable, parse_variable
 from streamsub.errors import DataError, StreamsubError, UsageError
 from streamsub.families import make_family
 from streamsub.families.base import Family
@@ -128,33 +129,35 @@ def _needed(record: FitRecord) -> set[int]:
         number
         for number, entry in enumerate(entries)
         # A single level has no column, and any other level must still be noticed.
-        if re.search(rf":{re.escape(entry.label)}[:\[]", names)
-        or len(entry.levels or ()) == 1
-        or _has_several_columns(entry)
+        if re.search(rf":{re.escape(entry.label)}[:\[]", names) or len(entry.levels or ()) == 1
     }
 
 
-def _has_several_columns(entry: DesignVariable) -> bool:
-    """A placeholder stands for one."""
-    with reporting_damage("The model file", StreamsubError):
-        parsed = Parsed(entry.source, {})
-        transform = parse_transform(parsed, parsed.root)
-    return transform is not None and len(_learnt(transform, entry).suffixes) > 1
-
-
-def _learnt(transform: Transform, entry: DesignVariable) -> Transform:
+def _learnt(variable: Variable, entry: DesignVariable) -> Variable:
+    states = {text: dict(state) for text, state in (entry.inner_states or {}).items()}
+    if isinstance(variable, Transformed) and entry.state is not None:
+        states[variable.node.source] = dict(entry.state)
     try:
-        transform = replace(transform, state=None if entry.state is None else dict(entry.state))
-        sound = transform.ready and transform.categorical == (entry.levels is not None)
+        variable = variable.with_states(states)
+        sound = is_ready(variable.node)
+        sound &= not isinstance(variable, Transformed) or variable.categorical == (entry.levels is not None)
     except (ValueError, LookupError, TypeError):
         sound = False
     with reporting_damage("The model file"):
         require(sound, f"the state of {entry.label}", "one that it can learn")
-    return transform
+    return variable
 
 
 def _placeholder(entry: DesignVariable) -> Variable:
-    return Variable(entry.label, entry.source, Constant(Type.REAL, 0.0), entry.levels is not None)
+    """For a variable that is not read. It has the same columns."""
+    nothing = Constant(Type.REAL, 0.0)
+    with reporting_damage("The model file", StreamsubError):
+        parsed = Parsed(entry.source, {})
+        transform = parse_transform(parsed, parsed.root)
+    if transform is None or entry.levels is not None:
+        return Variable(entry.label, entry.source, nothing, entry.levels is not None)
+    node = Derived(Type.REAL, nothing, transform, entry.source)
+    return _learnt(Transformed(entry.label, entry.source, node, False), entry)
 
 
 def _variable(entry: DesignVariable, columns: Mapping[str, Column], place: str) -> Variable:
@@ -164,8 +167,8 @@ def _variable(entry: DesignVariable, columns: Mapping[str, Column], place: str) 
         raise DataError(
             f"The model needs {entry.label}, which cannot be taken from {place}. {error}"
         ) from None
-    if isinstance(variable, Transformed):
-        return replace(variable, transform=_learnt(variable.transform, entry))
+    if isinstance(variable := _learnt(variable, entry), Transformed):
+        return variable
     levels = entry.levels
     node = variable.node
     if not isinstance(node, Lookup) or node.type not in (Type.TEXT, Type.TIME):

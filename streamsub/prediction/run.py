@@ -16,13 +16,13 @@ from streamsub.errors import UsageError, listing
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.executor import Executor
 from streamsub.execution.opening import open_data
-from streamsub.execution.passes import batch_rows
+from streamsub.execution.passes import Tally, batch_rows
 from streamsub.execution.progress import Progress, log
 from streamsub.model_file.schema import AverageRecord, FitRecord
 from streamsub.prediction.destination import open_destination
 from streamsub.prediction.kept import kept_column
 from streamsub.prediction.parquet import GROUP_BYTES
-from streamsub.prediction.predictor import Predictor
+from streamsub.prediction.predictor import OUTSIDE, Predictor
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, restore
 from streamsub.prediction.tasks import Part, PredictionPlan, compute_part, write_part
@@ -142,6 +142,8 @@ def _warnings(
     def names(chosen: np.ndarray) -> str:
         return listing(np.array(restored.model.layout.names)[chosen.any(axis=0)])
 
+    outside = {key.removeprefix(OUTSIDE): count for key, count in counts.items() if key.startswith(OUTSIDE)}
+    yield from Tally(outside=outside).warnings
     if counts["unseen"]:
         yield f"{counts['unseen']:,} row(s) have a level that the fit never saw, so no prediction."
     if counts["separated"]:

@@ -71,7 +71,7 @@ class Scan(Collector):
         self._scorers, self.moments, self.draws = scorers, moments, draws
 
     def identity(self) -> Any:
-        plan = replace(self.draws.plan, least_mass=np.zeros(0))
+        plan = replace(self.draws.plan, least_mass=np.zeros(0), least_priority=())
         return "scan", plan, self._scorers, [sums.identity() for sums in self.moments]
 
     def spawn(self, index: int, chunk: Chunk) -> Self:

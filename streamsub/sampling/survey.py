@@ -65,9 +65,11 @@ def levels_in(frame: ModelFrame, variables: Sequence[Variable]) -> dict[str, lis
     return found.summary()
 
 
-def survey(runner: Runner, chunks: Sequence[int] | None = None) -> dict[str, list[Level]]:
+def survey(
+    runner: Runner, chunks: Sequence[int] | None = None, factors: Sequence[Variable] | None = None
+) -> dict[str, list[Level]]:
     """Read just the categorical columns, and those of the filter."""
-    full, variables = runner.row_filter, runner.row_filter.factors
+    full, variables = runner.row_filter, runner.row_filter.factors if factors is None else factors
     found = Survey(variables)
     if variables:
         visits = None if chunks is None else list(map(Visit, chunks))
@@ -77,13 +79,13 @@ def survey(runner: Runner, chunks: Sequence[int] | None = None) -> dict[str, lis
     return found.summary()
 
 
-def glance(runner: Runner) -> dict[str, list[Level]] | None:
+def glance(runner: Runner, factors: Sequence[Variable]) -> dict[str, list[Level]] | None:
     """A guess at the levels from the files' dictionaries, or None where a survey is the better way.
 
     The caller must check the guess: a dictionary may list unused levels, and may lack used ones.
     """
     source, full = runner.source, runner.row_filter
-    names = [variable.node.columns for variable in full.factors]
+    names = [variable.node.columns for variable in factors]
     pieces = [each for chunk in source.chunks for each in members(chunk)]
     large = runner.rows >= _ROWS_WORTH_A_GLANCE * len(pieces)
     if not (large and source.list_values and full.where is None and set(map(len, names)) == {1}):
@@ -93,13 +95,16 @@ def glance(runner: Runner) -> dict[str, list[Level]] | None:
     listed = list(runner.executor.map(partial(source.list_values, columns), files))
     if any(each is None for each in listed):
         return None
-    found = Survey(full.factors)
+    found = Survey(factors)
     try:
         for number, column in enumerate(columns):
             entries = pa.chunked_array([each[number] for each in listed]).unique()
-            own = [variable for variable in full.factors if variable.node.columns == (column.name,)]
-            frame = RowFilter(tuple(own), (column,)).frame(pa.table({column.name: entries}))
-            found.merge(dict.fromkeys(found.summary(), ()) | levels_in(frame, own), 0)
+            own = [variable for variable in factors if variable.node.columns == (column.name,)]
+            if column.nulls != 0:  # which `fillna` makes a level
+                entries = pa.concat_arrays([entries, pa.nulls(1, entries.type)])
+            for variable in own:
+                frame = RowFilter((variable,), (column,)).frame(pa.table({column.name: entries}))
+                found.merge(dict.fromkeys(found.summary(), ()) | levels_in(frame, [variable]), 0)
     except DataError:
         return None
     return found.summary() if all(found.summary().values()) else None

@@ -20,12 +20,13 @@ class Kind(enum.Enum):
 
 
 class Role(enum.Enum):
-    """What a column was to pandas."""
+    """What a column was to its writer."""
 
     DATA = enum.auto()
     ROW_LABELS = enum.auto()  # an index without a name
     INDEX = enum.auto()  # a DataFrame's named index
     STORED_INDEX = enum.auto()  # a named index, written among the columns
+    FIELD = enum.auto()  # of a struct, as `address.zone`
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Column:
     # A batch may hold it as a dictionary of its type, where that is how it is stored.
     may_be_coded: bool = field(default=False, compare=False)
     role: Role = field(default=Role.DATA, compare=False)
-    # Gives the first of a categorical's levels in their declared order: none if that order is the sorted
+    # Gives a categorical's levels in their declared order: none if that order is the sorted
     # one, and None if it is lost. It may read from a file.
-    declared_order: Callable[[], Sequence[str] | None] = field(default=tuple, compare=False)
+    declared_order: Callable[[], Sequence[Any] | None] = field(default=tuple, compare=False)
 
     def __hash__(self) -> int:
         """Arrow's types are slow to hash."""
@@ -159,6 +160,10 @@ class Source:
     cheap_slices: bool = True  # a chunk's first rows cost much less than all of them
     # Given columns and some of its chunks from one file, the values that their dictionaries list, if they do.
     list_values: Callable[[Sequence[Column], Any], list[pa.Array] | None] | None = field(
+        default=None, compare=False
+    )
+    # Given a column and some chunks, the bounds that metadata gives for each, or None where it lacks any.
+    bounds_of: Callable[[Column, Any, Mapper], list[Bounds] | None] | None = field(
         default=None, compare=False
     )
     cheap_versions: bool = True  # a chunk's version needs no read

@@ -16,7 +16,6 @@ from streamsub.sources.columns import classify, conform
 PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__")
 # fastparquet gives an unnamed index the names that `reset_index` would.
 _FASTPARQUET_ROW_LABELS = re.compile(r"index|level_\d+")
-_LEVELS_SHOWN = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,13 +74,12 @@ def _from_pandas(described: Any) -> dict[str, Declared]:
     return found
 
 
-def unsorted_head(levels: pa.Array) -> tuple[str, ...]:
-    """The first few levels as a formula writes them, or none if the levels are in sorted order."""
+def unsorted_levels(levels: pa.Array) -> tuple[Any, ...]:
+    """The levels as a model has them, or none if they are in sorted order."""
     import pyarrow.compute as pc
 
     held = classify(pa.dictionary(pa.int32(), levels.type))[1]
     levels = conform(levels, held).dictionary_decode().drop_null()
     if not pc.less(levels[1:], levels[:-1]).true_count:
         return ()
-    head = levels[:_LEVELS_SHOWN]
-    return tuple(map(repr, (head.cast(pa.string()) if pa.types.is_temporal(head.type) else head).to_pylist()))
+    return tuple((levels.cast(pa.string()) if pa.types.is_temporal(levels.type) else levels).to_pylist())

@@ -29,7 +29,7 @@ from streamsub.sources.columns import (
     zone_problem,
 )
 from streamsub.sources.decimals import EXACT_BELOW
-from streamsub.sources.declarations import Declared, declarations, unsorted_head
+from streamsub.sources.declarations import Declared, declarations, unsorted_levels
 from streamsub.sources.objects import convert_objects, object_types
 
 LABEL = "the table in memory"
@@ -68,6 +68,9 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         for one in names:
             repeated = one in columns and f"Column {one!r} appears more than once in {LABEL}. Rename one."
             columns[one] = replace(column, name=one, problem=repeated or column.problem)
+    for name, values in [each for owner in arrays.items() for each in _struct_fields(*owner)]:
+        if name not in columns:
+            arrays[name], columns[name] = values, _describe(name, values, Declared(Role.FIELD))
     if not columns:
         raise DataError("The table has no columns. Check how it was built.")
 
@@ -77,6 +80,20 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
     chunks = [MemoryChunk(arrays, members, a, a, b - a) for a, b in spans(rows, CHUNK_ROWS)]
     types = partial(_arrow_types, arrays)
     return Source(LABEL, "memory", columns, chunks, 0, rows, groups, cheap_versions=False, stored_types=types)
+
+
+def _struct_fields(name: str, values: Any) -> Iterator[tuple[str, Any]]:
+    """At any depth. They share the struct's memory."""
+    members: list[tuple[str, Any]] = []
+    if _is_a(values, "pandas.arrays", "ArrowExtensionArray"):
+        values = values.__arrow_array__()
+    if isinstance(values, pa.Array | pa.ChunkedArray) and pa.types.is_struct(values.type):
+        members = list(zip((each.name for each in values.type), values.flatten(), strict=True))
+    elif _is_a(values, "polars", "Series") and str(values.dtype).startswith("Struct"):
+        members = [(each, _sliceable(each, values.struct.field(each))) for each in values.struct.fields]
+    for own, member in members:
+        yield f"{name}.{own}", member
+        yield from _struct_fields(f"{name}.{own}", member)
 
 
 def _arrow_types(arrays: Mapping[str, Any], name: str) -> set[pa.DataType | None]:
@@ -157,8 +174,8 @@ def _describe(name: str, values: Any, declared: Declared | None) -> Column:
         column = replace(column, caveats=(caveat,))
     if pa.types.is_dictionary(types[0]) and len(values):
         listed = types[0].ordered or declared.listed or hasattr(values, "categories")
-        head = unsorted_head(_to_arrow(values[:1]).dictionary) if listed else ()
-        column = replace(column, declared_order=functools.partial(tuple, head))
+        order = unsorted_levels(_to_arrow(values[:1]).dictionary) if listed else ()
+        column = replace(column, declared_order=functools.partial(tuple, order))
     return column
 
 

@@ -7,7 +7,7 @@ import functools
 import re
 import zoneinfo
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -109,6 +109,19 @@ def clock_offsets(seconds: ndarray, zone: datetime.tzinfo) -> ndarray:
         distinct, places = np.unique(seconds[far], return_inverse=True)
         offsets[far] = np.array([_offset_at(at * SECOND, zone) // SECOND for at in distinct.tolist()])[places]
     return offsets
+
+
+def clock_seconds(ticks: ndarray, size: int, zone: str | None) -> tuple[ndarray, Any]:
+    """Whole seconds, on the zone's clocks if one is given; and the nanoseconds beyond them."""
+    if size >= SECOND:
+        seconds, rest = ticks.astype(np.int64) * (size // SECOND), 0
+    else:
+        seconds, rest = ticks // (SECOND // size), ticks % (SECOND // size) * size
+    rules = find_zone(zone) if zone else None
+    if rules is None:
+        return seconds, rest
+    seconds = np.clip(seconds, -(2**62), 2**62)  # a sentinel such as the largest int64 must not wrap around
+    return seconds + clock_offsets(seconds, rules), rest
 
 
 @functools.lru_cache(maxsize=8192)

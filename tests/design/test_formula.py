@@ -198,7 +198,7 @@ def test_code_is_refused(tmp_path, code):
         ("y ~ C(g, Sum)", "treatment coding"),
         ("y ~ a:offset(b)", "offset cannot"),
         ("y ~ 0", "no terms"),
-        ("y ~ bs(a)", "not allowed"),
+        ("y ~ te(a)", "not allowed"),
         ("y ~ (a + b)**99", "whole number up to 8"),
         ("y ~ " + "(" * 101 + "a" + ")" * 101, "nested more than 100"),
         ("y ~ I(" + "-" * 5000 + "a)", "nested|Cannot read"),

@@ -124,10 +124,10 @@ def test_a_state_directory_keeps_what_was_learnt(frame, tmp_path):
         ("y ~ scale(a, 'b')", None, UsageError, "finite numbers"),
         ("y ~ scale(a, -inf)", None, UsageError, "finite numbers"),
         ("y ~ scale(a, scale=0)", None, UsageError, "scale is 0"),
-        ("y ~ I(center(a)**2)", None, UsageError, "whole factor"),
-        ("y ~ C(center(a))", None, UsageError, "whole factor"),
-        ("y ~ a", "center(a) > 0", UsageError, "whole factor"),
-        ("scale(y) ~ a", None, UsageError, "response cannot be"),
+        ("y ~ I(bs(a, df=4)**2)", None, UsageError, "whole factor"),
+        ("y ~ C(poly(a, 1))", None, UsageError, "whole factor"),
+        ("y ~ a", "center(a) > 0", UsageError, "part of a filter"),
+        ("scale(y) ~ a", None, UsageError, "part of the response"),
     ],
 )
 def test_refusals(formula, where, error, message):

@@ -10,7 +10,7 @@ import pytest
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.kernels import draws, losses, packing, pages, products, scores, sweep
+from streamsub.kernels import columns, draws, losses, packing, pages, products, scores, sweep
 from streamsub.kernels.products import GROUP, TILE
 from streamsub.objective import sweep_plan
 from streamsub.objective.contributions import Anchor, WantedSums
@@ -80,6 +80,8 @@ def valid(name):
             np.arange(3),
             ones((1, 3), np.int64),
         ],
+        "text_keys": lambda: [ones(9, np.uint8), np.array([0, 4, 9]), ones(2, np.uint64)],
+        "piecewise": lambda: [ones(9), ones(2), ones((3, 2)), ones((3, 2, 4)), ones((2, 9))],
         "logarithm": lambda: list(ones((2, 9))),
         "residual_norms": lambda: [ones((2, 9)), ones((3, 9)), 0.1, ones(9)],
         "strata": lambda: [ones(9), np.arange(40.0), ones(9, np.uint32)],
@@ -106,7 +108,7 @@ def valid(name):
 
 KERNELS = {
     name: value
-    for module in (draws, losses, packing, products, scores)
+    for module in (columns, draws, losses, packing, products, scores)
     for name, value in vars(module).items()
     if hasattr(value, "py_func") and "nogil" in value.targetoptions
 }
@@ -114,6 +116,7 @@ KERNELS = {
 FREE = {
     ("strata", "cuts", 0),
     ("above", "priority", 0),
+    ("piecewise", "coefficients", 2),
     ("tally_codes", "counts", 1),
     ("group_totals", "out", 0),
     *((name, "shifts", 0) for name in ("per_row", "over_rows")),

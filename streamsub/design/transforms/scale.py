@@ -1,13 +1,12 @@
 """`center` and `scale`, with formulaic's arguments."""
 
 import math
-import sys
 from dataclasses import dataclass, field
-from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
-from streamsub.design.transforms.base import Learnt, Transform
+from streamsub.design.transforms.base import Learnt, Transform, is_number
 
 _Moments = tuple[int, float, float]  # the count, the mean, and the sum of squares around it
 
@@ -21,7 +20,7 @@ class Scale(Transform):
 
     def __post_init__(self) -> None:
         given = (self.center, self.scale, self.ddof)
-        if not all(map(_is_number, (*given, *self._constants))):
+        if not all(map(is_number, (*given, *self._constants))):
             raise ValueError("center, scale and ddof must be finite numbers, or True or False")
         if not self._constants[1]:
             raise ValueError("its scale is 0")
@@ -41,6 +40,11 @@ class Scale(Transform):
         mean = shifted.mean()
         shifted -= mean
         return len(values), float(values[0] + mean), float(shifted @ shifted)
+
+    def summarise_counted(self, values: ndarray, counts: ndarray) -> _Moments:
+        shifted = values - values[0]
+        mean = np.average(shifted, weights=counts)
+        return int(counts.sum()), float(values[0] + mean), float((shifted - mean) ** 2 @ counts)
 
     def merge(self, earlier: _Moments, later: _Moments) -> _Moments:
         """Sums of squares add up once each is moved to the common mean."""
@@ -70,7 +74,3 @@ class Center(Scale):
     center: bool = field(default=True, init=False)
     scale: bool = field(default=False, init=False)
     ddof: float = field(default=1, init=False)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and abs(value) < sys.float_info.max

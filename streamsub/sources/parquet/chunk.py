@@ -34,7 +34,7 @@ from streamsub.sources.locations import Place
 from streamsub.sources.parquet import direct
 from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
 from streamsub.sources.parquet.footer_check import check_column_chunks
-from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, digest_of, parse
+from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, Field, digest_of, parse
 from streamsub.sources.parquet.schemas import ColumnMap
 
 # Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
@@ -124,6 +124,15 @@ def _has_coded_text(stored: pa.DataType) -> bool:
 def _is_wide_delta(error: Exception, metadata: pq.FileMetaData) -> bool:
     by_duckdb = (metadata.created_by or "").startswith("DuckDB")
     return by_duckdb and re.search("Init(Header|Block) EOF|delta bit width", str(error)) is not None
+
+
+def _within(piece: pa.RecordBatch, field: Field) -> pa.Array:
+    """A field is null wherever its struct is."""
+    owner, *inner = field.path or [field.name]
+    array = piece.column(owner)
+    for name in inner:
+        array = array.flatten()[array.type.get_field_index(name)]
+    return array
 
 
 def _by_name(batch: pa.RecordBatch) -> Arrays:
@@ -305,18 +314,24 @@ class ParquetChunk:
             yield from (make_batch([], schema, stop - start) for start, stop in spans(rows, batch_rows))
             return
         fields = [self.part.layout.fields[column.name] for column in columns]
-        leaves = [leaf for field in fields for leaf in field.leaves]
-        categories = [f.leaves[0] for f, c in zip(fields, columns, strict=True) if c.type == CATEGORY]
+        leaves, nested = (
+            sorted({leaf for field in fields for leaf in field.leaves}),
+            any(f.path for f in fields),
+        )
+        categories = [
+            f.leaves[0] for f, c in zip(fields, columns, strict=True) if c.type == CATEGORY and not f.path
+        ]
         groups = self._groups(metadata, rows)
         coded = [leaf for leaf in categories if _decodes_to_codes(metadata, groups, leaf)]
         for piece in self._pieces(file, groups, leaves, coded, batch_rows, rows):
             if piece.num_rows > rows:
                 piece = piece.slice(0, rows)
             rows -= piece.num_rows
-            for array in piece.columns if categories else ():
-                check_codes(array)
-            if categories or piece.schema != schema:
-                arrays = [conform(a, c.type) for a, c in zip(piece.columns, columns, strict=True)]
+            if categories or nested or piece.schema != schema:
+                arrays = [_within(piece, field) for field in fields] if nested else piece.columns
+                for array in arrays:
+                    check_codes(array)
+                arrays = [conform(a, c.type) for a, c in zip(arrays, columns, strict=True)]
                 piece = make_batch(arrays, schema, piece.num_rows)
             yield piece
             if not rows:
@@ -380,7 +395,9 @@ class ParquetChunk:
 
         That is so for text that must be decoded plain, and within lists and structs across row groups.
         """
-        types = (field.type for field in self.part.layout.fields.values() if field.leaves[0] in uncoded)
+        types = (
+            field.type for field in self.part.layout.fields.values() if uncoded.intersection(field.leaves)
+        )
         if any(_has_coded_text(each) and (groups > 1 or not each.num_fields) for each in types):
             footer = file.read(file.size - self.part.footer_length, self.part.footer_length)
             return parse(footer.replace(b"ARROW:schema", b"arrow:hidden"))

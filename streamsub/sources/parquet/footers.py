@@ -6,7 +6,7 @@ import hashlib
 import os
 import re
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsub.errors import DataError
-from streamsub.sources.base import Bounds
+from streamsub.sources.base import Bounds, Role
 from streamsub.sources.columns import CATEGORY, is_text
-from streamsub.sources.declarations import PANDAS_ROW_LABELS, Declared, declarations, unsorted_head
+from streamsub.sources.declarations import PANDAS_ROW_LABELS, Declared, declarations, unsorted_levels
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile, changed, local_stamp
 from streamsub.sources.foreign import PARQUET_SUFFIX
@@ -49,6 +49,7 @@ class Field:
     declared: Declared
     zone_in_metadata: bool = False
     caveat: str | None = None  # follows the column's name and file in a warning
+    path: tuple[str, ...] = ()  # of names, where it lies within a struct
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,7 +167,19 @@ def _fields(reader: pq.ParquetReader) -> tuple[Field, ...]:
         if not PANDAS_ROW_LABELS.fullmatch(field.name):
             stored = Field(field.name, field.type, leaves, declared.get(field.name, Declared()))
             fields.append(_as_declared(stored, metadata))
-    return tuple(fields)
+    # A column that has a dot in its name keeps it.
+    taken = {each.name for each in fields}
+    return (*fields, *(each for owner in fields for each in _struct_fields(owner) if each.name not in taken))
+
+
+def _struct_fields(owner: Field) -> Iterator[Field]:
+    """At any depth."""
+    leaf = owner.leaves.start
+    for member in owner.type if pa.types.is_struct(owner.type) else ():
+        leaves = range(leaf, leaf := leaf + _leaf_count(member.type))
+        path = (*(owner.path or [owner.name]), member.name)
+        yield (found := Field(".".join(path), member.type, leaves, Declared(Role.FIELD), path=path))
+        yield from _struct_fields(found)
 
 
 def _as_declared(field: Field, metadata: pq.FileMetaData) -> Field:
@@ -195,7 +208,7 @@ def _by_fastparquet(metadata: pq.FileMetaData) -> bool:
     return bool((metadata.created_by or "").startswith("fastparquet"))
 
 
-def read_declared_order(place: Place, field: Field) -> tuple[str, ...] | None:
+def read_declared_order(place: Place, field: Field) -> tuple[Any, ...] | None:
     """See `Column.declared_order`. Writers list the levels in the first dictionary page, in their order."""
     # A file that cannot be read is reported when its rows are.
     with contextlib.suppress(DataError, StopIteration), place.reading(), OpenFile(place) as file:
@@ -210,7 +223,7 @@ def read_declared_order(place: Place, field: Field) -> tuple[str, ...] | None:
             groups = [n for n in range(reader.num_row_groups) if reader.metadata.row_group(n).num_rows]
             first = next(reader.reader.iter_batches(1, groups[:1], column_indices=leaves, use_threads=False))
             if len(levels := first.column(0).dictionary):
-                return unsorted_head(levels)
+                return unsorted_levels(levels)
     return None if field.declared.ordered else ()
 
 

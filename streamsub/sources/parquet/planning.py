@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from streamsub.errors import UsageError, listing
 from streamsub.sources.access import check_access
-from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source
+from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source, members
 from streamsub.sources.discovery import Entry, discover
 from streamsub.sources.locations import redact
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
@@ -82,6 +82,7 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         found.roots,
         list_values=listed_values,
         stored_types=functools.partial(_stored_types, chunks),
+        bounds_of=_chunk_bounds,
         regroup=regroup,
     )
 
@@ -93,6 +94,36 @@ def _stored_types(chunks: Sequence[ParquetChunk], name: str) -> set[pa.DataType 
         for layout in (chunk.part.layout for chunk in chunks)
         if name in layout.fields or layout.constants.get(name) is not None
     }
+
+
+def _chunk_bounds(column: Column, chunks: Sequence[Any], mapper: Mapper) -> list[Bounds] | None:
+    """See `Source.bounds_of`."""
+    pieces: list[Any] = list(map(members, chunks))
+    parts = {id(each.part): each.part for own in pieces for each in own}
+    if not all(column.name in part.layout.fields for part in parts.values()):
+        return None
+    requests = [
+        BoundsRequest(
+            part.place,
+            part.footer_length,
+            part.digest,
+            {column.name: (part.layout.fields[column.name], column.type)},
+        )
+        for part in parts.values()
+    ]
+    groups = dict(
+        zip(parts, _map_files(mapper, functools.partial(_run_task, read_bounds), requests), strict=True)
+    )
+    found = []
+    for own in pieces:
+        known = [
+            each for piece in own for each in groups[id(piece.part)][piece.first_group : piece.stop_group]
+        ]
+        if not all(known):
+            return None
+        ends = [each[column.name] for each in known]
+        found.append(Bounds(min(each.low for each in ends), max(each.high for each in ends)))
+    return found
 
 
 def _summarise(entries: Sequence[Entry]) -> list[Any]:

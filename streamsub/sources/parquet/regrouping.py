@@ -110,7 +110,8 @@ class Bundle:
             leaves = sorted(leaf for field in fields.values() for leaf in field.leaves)
             # pyarrow can misread the codes of a dictionary, which `ParquetChunk` sees to.
             simple = fields and not any(
-                pa.types.is_dictionary(each.type) or each.type.num_fields for each in fields.values()
+                pa.types.is_dictionary(each.type) or each.type.num_fields or each.path
+                for each in fields.values()
             )
             tables = [_read_whole(each, leaves) for each in members] if simple else [None]
             if any(each is None for each in tables):

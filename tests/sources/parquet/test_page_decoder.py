@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamsub import DataError
-from streamsub.sampling.rows import concatenate
+from streamsub.design.taken import concatenate
 from streamsub.sources import open_source
 from streamsub.sources.parquet import direct
 

@@ -172,6 +172,50 @@ def many_models(scratch: Path) -> Iterator[Row]:
     yield ratio("Forward selection over 20 terms, over one fit", forward, one, 4)
     yield peak("The larger peak of the two", nested + forward, 800)
     yield ratio("`fit_many` with 8 models of 22 parameters, over one fit", several, one, 2)
+    motor = real("motor")
+    further = (
+        "log(Density)",
+        "I(VehAge**2)",
+        "I(DrivAge**2)",
+        "I(VehPower**2)",
+        "VehGas:VehPower",
+        "VehGas:VehAge",
+        "Area:VehPower",
+    )
+    formulas = [motor.formula, *(f"{motor.formula} + {each}" for each in further)]
+    one, several = in_turns(
+        partial(fit, motor, data=motor.path),
+        partial(fit, motor, data=motor.path, command="fit_many", formula=formulas),
+    )
+    yield ratio("`fit_many` with 8 models of motor that differ plainly, over one fit", several, one, 2)
+
+
+def formulas(scratch: Path) -> Iterator[Row]:
+    motor = real("motor")
+    rest = "Area + VehBrand + Region + offset(log(Exposure))"
+    splines = "bs(BonusMalus, knots=[60, 80, 110]) + bs(DrivAge, df=5)"
+    bands = "cut(VehAge, [-1, 0, 5, 10, inf]) + qcut(VehPower, 4)"
+    plain, *others = in_turns(
+        *(
+            partial(fit, motor, data=motor.path, formula=formula)
+            for formula in (
+                motor.formula,
+                f"ClaimNb ~ {splines} + {bands} * VehGas + {rest}",
+                f"ClaimNb ~ {splines} * VehGas + {bands} + {rest}",
+            )
+        )
+    )
+    for what, runs in zip(("a band", "a spline"), others, strict=True):
+        yield ratio(
+            f"motor with two splines, two bands, and {what} by fuel, over plain motor", runs, plain, 2
+        )
+        yield peak("The same", runs, 500)
+
+
+def real(name: str) -> Any:
+    if not (workload := contenders.workload_named(name)).path.exists():
+        raise SystemExit(f"This case needs the {name} workload, which bench.speed writes.")
+    return workload
 
 
 def zarr_store(scratch: Path) -> Iterator[Row]:
@@ -288,6 +332,7 @@ CASES = {
         start_up,
         softmax,
         many_models,
+        formulas,
         zarr_store,
         layouts,
         wide_models,

@@ -82,7 +82,8 @@ def parse_formula(
 
     @cache
     def variables(piece: Piece) -> Sequence[Variable]:
-        if piece.is_name:
+        accessor = ".dt." in piece.text and piece.text not in columns  # as in t.dt.hour
+        if piece.is_name and not accessor:
             found = [column_variable(name, columns) for name in groups.get(piece.text, [piece.text])]
         else:
             found = [parse_variable(piece.text, piece.text, columns)]

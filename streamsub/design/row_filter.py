@@ -10,18 +10,17 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
+from streamsub.design.entries import ByEntry, KnownEntries
 from streamsub.design.frame import BatchOrigin, Gathered, InPlace, ModelFrame, Stored, Values
 from streamsub.design.nodes import Fault, Lookup, Node, Type
 from streamsub.design.transforms.base import Action, Learnt
-from streamsub.design.values import Coded, Decoded, missing, nulls_of, numbers, undefined
+from streamsub.design.values import LARGEST, Coded, Decoded, missing, nulls_of, numbers, ordinary, undefined
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 from streamsub.families.base import Family
 from streamsub.kernels.packing import sums_of_squares
 from streamsub.sources.base import Column, Kind
 
-# Squares of larger values, summed over many rows, would overflow.
-_LARGEST = 1e100
 _READ_IN_PLACE = {
     pa.float64(): (8, False),
     pa.float32(): (4, False),
@@ -29,9 +28,6 @@ _READ_IN_PLACE = {
     pa.int32(): (4, True),
 }
 _WIDENED = {pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.uint8(), pa.uint16(), pa.uint32(), pa.float64()}
-
-# By variable, the last dictionary, and its outputs for each entry if all are usable.
-KnownEntries = dict[str, tuple[pa.Array, Mapping[str, ndarray | Coded] | None]]
 
 
 @dataclass(frozen=True)
@@ -93,7 +89,7 @@ class RowFilter:
         decoded = Decoded(arrays, len(batch), self._coded_anyway)
         for variable in self.variables:
             if variable.key not in stored:
-                if (found := self._by_entry(variable, arrays, known)) is None:
+                if (found := self._by_entry(variable, arrays, known, faults)) is None:
                     rest.append(variable)
                 stored.update(found or variable.values(decoded, faults))
         frame = ModelFrame(origin, values := Values(batch, stored), arrays, self.weights, self.extra)
@@ -188,12 +184,12 @@ class RowFilter:
             sums_of_squares(
                 np.array([found[key][:2] for key in floats], np.int64), rows, squares := np.empty(len(floats))
             )
-            for key in itertools.compress(floats, (~(squares < _LARGEST**2)).tolist()):
+            for key in itertools.compress(floats, (~(squares < LARGEST**2)).tolist()):
                 del found[key]
         return dict(found)
 
     def _by_entry(
-        self, variable: Variable, arrays: Mapping[str, pa.Array], known: KnownEntries
+        self, variable: Variable, arrays: Mapping[str, pa.Array], known: KnownEntries, faults: list[Fault]
     ) -> dict[str, Stored] | None:
         """None unless it depends on one coded column, of which every entry has a usable value."""
         names = self._sources[variable.key]
@@ -204,11 +200,12 @@ class RowFilter:
         entries, last = array.dictionary, known.get(variable.key)
         if last is None or not entries.equals(last[0]):
             usable = 0 < len(entries) <= len(array) and not entries.null_count
-            last = known[variable.key] = entries, _of_entries(variable, entries) if usable else None
+            last = known[variable.key] = entries, ByEntry.of(variable, entries) if usable else None
         if last[1] is None:
             return None
-        codes = np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset)
-        return {key: Gathered(codes, each) for key, each in last[1].items()}
+        return last[1].for_rows(
+            np.frombuffer(array.buffers()[1], np.int32, len(array), 4 * array.offset), faults
+        )
 
     def _inspect(
         self, batch: Decoded, values: Mapping[str, Any], variables: Sequence[Variable]
@@ -234,7 +231,7 @@ class RowFilter:
                     if variable.node.type is not Type.REAL or not isinstance(variable.node, Lookup):
                         continue
                     found = numbers(batch.column(name))
-                if not _ordinary(found):
+                if not ordinary(found):
                     gaps[name], extremes[name] = np.isnan(found), found
         return gaps, extremes
 
@@ -300,7 +297,7 @@ class RowFilter:
                 )
         for variable in (output for each in variables for output in each.outputs):
             computed = not variable.categorical and not isinstance(variable.node, Lookup)
-            if computed and not _ordinary(frame.values.superset(variable.key)):
+            if computed and not ordinary(frame.values.superset(variable.key)):
                 _refuse_extreme(frame, variable.label, frame.values[variable.key])
         if self.weights is not None:
             subject = f"The weights column {self.weights.label!r}"
@@ -309,28 +306,6 @@ class RowFilter:
             rule = f"A {self.family.name} response must be {self.family.responses}."
             subject = f"The response {self.response.label!r}"
             _refuse_among(frame, subject, self.response.key, self.family.invalid, rule)
-
-
-def _of_entries(variable: Variable, entries: pa.Array) -> Mapping[str, ndarray | Coded] | None:
-    bare, faults = isinstance(variable.node, Lookup), list[Fault]()
-    if bare and variable.categorical and entries.type == pa.string():
-        return {variable.key: Coded(np.arange(len(entries), dtype=np.int32), entries.to_pylist())}
-    if bare and not variable.categorical:
-        return {variable.key: values} if _ordinary(values := numbers(entries)) else None
-    if pa.types.is_floating(entries.type) and not _ordinary(numbers(entries)):
-        return None
-    try:
-        found = variable.values(Decoded({variable.node.columns[0]: entries}, len(entries)), faults)
-    except DataError:  # no used row need have that entry
-        return None
-    usable = (
-        each.codes.min() >= 0 if isinstance(each, Coded) else _ordinary(each) for each in found.values()
-    )
-    return found if not faults and all(usable) else None
-
-
-def _ordinary(values: ndarray) -> bool:
-    return float(values @ values) < _LARGEST**2
 
 
 def _refuse_among(
@@ -351,8 +326,8 @@ def _shown(value: Any) -> str:
 
 
 def _refuse_extreme(frame: ModelFrame, subject: str, values: ndarray) -> None:
-    rule = f"Values must be finite and below {_LARGEST:g} in size: correct it, or leave it out with --where."
-    _refuse(frame, subject, values, lambda x: np.abs(x) >= np.float64(_LARGEST), rule)
+    rule = f"Values must be finite and below {LARGEST:g} in size: correct it, or leave it out with --where."
+    _refuse(frame, subject, values, lambda x: np.abs(x) >= np.float64(LARGEST), rule)
 
 
 def _refuse(

@@ -23,6 +23,7 @@ from streamsub.errors import UsageError
 # Losses may repeat before the parser merges them, so the bound on its work is looser than that on a model.
 _MOST_PRODUCTS = 10 * limits.PARAMETERS
 _PLAIN = re.compile(r"[-+*/:^~]+|[()]|[0-9]+")
+_QUOTED = re.compile(r"""`[^`]*`|("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
 
 
 class Piece(NamedTuple):
@@ -82,8 +83,17 @@ def _skeleton(text: str, others: Callable[[Piece], Sequence[str]], pieces: dict[
         pieces[names.setdefault(piece, f"f{len(names)}")] = piece
         return names[piece]
 
-    words, dotted = [], 0
-    for token in tokenize(text):
+    def hide(match: re.Match[str]) -> str:
+        return f"'{texts.setdefault(match[1], len(texts))}'" if match[1] else match[0]
+
+    def show(match: re.Match[str]) -> str:
+        return list(texts)[int(match[1][1:-1])] if match[1] and match[1][1:-1].isdecimal() else match[0]
+
+    # The tokenizer would count the brackets within a text, such as the band '(0, 25]'.
+    words, dotted, texts = [], 0, dict[str, int]()
+    for token in tokenize(_QUOTED.sub(hide, text)):
+        if token.kind is not Token.Kind.NAME:
+            token.token = _QUOTED.sub(show, token.token)
         if token.token == "." and names:
             columns = others(next(iter(names)))
             dotted += len(columns)

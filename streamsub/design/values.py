@@ -12,6 +12,7 @@ from streamsub.sources.decimals import nearest_doubles
 
 Level = Any  # str, int, float or bool
 FLOAT_SIZES = {pa.float64(): 8, pa.float32(): 4}
+LARGEST = 1e100  # squares of larger values, summed over many rows, would overflow
 _SMALL_RANGE = 256
 
 
@@ -114,6 +115,10 @@ def mixed(keys: ndarray) -> ndarray:
         found ^= found >> np.uint64(shift)
         found *= np.uint64(factor)
     return found ^ found >> np.uint64(31)
+
+
+def ordinary(values: ndarray) -> bool:
+    return float(values @ values) < LARGEST**2
 
 
 def all_finite(values: ndarray) -> bool:

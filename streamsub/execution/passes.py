@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from streamsub.design.entries import KnownEntries
 from streamsub.design.frame import BatchOrigin, ModelFrame
-from streamsub.design.row_filter import KnownEntries, RowFilter
+from streamsub.design.row_filter import RowFilter
 from streamsub.errors import DataError, OutputError
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.footprint import FOOTPRINT

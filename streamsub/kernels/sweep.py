@@ -417,17 +417,20 @@ def _add_crosses(
     spare: ndarray,
     out: ndarray,
 ) -> None:
-    places, size = cells[len(cells) - 1], len(out) // len(grams)
+    size = len(out) // len(grams)
+    last = np.uint64(size - 1)
     for c in range(len(crosses)):
         left, right = cells[crosses[c, _JOINTS]], cells[crosses[c, _JOINTS + 1]]
         row, column = members[crosses[c, _MEMBERS]], members[crosses[c, _MEMBERS + 1]]
-        for i in range(len(spare)):
-            places[i] = min(row[np.uint64(left[i])] + column[np.uint64(right[i])], size - 1)
         for k in range(len(grams)):
-            _product(x[crosses[c, _ENTRIES]], x[crosses[c, _ENTRIES + 1]], spare)
             term, own = terms[grams[k]], out[k * size :]
-            for i in range(len(spare)):
-                own[np.uint64(places[i])] += term[i] * spare[i]
+            for side in range(_ENTRIES, _ENTRIES + 2):
+                if crosses[c, side] != ONES:
+                    _product(term, x[crosses[c, side]], spare)
+                    term = spare
+            for i in range(len(term)):
+                place = np.uint64(row[np.uint64(left[i])]) + np.uint64(column[np.uint64(right[i])])
+                own[min(place, last)] += term[i]
 
 
 @helper

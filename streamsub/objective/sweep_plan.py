@@ -130,10 +130,20 @@ class SweepPlan:
         return math.prod(len(self._levels[each.key]) for each in factors)
 
     def _join(self, tables: Sequence[Factors]) -> list[Factors]:
-        """Joints: sets of factors, such that each table's are all in one."""
+        """Joints: sets of factors, such that each table's are all in one. Every joint costs each row, and so
+        does every pair of tables that are apart."""
+
+        def cost(joints: list[Factors]) -> tuple[int, int]:
+            homes = [next(n for n, joint in enumerate(joints) if set(each) <= set(joint)) for each in tables]
+            return len(joints), sum(first != second for first, second in itertools.combinations(homes, 2))
+
+        by_size = sorted(tables, key=self._size)
+        return min(self._packed(by_size[::-1]), self._packed(by_size), key=cost)
+
+    def _packed(self, tables: Sequence[Factors]) -> list[Factors]:
         planes = len(self.grams) * (len(self.dense) + 1) + len(self.vectors) + len(self.cuts) + 1
         most, joints = min(_MOST_CELLS, _MOST_SUMS // planes), list[Factors]()
-        for factors in sorted(tables, key=self._size, reverse=True):
+        for factors in tables:
             for number, joint in enumerate(joints):
                 if self._size(union := tuple(dict.fromkeys(joint + factors))) <= max(most, self._size(joint)):
                     joints[number] = union

@@ -73,7 +73,7 @@ def _slices_differ(runner: Runner, pilot: Sample) -> bool:
         runner.row_filter.frame(pilot.table),
         np.unique(pilot.chunk, return_inverse=True, return_counts=True),
     )
-    for variable in runner.row_filter.variables:
+    for variable in (output for each in runner.row_filter.variables for output in each.outputs):
         values = frame.values[variable.key]
         values = values.codes if isinstance(values, Coded) else values
         median = np.median(values[:: max(1, len(values) // _ROWS_FOR_A_MEDIAN)])

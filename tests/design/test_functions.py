@@ -280,7 +280,7 @@ def test_a_declared_order_is_used_on_request(tmp_path, form):
         ("hour(b)", "dates or times, and b is a number"),
         ("t", r"hour\(t\)"),
         ("I(t - t)", r"days\(end - start\)"),
-        ("t.dt.week", "The parts are"),
+        ("I(t.dt.week)", "The parts are"),
         ("fold(b, 2.5)", "whole number"),
         ("clip(b)", "lower or an upper"),
         ("round(b, a)", "whole number"),
@@ -290,7 +290,7 @@ def test_a_declared_order_is_used_on_request(tmp_path, form):
         ("I(cut(b, [0, 1]) == '(0.0, 1.0]')", r"levels are '\(0, 1\]'"),
         ("I(hour(t) == '3')", "a number with a text"),
         ("cut(b, __import__('os').getpid())", "cannot run code"),
-        ("b.clip(0, 1).to_csv('x')", "not allowed"),
+        ("I(b.clip(0, 1).to_csv('x'))", "not allowed"),
     ],
 )
 def test_refusals(gaps, term, message):

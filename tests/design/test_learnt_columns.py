@@ -1,6 +1,7 @@
 """Splines, polynomials, bands and lumps: what they learn, and what becomes of rows outside it."""
 
 import json
+from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 
@@ -13,7 +14,7 @@ import streamsub
 from streamsub import DataError, StreamsubWarning, UsageError
 from streamsub.design.calls import parse_transform
 from streamsub.design.expression import Parsed
-from streamsub.design.transforms import distinct, factors, quantiles
+from streamsub.design.transforms import distinct, factors, quantiles, splines
 from streamsub.design.values import Coded
 from tests.design.oracles import CONTEXT, assert_same, reference
 from tests.support import make_frame, write_parts
@@ -34,16 +35,10 @@ def learnt(call, batches):
     while not transform.ready:
         state = transform.learn(reduce(transform.merge, map(transform.summarise, batches)))
         transform, passes = (
-            type(transform)(**arguments(transform), state=json.loads(json.dumps(state))),
+            replace(transform, state=json.loads(json.dumps(state))),
             passes + 1,
         )
     return transform, passes
-
-
-def arguments(transform):
-    return {
-        k: getattr(transform, k) for k, f in transform.__dataclass_fields__.items() if f.init and k != "state"
-    }
 
 
 @pytest.mark.parametrize("column", COLUMNS)
@@ -109,6 +104,15 @@ def test_quantiles_are_exact_with_few_bins(monkeypatch, column):
         transform.state["knots"], np.quantile(x, np.arange(6) / 5), rtol=1e-14, atol=1e-14
     )
     assert passes > 1
+
+
+def test_many_distinct_values_are_centred_by_a_further_pass(monkeypatch):
+    call, batches = "cr(x, df=4, constraints='center')", np.array_split(COLUMNS["normal"], 5)
+    at_once = learnt(call, batches)
+    monkeypatch.setattr(splines, "_MOST_TALLIED", 1000)
+    in_two = learnt(call, batches)
+    assert (at_once[1], in_two[1]) == (1, 2)
+    np.testing.assert_allclose(in_two[0].state["means"], at_once[0].state["means"], rtol=1e-12)
 
 
 def test_past_their_limit_distinct_values_are_sampled_the_same_in_any_order(monkeypatch):

@@ -22,7 +22,8 @@ MOTOR = [
 ]
 START, END = "lpep_pickup_datetime", "lpep_dropoff_datetime"
 TAXI = [
-    f"C(weekday({START})) + C({START}.dt.hour) + day({START}) + log1p(clip(minutes({END} - {START}), 0, 90))",
+    f"C(weekday({START})) + C({START}.dt.hour) + I({START}.dt.day) + log1p(clip(minutes({END} - {START}), 0, "
+    "90))",
     f"cc(hour({START}), df=4, constraints='center', lower_bound=0, upper_bound=24) + days({END})",
     "fillna(passenger_count, 1) + fillna(store_and_fwd_flag, 'N') + lump(PULocationID, 1500)",
 ]

@@ -97,7 +97,7 @@ class _Bands(FromQuantiles):
         )
         return list(map(str, empty.categories))
 
-    @property
+    @cached_property
     def possible(self) -> Sequence[Level]:
         return list(dict.fromkeys(self._names)) if self.categorical else range(len(self._names))
 

@@ -7,7 +7,7 @@ serve every row, many times faster.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, ClassVar
@@ -25,6 +25,7 @@ from streamsub.kernels.columns import piecewise
 MOST_COLUMNS = 200  # of one spline; each is a dense column of the scan
 _MOST_DEGREE = 7  # a piece's powers then keep eleven digits
 _ROUNDING = 1e-12  # a basis is of order 1, so a coefficient below this stands for zero
+_MOST_TALLIED = 8192  # distinct values whose counts every chunk can return
 _EFFECTS = {
     "extend": "are extrapolated",
     "clip": "take the value at the nearer end",
@@ -161,6 +162,11 @@ class _Spline(Transform):
         return list(found)
 
 
+def _tallied(values: ndarray, counts: ndarray) -> tuple[ndarray, ndarray] | None:
+    distinct, places = np.unique(values, return_inverse=True)
+    return (distinct, np.bincount(places, counts)) if len(distinct) <= _MOST_TALLIED else None
+
+
 def _from_formulaic(name: str, values: ndarray, state: dict[str, Any], **arguments: Any) -> ndarray:
     columns = FORMULAIC[name](values, extrapolation="extend", _state=state, **arguments)
     return np.column_stack([each + 0 * values for each in columns.values()])
@@ -222,7 +228,8 @@ class BSpline(_Spline, FromQuantiles):
 
 @dataclass(frozen=True)
 class NaturalSpline(_Spline):
-    """Its inner knots are quantiles of the distinct values. Centring takes one more pass, for the means."""
+    """Its inner knots are quantiles of the distinct values. With many of those, centring takes another
+    pass."""
 
     constraints: str | None = field(default=None, kw_only=True)
 
@@ -262,7 +269,7 @@ class NaturalSpline(_Spline):
 
     @property
     def needs_only_range(self) -> bool:
-        return self._all_knots is None and not self._knots_to_learn
+        return self._all_knots is None and not self._knots_to_learn and not self.constraints
 
     def warnings(self, levels: Sequence[Level]) -> Sequence[str]:
         thinned = (self.state or {}).get("thinned")
@@ -272,38 +279,53 @@ class NaturalSpline(_Spline):
         return [text] if thinned else []
 
     def summarise(self, values: ndarray) -> Any:
-        return self.summarise_counted(values, np.ones(len(values)))
+        if self._all_knots is not None:
+            return self._totals(values, np.ones(len(values)))
+        if self.needs_only_range:
+            values = np.array([values.min(), values.max()])
+        return self.summarise_counted(*np.unique(values, return_counts=True))
 
     def summarise_counted(self, values: ndarray, counts: ndarray) -> Any:
         if self._all_knots is not None:
-            return np.append(np.array(self._free(values)) @ counts, counts.sum())
+            return self._totals(values, counts)
         low, high = self._given_bounds
         inside = values[(values >= low) & (values <= high)] if self._knots_to_learn else values[:0]
-        return float(values.min()), float(values.max()), distinct_values(inside)
+        tally = _tallied(values, counts) if self.constraints else None
+        return float(values.min()), float(values.max()), distinct_values(inside), tally
 
-    def _free(self, values: ndarray) -> list[ndarray]:
+    def _totals(self, values: ndarray, counts: ndarray) -> ndarray:
+        return np.append(np.array(self._free(values)) @ counts, counts.sum())
+
+    @cached_property
+    def _free(self) -> Transform:
         """The columns before they are centred. formulaic's means ignore that some are then set to zero."""
-        mode = "clip" if self.extrapolation == "clip" else "extend"
-        knots = self._all_knots or []
-        free = type(self)(
-            None, tuple(knots[1:-1]), lower_bound=knots[0], upper_bound=knots[-1], extrapolation=mode
+        mode, (low, *inner, high) = (
+            "clip" if self.extrapolation == "clip" else "extend",
+            self._all_knots or [],
         )
-        return free(values)
+        return type(self)(None, tuple(inner), lower_bound=low, upper_bound=high, extrapolation=mode)
 
     def merge(self, earlier: Any, later: Any) -> Any:
         if self._all_knots is not None:
             return earlier + later
-        return min(earlier[0], later[0]), max(earlier[1], later[1]), merge_distinct(earlier[2], later[2])
+        tally = earlier[3] and later[3] and _tallied(*map(np.append, earlier[3], later[3]))
+        return (
+            min(earlier[0], later[0]),
+            max(earlier[1], later[1]),
+            merge_distinct(earlier[2], later[2]),
+            tally,
+        )
 
     def learn(self, summary: Any) -> Learnt:
         if self._all_knots is not None:
             return (self.state or {}) | {"means": (summary[:-1] / summary[-1]).tolist()}
-        lowest, highest, (thinned, values) = summary
+        lowest, highest, (thinned, values), tally = summary
         if self._knots_to_learn and not len(values):
             raise ValueError("no value lies within its bounds")
         steps = np.linspace(0, 1, self._knots_to_learn + 2)[1:-1]
         knots = self._with_bounds(lowest, highest, np.quantile(values, steps).tolist() if len(steps) else [])
-        return {"knots": knots} | ({"thinned": True} if thinned else {})
+        knotted = replace(self, state={"knots": knots} | ({"thinned": True} if thinned else {}))
+        return knotted.learn(knotted.summarise_counted(*tally)) if tally else knotted.state or {}
 
     def _basis(self, values: ndarray, knots: Sequence[float]) -> ndarray:
         means = (self.state or {}).get("means") if self.constraints else None

@@ -13,13 +13,15 @@ from streamsub.errors import DataError, FitError, OutputError, StreamsubError, S
 if TYPE_CHECKING:
     from streamsub.api import average, fit, fit_many, quadratic_formulas, sample
     from streamsub.inspection import inspect
+    from streamsub.results.evaluation import Evaluation
     from streamsub.results.fit import Fit
     from streamsub.results.loading import load
-    from streamsub.results.several import AveragedFit, Fits
+    from streamsub.results.several import AveragedFit, Fits, side_by_side
 
 __all__ = [
     "AveragedFit",
     "DataError",
+    "Evaluation",
     "Fit",
     "FitError",
     "Fits",
@@ -35,12 +37,15 @@ __all__ = [
     "load",
     "quadratic_formulas",
     "sample",
+    "side_by_side",
 ]
 
 _HOMES = {
     "Fit": "results.fit",
     "Fits": "results.several",
     "AveragedFit": "results.several",
+    "Evaluation": "results.evaluation",
+    "side_by_side": "results.several",
     "load": "results.loading",
     "inspect": "inspection",
 }

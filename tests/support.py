@@ -26,6 +26,8 @@ _LINKS = {
     "probit": sm.families.links.Probit,
     "cloglog": sm.families.links.CLogLog,
     "inverse": sm.families.links.InversePower,
+    "sqrt": sm.families.links.Sqrt,
+    "inverse-squared": sm.families.links.InverseSquared,
 }
 _FAMILIES = {
     "gaussian": (sm.families.Gaussian, "identity", {}),

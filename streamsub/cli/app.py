@@ -6,7 +6,23 @@ from typing import Annotated, Any
 import typer
 
 import streamsub
-from streamsub.cli import logs
+from streamsub.cli import logs, saved
+from streamsub.cli.parameters import (
+    DATA_HELP,
+    Config,
+    Data,
+    Exponentiate,
+    Format,
+    Formulas,
+    Json,
+    LogFormat,
+    Out,
+    Priors,
+    Report,
+    keyword,
+    option,
+)
+from streamsub.cli.printing import Style, printer, write_report
 from streamsub.cli.running import (
     Advising,
     AdvisingOnPredictions,
@@ -15,11 +31,11 @@ from streamsub.cli.running import (
     split_names,
     with_options,
 )
-from streamsub.cli.streams import check_outputs, emit, give_up_output
+from streamsub.cli.streams import emit, give_up_output
 from streamsub.errors import UsageError
-from streamsub.options.definitions import MODEL, OUTPUT
-from streamsub.options.request import ARGUMENT_HELP, make_request, merge_config
-from streamsub.prediction.request import KINDS, PREDICT_OPTIONS, UNSEEN
+from streamsub.options.definitions import MODEL
+from streamsub.options.request import make_request, merge_config
+from streamsub.prediction.request import PREDICT_OPTIONS
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -27,29 +43,6 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-
-
-def _option(*names: str, text: str, metavar: str | None = None, group: str = OUTPUT) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False, rich_help_panel=group)
-
-
-def _keyword(name: str, metavar: str, group: str = OUTPUT) -> Any:
-    return _option("--" + name.replace("_", "-"), text=ARGUMENT_HELP[name], metavar=metavar, group=group)
-
-
-_DATA_HELP = "A Parquet file, directory, glob or URL, or a Zarr store."
-Data = Annotated[str | None, typer.Argument(metavar="DATA", help=_DATA_HELP, show_default=False)]
-Formulas = Annotated[
-    list[str] | None,
-    typer.Argument(metavar="FORMULA...", help="As in statsmodels: 'y ~ x + C(year)'.", show_default=False),
-]
-ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
-Out = Annotated[str | None, _keyword("out", "FILE")]
-Report = Annotated[str | None, _keyword("report", "FILE")]
-Config = Annotated[str | None, _keyword("config", "FILE", "Options")]
-Json = Annotated[bool | None, _option("--json/--no-json", text="Print JSON instead of the table.")]
-LogFormat = Annotated[str | None, _option("--log-format", text="Of standard error.", metavar="text|json")]
-Priors = Annotated[list[str] | None, _keyword("priors", "P,P,...", MODEL)]
 
 
 def _version(wanted: bool) -> None:
@@ -72,6 +65,7 @@ def _root(
       streamsub demo
       streamsub inspect claims/
       streamsub fit claims/ "n_claims ~ age + region" --family poisson --out model.json
+      streamsub evaluate model.json claims/ --by region
       streamsub predict model.json claims/ --out predictions/
 
     \b
@@ -87,6 +81,8 @@ def fit(
     formula: Formulas = None,
     out: Out = None,
     json: Json = None,
+    format: Format = None,
+    exponentiate: Exponentiate = None,
     report: Report = None,
     config: Config = None,
     priors: Priors = None,
@@ -111,7 +107,13 @@ def fit(
             "out": out,
             "report": report,
         }
-        values, print_ = _prepare("fit", given | options, config, json, log_format)
+        values, print_ = _prepare(
+            "fit",
+            given | options | {"format": format, "exponentiate": exponentiate},
+            config,
+            json,
+            log_format,
+        )
         formulas = values.pop("formula")
         if isinstance(formulas, str) or (len(formulas) == 1 and "priors" not in values):
             print_(streamsub.fit(formula=formulas, **values))
@@ -124,10 +126,12 @@ def fit(
 def average(
     data: Data = None,
     formula: Formulas = None,
-    candidates: Annotated[list[str] | None, _keyword("candidates", "C", MODEL)] = None,
-    max_terms: Annotated[int | None, _keyword("max_terms", "N", MODEL)] = None,
+    candidates: Annotated[list[str] | None, keyword("candidates", "C", MODEL)] = None,
+    max_terms: Annotated[int | None, keyword("max_terms", "N", MODEL)] = None,
     out: Out = None,
     json: Json = None,
+    format: Format = None,
+    exponentiate: Exponentiate = None,
     report: Report = None,
     config: Config = None,
     log_format: LogFormat = None,
@@ -151,7 +155,11 @@ def average(
             "max_terms": max_terms,
         }
         values, print_ = _prepare(
-            "average", given | {"out": out, "report": report} | options, config, json, log_format
+            "average",
+            given | {"out": out, "report": report, "format": format, "exponentiate": exponentiate} | options,
+            config,
+            json,
+            log_format,
         )
         print_(streamsub.average(**values))
 
@@ -162,9 +170,9 @@ def sample(
     data: Data = None,
     formula: Formulas = None,
     out: Annotated[
-        str | None, _option("--out", text="Required: the Parquet file to write.", metavar="FILE")
+        str | None, option("--out", text="Required: the Parquet file to write.", metavar="FILE")
     ] = None,
-    keep: Annotated[list[str] | None, _keyword("keep", "COLUMNS")] = None,
+    keep: Annotated[list[str] | None, keyword("keep", "COLUMNS")] = None,
     config: Config = None,
     priors: Priors = None,
     log_format: LogFormat = None,
@@ -192,101 +200,14 @@ def sample(
         logs.log.info(f"Wrote {len(table):,} rows whose weights add up to {total:,.0f}.")
 
 
-@app.command(cls=AdvisingOnPredictions)
-@with_options(only=PREDICT_OPTIONS)
-def predict(
-    model_file: ModelPath,
-    data: Annotated[list[str], typer.Argument(metavar="DATA...", help=_DATA_HELP, show_default=False)],
-    out: Annotated[
-        str | None,
-        _option("--out", text="Required: a directory for Parquet parts, or a .parquet file.", metavar="DIR"),
-    ] = None,
-    kind: Annotated[
-        str,
-        _option(
-            "--kind",
-            text="The mean (the default; for softmax, probabilities), the linear predictor, or the class.",
-            metavar="|".join(KINDS),
-        ),
-    ] = "mean",
-    interval: Annotated[
-        float | None,
-        _option("--interval", text="Add confidence limits of this level, such as 0.95.", metavar="LEVEL"),
-    ] = None,
-    keep: Annotated[
-        list[str] | None, _option("--keep", text="Copy these columns of the data.", metavar="COLUMNS")
-    ] = None,
-    unseen: Annotated[
-        str,
-        _option(
-            "--unseen",
-            text="For a level that the fit never saw. Default: error.",
-            metavar="|".join(UNSEEN),
-            group=MODEL,
-        ),
-    ] = "error",
-    model: Annotated[
-        str | None,
-        _option(
-            "--model",
-            text="One of several models, from 1; or an average's best.",
-            metavar="N|best",
-            group=MODEL,
-        ),
-    ] = None,
-    log_format: LogFormat = None,
-    **options: Any,
-) -> None:
-    """Write a saved model's predictions as Parquet, in the order of the rows.
-
-    \b
-    Examples:
-      streamsub predict model.json claims/ --out predictions/ --keep policy,year
-      streamsub predict model.json claims/ --out latest.parquet --where "year == 2025" --interval 0.95
-    """
-    with reporting_errors(log_format):
-        logs.configure(log_format or "text", quiet=options["quiet"] is True)
-        if out is None:
-            raise UsageError("Name the directory or the .parquet file to write with --out.")
-        if data[-1].endswith(".json") and not model_file.endswith(".json"):
-            raise UsageError("The model and the data are swapped. Give the model file first.")
-        if log_format == "json":
-            options["quiet"] = True
-        from streamsub.cli.choosing import choose
-
-        options |= {"kind": kind, "unseen": unseen}  # predict checks them
-        choose(streamsub.load(model_file), model).predict(
-            data[0] if len(data) == 1 else data,
-            out,
-            interval=interval,
-            keep=split_names(keep),
-            **options,
-        )
-
-
-@app.command()
-def show(model: ModelPath, json: Json = None, report: Report = None) -> None:
-    """Print a saved model.
-
-    \b
-    Examples:
-      streamsub show model.json
-      streamsub show model.json --report report.html
-    """
-    with reporting_errors():
-        print_ = _printer(bool(json), report)
-        result = streamsub.load(model)
-        if report is not None:
-            from streamsub.output import check_writable, write_files
-
-            check_writable(report, [model])
-            write_files({report: result.to_html().encode()})
-        print_(result)
+for _command in (saved.predict, saved.evaluate, saved.margins):
+    app.command(cls=AdvisingOnPredictions)(with_options(only=PREDICT_OPTIONS)(_command))
+app.command()(saved.show)
 
 
 @app.command()
 def inspect(
-    data: Annotated[list[str], typer.Argument(metavar="DATA...", help=_DATA_HELP, show_default=False)],
+    data: Annotated[list[str], typer.Argument(metavar="DATA...", help=DATA_HELP, show_default=False)],
     json: Json = None,
 ) -> None:
     """List a data set's files, rows and columns, from its metadata alone.
@@ -305,7 +226,7 @@ def inspect(
 def demo(
     rows: Annotated[int, typer.Option("--rows", min=1000, metavar="N", help="Rows to generate.")] = 3_000_000,
     keep: Annotated[
-        str | None, _option("--keep", text="Leave the data in this new directory.", metavar="DIR")
+        str | None, option("--keep", text="Leave the data in this new directory.", metavar="DIR")
     ] = None,
 ) -> None:
     """Make a data set, fit it, and show the result beside the true coefficients.
@@ -347,9 +268,8 @@ def _prepare(
 ) -> tuple[dict[str, Any], Callable[[Any], None]]:
     """The keywords for the function, checked before anything slow is imported; and what prints the result."""
     values = merge_config(command, given | {"config": config, "json": json, "log_format": log_format})
-    as_json, style = values.pop("json", False), values.pop("log_format", "text")
-    if not isinstance(as_json, bool):
-        raise UsageError(f"json must be true or false, not {as_json!r}.")
+    shown = Style.of(*(values.pop(name, None) for name in ("json", "format", "exponentiate")))
+    style = values.pop("log_format", "text")
     logs.configure(style, quiet=values.get("quiet") is True, verbose=values.get("verbose") is True)
     if style == "json":
         values["quiet"] = True
@@ -363,10 +283,13 @@ def _prepare(
             f"{formulas[0]!r} is not a formula. Put the formula in quotes, and a glob too, so that the shell "
             "leaves them whole."
         )
-    return values, _printer(as_json, request.out, request.report)
+    print_ = printer(shown, request.out, request.report)
+    if not (shown.exponentiate and request.report):
+        return values, print_
 
+    def with_ratios(result: Any) -> None:
+        """The function has written the report on the scale of the link."""
+        write_report(result.to_html(exponentiate=True), request.report, [])
+        print_(result)
 
-def _printer(as_json: bool, *outputs: str | None) -> Callable[[Any], None]:
-    if not check_outputs(*filter(None, outputs)):
-        return lambda _: None
-    return lambda result: emit(result.to_json() if as_json else result.summary())
+    return values, with_ratios

@@ -21,6 +21,8 @@ class ModelBased(Covariance):
     @classmethod
     def of(cls, family: Family, options: Options) -> Covariance:
         """Without a likelihood, the Hessian says nothing of the gradient's variance."""
+        if family.quasi and cls is ModelBased:
+            return Quasi.of(family, options)
         return super().of(family, options) if family.has_likelihood else Robust.of(family, options)
 
     @property

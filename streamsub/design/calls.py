@@ -79,7 +79,8 @@ def accessor_node(parsed: "Parsed", syntax: ast.AST) -> Node | None:
         case ast.Attribute(value=ast.Attribute(value=subject, attr="dt"), attr=part):
             if (part := PART_ALIASES.get(part, part)) not in PARTS:
                 raise UsageError(
-                    f"Cannot use {shorten(parsed.source(syntax))}. The parts are {', '.join(PARTS)}."
+                    f"Cannot use {shorten(parsed.source(syntax))}. The parts are {', '.join(PARTS)}. "
+                    "For a duration, write seconds(end - start)."
                 )
             return _part(part, parsed, syntax, subject)
     return None
@@ -179,11 +180,16 @@ def _time(parsed: "Parsed", whole: ast.AST, syntax: ast.expr) -> Lookup:
 
 
 def _part(part: str, parsed: "Parsed", whole: ast.AST, subject: ast.expr) -> Node:
+    if (column := parsed.columns.get(parsed.name(subject) or "")) and pa.types.is_time(column.type):
+        if PARTS[part].unit == "days":
+            raise _refusal(parsed, whole, f"{column.name!r} holds times of day, without dates")
+        return PartOf(Type.INTEGER, Lookup(Type.TIME, column), part)
     return PartOf(Type.INTEGER, _time(parsed, whole, subject), part)
 
 
 def _elapsed(unit: str, parsed: "Parsed", whole: ast.AST, span: ast.expr) -> Node:
-    if (column := parsed.columns.get(parsed.name(span) or "")) and pa.types.is_duration(column.type):
+    column = parsed.columns.get(parsed.name(span) or "")
+    if column and (pa.types.is_duration(column.type) or pa.types.is_time(column.type)):
         return Elapsed(Type.REAL, Lookup(Type.TIME, column), 0, unit)
     if not (isinstance(span, ast.BinOp) and isinstance(span.op, ast.Sub)):
         return Elapsed(Type.REAL, _time(parsed, whole, span), 0, unit)

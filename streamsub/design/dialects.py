@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from streamsub.sources.base import Column
 
-_MISSING = "In a filter, test for a missing value with 'x is None' or 'x is not None'."
+_MISSING = "Test for a missing value with 'x is None' or 'x is not None', inside I(...) in a formula."
 _LIST = "Test for one of several values with 'x in [1, 2]' or 'x not in [1, 2]'."
 _RANGE = "Write a range as '1 <= x <= 2'."
 _PATTERN = "There are no patterns. List the values, as in \"g in ['a', 'b']\"."
@@ -77,6 +77,7 @@ _FUNCTIONS = {
     "interaction": "Write an interaction as a:b.",
 }
 _NAMES = {"true false": _TRUTH, "null na nan none np.nan pd.na": _MISSING}
+_INTERVAL_BYTES = 12  # of Parquet's INTERVAL, which Arrow leaves as bytes
 _QUOTED = re.compile(r"""(["'`])(?:\\.|(?!\1)[^\\])*\1""")
 
 
@@ -104,6 +105,10 @@ def function_hint(name: str) -> str:
 def type_hint(column: Column) -> str:
     if pa.types.is_duration(column.type):
         return f" Write days({column.name}), or hours, minutes or seconds."
+    if pa.types.is_time(column.type):
+        return f" Write hour({column.name}), or hours({column.name}) for the time since midnight."
+    if pa.types.is_interval(column.type) or column.type == pa.binary(_INTERVAL_BYTES):
+        return " If it is a SQL interval, whose months have no one length, store it as a number of seconds."
     if pa.types.is_struct(column.type) and column.type.num_fields:
         return f" Name one of its fields, as in {column.name}.{column.type.field(0).name}."
     return ""

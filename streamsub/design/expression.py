@@ -4,6 +4,7 @@ Python's parser reads the text, and only the forms listed here become nodes. Not
 """
 
 import ast
+import math
 import operator
 import re
 import warnings
@@ -47,6 +48,7 @@ _COMPARISONS = {
     ast.GtE: (operator.ge, operator.le),
 }
 _TOKEN = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([^\W\d]\w*)""")
+_PI = ("pi", "np.pi", "numpy.pi", "math.pi")
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
 
 
@@ -113,6 +115,8 @@ class Parsed:
         name = self.name(syntax)
         if name not in self.columns and (part := accessor_node(self, syntax)) is not None:
             return part
+        if name in _PI and name not in self.columns:
+            return Constant(Type.REAL, math.pi)
         if name is not None:
             return lookup(name, self.columns)
         match syntax:
@@ -178,7 +182,8 @@ class Parsed:
 
     def _column_name(self, syntax: ast.AST) -> str | None:
         name = self.name(syntax)
-        return name if name in self.columns or accessor_node(self, syntax) is None else None
+        computed = name not in self.columns and (name in _PI or accessor_node(self, syntax) is not None)
+        return None if computed else name
 
     def _compare_levels(self, first: Node, comparison: Comparison, second: Node) -> Node:
         if comparison not in (operator.eq, operator.ne):
@@ -231,6 +236,8 @@ def lookup(name: str, columns: Mapping[str, Column]) -> Lookup:
     if name not in columns:
         if (owner := columns.get(name.partition(".")[0])) is not None and owner.problem:
             raise DataError(f"{owner.problem} A struct's fields can be named in Parquet, Arrow and Polars.")
+        if f"{name}[0]" in columns:
+            raise UsageError(f"{name!r} has several columns, and here one is needed, such as {name}[0].")
         raise UsageError(f"There is no column {shorten(name)!r}.{column_hint(name)} {suggest(name, columns)}")
     column = columns[name]
     if column.problem:

@@ -139,9 +139,11 @@ class ModelFrame:
     dropped: int = 0  # for missing values
     missing: Counter[str] = field(default_factory=Counter)
     outside: Counter[str] = field(default_factory=Counter)  # of a transform's domain, by what became of them
-    # What one reader of the frame has worked out for a model, for the next: its rows, and its counts by cell.
+    # What one reader of the frame has worked out for a model, for the next: its rows, its counts by cell,
+    # and its null model's totals.
     encoded: Any = None
     counts: dict[int, Any] = field(default_factory=dict)
+    null_totals: dict[tuple[int, bytes], ndarray] = field(default_factory=dict)
 
     @property
     def batch(self) -> pa.RecordBatch:
@@ -171,7 +173,9 @@ class ModelFrame:
 
     def using(self, used: ndarray | None) -> "ModelFrame":
         """With other rows of the batch."""
-        return replace(self, values=Values(self.batch, self.values.stored, used), encoded=None, counts={})
+        return replace(
+            self, values=Values(self.batch, self.values.stored, used), encoded=None, counts={}, null_totals={}
+        )
 
     def positions(self, rows: ndarray) -> ndarray:
         return rows if self.kept is None else self.kept[rows]

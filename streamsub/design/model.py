@@ -217,12 +217,11 @@ class Model:
             owners,
             keep,
         )
-        offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
         rows = Rows(
             matrix,
             self.response(frame),
             frame.weight,
-            reduce(np.add, offsets) if offsets else None,
+            self.offset(frame),
             frame.extra,
         )
         if not keep:
@@ -274,6 +273,10 @@ class Model:
             cell += table.take(codes)
             count *= size
         return cell.view(np.int32), np.arange(count, dtype=np.uint32)
+
+    def offset(self, frame: ModelFrame) -> ndarray | None:
+        offsets = [np.asarray(frame.values[offset.key], np.float64) for offset in self.formula.offsets]
+        return reduce(np.add, offsets) if offsets else None
 
     def response(self, frame: ModelFrame) -> ndarray:
         response = self.formula.response

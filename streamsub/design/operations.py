@@ -17,6 +17,7 @@ class Operation(NamedTuple):
     on_integers: Callable[..., Any] | None = None  # where whole numbers give a whole number
     integer_levels: bool = False  # and that number is named 2 rather than 2.0 as a level
     cancels: bool = False  # the result may be much smaller than the operands, so it needs all their digits
+    rule: str = ""  # for the message on operands that leave no value
 
 
 def _log(values: ndarray) -> ndarray:
@@ -68,9 +69,8 @@ FUNCTIONS = {
     "maximum": Operation(np.maximum, 2, np.maximum, True),
 }
 ROUND = Operation(_round, 2, _round_whole, True)
-# For `cbind`. A negative count leaves no value.
-TRIALS = Operation(_trials, 2)
-SHARE = Operation(_share, 2)
+# For `cbind`.
+TRIALS, SHARE = (Operation(each, 2, rule="A count must be zero or more. ") for each in (_trials, _share))
 NEGATIVE = Operation(np.negative, 1, operator.neg, True)
 POWER = Operation(operator.pow, 2, operator.pow, True)
 OPERATORS = {

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from streamsub.design.entries import ByEntry, KnownEntries
 from streamsub.design.frame import BatchOrigin, Gathered, InPlace, ModelFrame, Stored, Values
-from streamsub.design.nodes import Fault, Lookup, Node, Type
+from streamsub.design.nodes import Apply, Fault, Lookup, Node, Type
 from streamsub.design.transforms.base import Action, Learnt
 from streamsub.design.values import LARGEST, Coded, Decoded, missing, nulls_of, numbers, ordinary, undefined
 from streamsub.design.variables import Variable
@@ -291,9 +291,10 @@ class RowFilter:
                 row = int(rows.argmax())
                 inputs = " and ".join(_shown(used(operand)[row]) for operand in fault.operands)
                 columns = ", ".join(map(repr, fault.node.columns)) or "none"
+                rule = fault.node.operation.rule if isinstance(fault.node, Apply) else ""
                 raise DataError(
                     f"{fault.node.text} has no finite value for {inputs} (column {columns}) in "
-                    f"{frame.locate(row)}. Correct the data, or leave such rows out with --where."
+                    f"{frame.locate(row)}. {rule}Correct the data, or leave such rows out with --where."
                 )
         for variable in (output for each in variables for output in each.outputs):
             computed = not variable.categorical and not isinstance(variable.node, Lookup)

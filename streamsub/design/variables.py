@@ -89,8 +89,8 @@ def column_variable(name: str, columns: Mapping[str, Column]) -> Variable:
 def parse_variable(label: str, source: str, columns: Mapping[str, Column]) -> Variable:
     parsed = Parsed(source, columns)
     match parsed.root:
-        case ast.Call(func=ast.Name(id="C"), args=[subject, *rest], keywords=keywords):
-            reference = _reference(parsed, rest, [each for each in keywords if each.arg != "levels"])
+        case ast.Call(func=ast.Name(id="C"), args=[subject, *_], keywords=keywords):
+            reference = reference_of(parsed)
             for listed in (each.value for each in keywords if each.arg == "levels"):
                 node = derived(parsed, parsed.root, _listed(parsed, listed))
                 return Transformed(label, source, node, True, reference)
@@ -133,6 +133,14 @@ def _implicit(label: str, source: str, node: Node) -> Variable:
             "each, compare it with a date inside I(...), or use it in the row filter."
         )
     return Variable(label, source, node, node.is_category)
+
+
+def reference_of(parsed: Parsed) -> Level | None:
+    """The level that a variable's text chooses, if it does."""
+    match parsed.root:
+        case ast.Call(func=ast.Name(id="C"), args=[_, *rest], keywords=keywords):
+            return _reference(parsed, rest, [each for each in keywords if each.arg != "levels"])
+    return None
 
 
 def _reference(parsed: Parsed, arguments: list[ast.expr], keywords: list[ast.keyword]) -> Level | None:

@@ -10,15 +10,18 @@ from numpy import ndarray
 
 from streamsub.covariance.base import Covariance
 from streamsub.design.compact import Square, submatrix
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.errors import DataError
 from streamsub.estimators.separation import flag_separation
 from streamsub.objective.calibration import Calibration
+from streamsub.objective.cells import CellCounts
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.expansion import Expansion
 from streamsub.objective.linear_algebra import dependent_columns
 from streamsub.objective.loss import Objective, Smooth
 from streamsub.objective.moments import Moments
+from streamsub.objective.null_model import NullRows
 from streamsub.objective.set_aside import Counts, SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.objective.variance import StratifiedVariance
@@ -38,6 +41,9 @@ class FitInputs:
     exact: Moments  # at the latest anchor, or at any point where there is none
     chunk: ndarray  # of each row
     counts: Counts | None
+    cells: CellCounts
+    frame: ModelFrame  # of the sample
+    null: NullRows  # that stand for all the data
     expansions: Sequence[Expansion] = ()  # none where the sample is the whole data
     # The same model with further certainty units after the sample's rows, and without expansions.
     joined: Callable[[Sample], "FitInputs"] | None = None

@@ -34,7 +34,10 @@ class Unweighted(Estimator):
         if family.link is not family.links[0]:
             raise self._refusal(f"is defined for the usual link only. Choose {others} for this link.")
         if sampler.strata > 1 or options.weights is not None:
-            raise self._refusal(f"takes neither strata nor case weights. Leave them out, or choose {others}.")
+            raise self._refusal(
+                "takes neither strata nor case weights, which cbind's trials are. Leave them out, or choose "
+                f"{others}."
+            )
         if sampler.shrinkage and sampler.random:
             raise self._refusal(
                 "takes no shrinkage. Leave it out, or choose the weighted or anchored estimator."

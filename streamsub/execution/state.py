@@ -1,6 +1,7 @@
 """The state directory: a cache of chunk summaries and of a job's decisions, never trusted."""
 
 import contextlib
+import copy
 import errno
 import hashlib
 import os
@@ -25,6 +26,11 @@ class State:
     """Remembers nothing. `SavedState` remembers across jobs."""
 
     saved = had_entries = False
+
+    @property
+    def lasting(self) -> "State":
+        """For the entries that outlive a change of options or of version."""
+        return self
 
     def get(self, *key: str) -> Any:
         return None
@@ -56,6 +62,12 @@ class SavedState(State):
             except OSError as error:
                 raise OutputError(f"Cannot keep state in {directory}: {error.strerror}.") from None
             self._release = stack.pop_all()
+
+    @property
+    def lasting(self) -> State:
+        view = copy.copy(self)
+        view._definition = "lasting"
+        return view
 
     def _make_private(self, directory: str) -> None:
         self._folder.parent.mkdir(0o700, parents=True, exist_ok=True)

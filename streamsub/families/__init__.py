@@ -6,6 +6,7 @@ from streamsub.families.binomial import Binomial
 from streamsub.families.gaussian import Gaussian
 from streamsub.families.negative_binomial import NegativeBinomial
 from streamsub.families.poisson import Poisson
+from streamsub.families.quasi import QuasiBinomial, QuasiPoisson
 from streamsub.families.softmax import Softmax
 from streamsub.families.svm import SquaredHinge
 from streamsub.families.tweedie import Gamma, InverseGaussian, Tweedie
@@ -13,9 +14,12 @@ from streamsub.options import hints
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
+    "normal": Gaussian,
     "binomial": Binomial,
     "logistic": Binomial,
     "poisson": Poisson,
+    "quasibinomial": QuasiBinomial,
+    "quasipoisson": QuasiPoisson,
     "gamma": Gamma,
     "inverse-gaussian": InverseGaussian,
     "negative-binomial": NegativeBinomial,
@@ -34,7 +38,7 @@ def make_family(name: str | None, link: str | None = None, **shape: float | None
     if kind is None:
         raise UsageError(f"There is no family {name!r}. {hints.unknown_family(name, FAMILIES)}")
     links = {each.name: each for each in kind.links}
-    link = kind.links[0].name if link is None else link.lower()
+    link = kind.links[0].name if link is None else link.lower().replace("_", "-")
     if link not in links:
         raise UsageError(f"The {kind.name} family has no link {link!r}. Choose from {', '.join(links)}.")
     given = {option: value for option, value in shape.items() if value is not None}

@@ -92,6 +92,7 @@ class Family(abc.ABC):
     parameter: ClassVar[str | None] = None  # the option that shapes the family
     responses: ClassVar[str] = "any number"
     has_dispersion: ClassVar[bool] = False
+    quasi: ClassVar[bool] = False  # the model-based covariance takes a dispersion all the same
     has_likelihood: ClassVar[bool] = True
     has_classes: ClassVar[bool] = False  # a text response is accepted
     takes_counts: ClassVar[bool] = False  # a share of successes, with the trials as its weight
@@ -168,6 +169,12 @@ class Family(abc.ABC):
 
     def mean(self, eta: ndarray) -> ndarray:
         return self.link.mean(eta)
+
+    def mean_derivatives(self, eta: ndarray) -> tuple[ndarray, ndarray]:
+        """The first and the second, as (means, predictors, rows) and (means, predictors, predictors,
+        rows)."""
+        first, second = self.link.derivatives(eta, self.mean(eta))
+        return first[None], second[None, None]
 
     def observed(self, y: ndarray) -> ndarray:
         """The responses on the scale, and in the shape, of `mean`."""

@@ -45,7 +45,7 @@ class Exponential(Family):
         gain, gap = first / variance, mean - y
         loss = self.half_deviance(mean, y)
         if self.positive_mean and not self.link.unitless:
-            loss[mean <= 0] = np.inf
+            loss[(mean <= 0) | (self.link.even & (eta[0] < 0) & (y > 0))] = np.inf
         curvature = gain * first + gap * (second / variance - gain * gain * variance_derivative)
         gradient = gap * gain
         return Losses(loss + gradient * (eta[0] - reached), gradient[None], curvature[None])

@@ -7,14 +7,14 @@ from numpy import ndarray
 
 from streamsub.families.base import Compiled, Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
-from streamsub.families.links import IDENTITY, INVERSE, LOG
+from streamsub.families.links import IDENTITY, INVERSE, LOG, SQRT
 from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
 class Gaussian(Exponential):
     name = "gaussian"
-    links = (IDENTITY, LOG, INVERSE)
+    links = (IDENTITY, LOG, INVERSE, SQRT)
     canonical_link = IDENTITY
     has_dispersion = True
     pearson_is_deviance = True

@@ -24,6 +24,7 @@ class Link:
     unitless: bool = True  # a change of 1 in the predictor is large whatever the response's units
     multiplicative: bool = False  # a sum of predictors is a product of means
     has_pole: bool = False  # the mean falls, and is unbounded where the predictor is zero
+    even: bool = False  # a predictor and its negative give the same mean, and the positive one is meant
     # Of a success and of a failure, in forms that keep their precision where the mean rounds to 0 or 1.
     log_probabilities: Callable[[ndarray], tuple[_LogProbability, ...]] | None = field(
         default=None, compare=False
@@ -31,7 +32,7 @@ class Link:
 
     def __reduce__(self) -> Any:
         """Lambdas do not pickle, so a link travels as the name of its constant in this module."""
-        return self.name.upper()
+        return self.name.upper().replace("-", "_")
 
 
 def _logit_derivatives(eta: ndarray, mean: ndarray) -> tuple[ndarray, ndarray]:
@@ -72,6 +73,17 @@ IDENTITY = Link(
 LOG = Link("log", np.exp, np.log, lambda _, mean: (mean, mean), multiplicative=True)
 INVERSE = Link(
     "inverse", np.reciprocal, np.reciprocal, lambda _, mean: (-mean * mean, 2 * mean**3), False, has_pole=True
+)
+INVERSE_SQUARED = Link(
+    "inverse-squared",
+    lambda eta: eta**-0.5,
+    lambda mean: mean**-2.0,
+    lambda _, mean: (-0.5 * mean**3, 0.75 * mean**5),
+    unitless=False,
+    has_pole=True,
+)
+SQRT = Link(
+    "sqrt", np.square, np.sqrt, lambda eta, _: (2 * eta, np.full_like(eta, 2.0)), unitless=False, even=True
 )
 LOGIT = Link("logit", special.expit, special.logit, _logit_derivatives)
 PROBIT = Link("probit", special.ndtr, special.ndtri, _probit_derivatives, log_probabilities=_probit_logs)

@@ -9,14 +9,14 @@ from scipy import special
 
 from streamsub.families.base import FAR, Compiled, Limit, Losses, weighted_sum
 from streamsub.families.exponential import Exponential
-from streamsub.families.links import IDENTITY, INVERSE, LOG, Link
+from streamsub.families.links import IDENTITY, INVERSE, INVERSE_SQUARED, LOG, SQRT, Link
 from streamsub.kernels import losses as kernels
 
 
 @dataclass(frozen=True)
 class Poisson(Exponential):
     name = "poisson"
-    links = (LOG, IDENTITY, INVERSE)
+    links = (LOG, IDENTITY, INVERSE, SQRT, INVERSE_SQUARED)
     canonical_link: ClassVar[Link | None] = LOG
     responses = "zero or more"
 

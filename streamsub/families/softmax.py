@@ -47,6 +47,12 @@ class Softmax(Family):
         """Every class's probability, the baseline's first."""
         return special.softmax(np.vstack([np.zeros(eta.shape[1]), eta]), axis=0)
 
+    def mean_derivatives(self, eta: ndarray) -> tuple[ndarray, ndarray]:
+        shares = self.mean(eta)
+        gaps = np.eye(len(shares))[:, 1:, None] - shares[1:]
+        first = shares[:, None] * gaps
+        return first, first[:, :, None] * gaps[:, None] - shares[:, None, None] * first[1:]
+
     def observed(self, y: ndarray) -> ndarray:
         return (y == np.arange(self.classes)[:, None]).astype(np.float64)
 

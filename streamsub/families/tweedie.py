@@ -10,7 +10,7 @@ from scipy import special
 from streamsub.errors import UsageError
 from streamsub.families.base import FAR, Compiled, Limit, Losses, Totals, weighted_sum
 from streamsub.families.exponential import Exponential
-from streamsub.families.links import IDENTITY, INVERSE, LOG
+from streamsub.families.links import IDENTITY, INVERSE, INVERSE_SQUARED, LOG, SQRT
 from streamsub.kernels import losses as kernels
 
 # A mean of exp(+-100) to any higher power would leave the range of a double too little room.
@@ -22,7 +22,7 @@ class Tweedie(Exponential):
     power: float = 1.5
 
     name = "tweedie"
-    links = (LOG, IDENTITY, INVERSE)
+    links = (LOG, IDENTITY, INVERSE, SQRT, INVERSE_SQUARED)
     parameter: ClassVar[str | None] = "power"
     responses = "zero or more, and above zero from power 2"
     has_dispersion = True
@@ -36,7 +36,7 @@ class Tweedie(Exponential):
 
     @property
     def canonical(self) -> bool:
-        return (self.power, self.link) in ((1, LOG), (2, INVERSE))
+        return (self.power, self.link) in ((1, LOG), (2, INVERSE), (3, INVERSE_SQUARED))
 
     @property
     def curvature_rate(self) -> float:

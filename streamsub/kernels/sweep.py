@@ -276,6 +276,22 @@ def _family_terms(loss: int, rules: ndarray, rows: ndarray, x: ndarray, eta: nda
 
 
 @helper
+def _add_null(
+    loss: int, shape: float, x: ndarray, weight: ndarray, eta: ndarray, terms: ndarray, null: ndarray
+) -> None:
+    """The terms of the model with intercepts alone, which are the first row of `null`, to its second."""
+    size, offset = len(eta), x[OFFSET]
+    for k in range(size):
+        own, intercept = eta[k], null[0, k]
+        for i in range(len(own)):
+            own[i] = offset[i] + intercept
+    call_loss(loss, eta, x[RESPONSE], shape, terms[: null.shape[1] + 1])
+    for r in range(null.shape[1] - 1):
+        null[1, r] += _dot(terms[r], weight)
+    null[1, -1] += _dot(weight, x[ONES])
+
+
+@helper
 def _exclude(
     rules: ndarray,
     mask: ndarray,
@@ -498,7 +514,7 @@ def _check_joints(joints: ndarray, planes: ndarray, members: ndarray, sums: ndar
     filled(float64),
     *[filled(float64, 2)] * 2,
     *[filled(float64)] * 2,
-    filled(float64, 2),
+    *[filled(float64, 2)] * 2,
 )
 def sweep(
     rows: int,
@@ -535,6 +551,7 @@ def sweep(
     dense_grams: ndarray,
     cell_sums: ndarray,
     halves: ndarray,
+    null: ndarray,
     scores: ndarray,
 ) -> None:
     """Add the rows to `totals` and to the four arrays after it, and score them unless `scores` is empty.
@@ -543,7 +560,8 @@ def sweep(
     are known, with their case weights. `by_column` and `by_cell` have each predictor's coefficients, and then
     the precisions of two distances. `shift_by_cell`, unless empty, moves the points of expansion. `limits`
     are those of `products.over_rows`. `scores` gets the capped and the whole priority, the second distance,
-    and the points of expansion. `x` comes with what no column fills, such as its ones.
+    and the points of expansion. `x` comes with what no column fills, such as its ones. `null`, unless
+    empty, is as `_add_null` has it.
     """
     size, width, count_of_terms = len(predictors) // 2, by_column.shape[1], len(terms)
     pairs, inputs = size * (size + 1) // 2, len(x)
@@ -570,6 +588,7 @@ def sweep(
         and 0 < len(grams) <= len(halves)
     )
     sized = rows >= 0 and len(used) in (0, rows) and (len(scores) == 0 or scores.shape == (3 + size, rows))
+    sized &= len(null) == 0 or (loss != 0 and null.shape == (2, size + pairs + 2))
     sized &= loss != 0 or known_terms.shape[1] == rows
     if not (tiled and modelled and summed and sized):
         raise ValueError("sweep: the shapes do not agree")
@@ -619,6 +638,9 @@ def sweep(
                 _copy(mask, scores[r, start:])
             continue
         _load_tile(columns, centres, start, count, mask, present < TILE, x, spare)
+        _product(mask, x[WEIGHT], terms[term_rows[CASE_WEIGHT]])
+        if len(null):
+            _add_null(loss, rules[SHAPE], x, terms[term_rows[CASE_WEIGHT]], eta, terms, null)
         _whiten(whitening, x, spare)
         totals[UNKNOWN] += _find_cells(factors, joints, start, count, mask, cells)
         for k in range(size):
@@ -640,7 +662,6 @@ def sweep(
             _product(kept, x[WEIGHT if loss else ONES], spare)
             for r in range(weighted):
                 _scale(spare, terms[r])
-        _product(mask, x[WEIGHT], terms[term_rows[CASE_WEIGHT]])
         if len(scores):
             _score(sizes, rules[LARGEST_SCORE], mask, terms, eta, scratch, start, scores)
         if len(shift_by_cell):

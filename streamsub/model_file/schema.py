@@ -62,6 +62,8 @@ class Statistics(Record):
     df_resid: MaybeNaN
     aic_error: float | None = None  # that of the log-likelihood is half of it
     dispersion_error: float | None = None
+    null_deviance: float | None = None
+    rsquared: float | None = None
 
 
 class CalibrationBin(Record):
@@ -85,6 +87,15 @@ class DesignVariable(Record):
     levels: Sequence[Level] | None
     state: Mapping[str, Any] | None = None  # what a transform learnt
     inner_states: Mapping[str, Mapping[str, Any]] | None = None  # the same for calls within it, by their text
+    rows: Sequence[int] | None = None  # of each level
+    span: Sequence[float] | None = None  # of a number or a transform's operand: low, median and high
+    clocks: Mapping[str, str] | None = (
+        None  # by column of times in an expression: its zone, "local" or "date"
+    )
+
+    def check(self) -> None:
+        require(self.rows is None or len(self.rows) == len(self.levels or ()), "rows", "one for each level")
+        require(self.span is None or len(self.span) == 3, "span", "three numbers")
 
 
 class Design(Record):
@@ -131,6 +142,7 @@ class Traits(NamedTuple):
     subsample_aic: bool  # candidates were compared on the sample, and not on all rows
     has_bound: bool  # the finite-sample bound holds
     bound_has_information: bool  # it has the condition number of the information
+    has_null_model: bool  # the file is of a version that fits one
     has_files: bool  # the data is a set of files, rather than one store or table
 
 
@@ -177,6 +189,7 @@ class JobRecord(Record):
             subsample_aic=self.estimator == "weighted",
             has_bound=self.method in ("remainder", "mV", "mVc") and not (whole or multinomial or has_margin),
             bound_has_information=self.method in ("remainder", "mV"),
+            has_null_model="level_order" in self.options,  # which came with it
             has_files=self.input.files > 0 and self.input.format != "zarr",
         )
 

@@ -3,11 +3,11 @@
 import json
 
 from streamsub.errors import DataError
-from streamsub.model_file.records import decode, encode, reporting_damage, require
+from streamsub.model_file.records import Record, decode, encode, reporting_damage, require
 from streamsub.model_file.schema import FORMAT_VERSION, KINDS, JobRecord
 
 
-def to_json(record: JobRecord) -> str:
+def to_json(record: Record) -> str:
     """Strict JSON, with a line for each field and for each item of a list of objects or rows."""
     return _layout(encode(record), "") + "\n"
 

@@ -13,7 +13,7 @@ from streamsub.design.matrix import aligned
 from streamsub.design.model import UNSEEN, Factors, Model
 from streamsub.design.values import address
 from streamsub.design.variables import Variable
-from streamsub.families.base import own_pairs
+from streamsub.families.base import own_pairs, pairs
 from streamsub.kernels import sweep as kernel
 from streamsub.kernels.losses import address_of
 from streamsub.kernels.products import GROUP, LANES, TILE
@@ -167,12 +167,19 @@ class Sweep:
             (self._wanted, shifted), lambda: SweepPlan(self._model, self._wanted, shifted)
         )
 
-    def __call__(self, scoring: Scoring | None = None, shift: ndarray | None = None) -> Swept:
-        """`shift` is added to the coefficients of the padded columns, for the points of expansion alone."""
+    def __call__(
+        self, scoring: Scoring | None = None, shift: ndarray | None = None, null_at: ndarray | None = None
+    ) -> Swept:
+        """`shift` is added to the coefficients of the padded columns, for the points of expansion alone. With
+        `null_at`, a compiled loss leaves the frame the totals that `NullSums` wants at those intercepts."""
         model, frame, plan = self._model, self._frame, self._plan(shift is not None)
         space, rows, whitening = _Workspace.of(plan, model), len(frame.batch), model.basis.whitening
         scores = _NONE if scoring is None else np.empty((3 + model.family.predictors, rows))
         totals, sums = space.start(), np.zeros(plan.size)
+        null = _NONE
+        if null_at is not None and space.loss:
+            null = np.zeros((2, len(null_at) + len(pairs(len(null_at))) + 2))
+            null[0, : len(null_at)], frame.null_totals[id(model), null_at.tobytes()] = null_at, null[1]
         kernel.sweep(
             rows,
             _ALL_ROWS if frame.used is None else frame.used,
@@ -186,7 +193,7 @@ class Sweep:
             *(plan.terms.places, plan.vectors, plan.grams, plan.cuts),
             *(plan.joints, plan.lookups, plan.planes, plan.crosses, plan.members),
             *space.tiles,
-            *(totals, space.gradients, space.grams, space.cell_sums, sums[plan.grams_start :], scores),
+            *(totals, space.gradients, space.grams, space.cell_sums, sums[plan.grams_start :], null, scores),
         )
         for _, factor, _ in plan.strides if totals[kernel.UNKNOWN] else ():
             model.cells((factor,), frame)  # raises, naming the row

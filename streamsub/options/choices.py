@@ -8,9 +8,12 @@ from typing import Literal
 
 FamilyName = Literal[
     "gaussian",
+    "normal",
     "binomial",
     "logistic",
     "poisson",
+    "quasibinomial",
+    "quasipoisson",
     "gamma",
     "inverse-gaussian",
     "negative-binomial",
@@ -18,7 +21,7 @@ FamilyName = Literal[
     "softmax",
     "svm",
 ]
-LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse"]
+LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt", "inverse-squared"]
 CovarianceName = Literal["model", "robust", "quasi"]
 MethodName = Literal[
     "remainder",

@@ -75,17 +75,24 @@ PREDICT_OPTIONS = _by_name(
         "alpha level se_fit conf_int": "For confidence limits, use interval=0.95.",
     }
 ) | {_key(name): FIT_OPTIONS[_key(name)] for name in ("subset", "filter", "n_jobs", "jobs", "output")}
+EVALUATE_OPTIONS = _by_name(
+    {
+        "weights sample_weight offset exposure y": "The response, weights and offsets are the model's, from "
+        "the data.",
+        "at method atexog count": "Marginal effects are derivatives, averaged over the rows. Choose those "
+        "with where.",
+        "group groups groupby": 'Use by="column".',
+    }
+) | {_key(name): FIT_OPTIONS[_key(name)] for name in ("subset", "filter", "n_jobs", "jobs")}
 STRAY_PARAMETERS = {"alpha": "For the L2 penalty that glum and scikit-learn call alpha, use ridge."}
 
 _VALUES = {
     "family": _by_name(
         {
-            "normal gauss ols wls lm linear least_squares": 'Use family="gaussian".',
+            "gauss ols wls lm linear least_squares": 'Use family="gaussian".',
             "logit bernoulli binary binom": 'Use family="binomial", whose usual link is the logit.',
             "probit": 'Use family="binomial" with link="probit".',
             "cloglog": 'Use family="binomial" with link="cloglog".',
-            "quasipoisson": 'Use family="poisson" with cov="quasi".',
-            "quasibinomial": 'Use family="binomial" with cov="quasi".',
             "quasi": 'Name the family with that variance, and add cov="quasi".',
             "multinomial multinom mnlogit mlogit multiclass categorical": 'Use family="softmax".',
             "nb nb2 negbin nbinom nbinom2 negbinomial": 'Use family="negative-binomial".',
@@ -99,6 +106,7 @@ _VALUES = {
     "link": _by_name(
         {
             "inverse_power reciprocal": 'Use link="inverse".',
+            "1/mu^2": 'Use link="inverse-squared".',
             "logistic sigmoid": 'Use link="logit".',
             "auto canonical default": "Leave it out for the family's usual link.",
         }

@@ -28,7 +28,7 @@ ARGUMENT_HELP = {
     "client": "Run on this Dask client.",
 }
 # The command line reads these from the config file itself.
-PRESENTATION = ("json", "log_format")
+PRESENTATION = ("json", "format", "exponentiate", "log_format")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from streamsub.design.responses import parse_weights
 from streamsub.design.row_filter import RowFilter
 from streamsub.design.variables import Variable, column_variable
 from streamsub.errors import DataError, UsageError
+from streamsub.execution.learning import learn_transforms
 from streamsub.execution.opening import open_data
 from streamsub.execution.passes import Runner
 from streamsub.execution.progress import Progress
@@ -21,7 +22,6 @@ from streamsub.execution.state import SavedState, State
 from streamsub.options.request import Request
 from streamsub.output import check_writable
 from streamsub.pipeline.decisions import Journal
-from streamsub.pipeline.learning import learn_transforms
 from streamsub.pipeline.specification import Specification
 from streamsub.sources import Source
 
@@ -70,7 +70,7 @@ def open_plan(
                 )
             stack.callback(state.close)
             runner = Runner(source.for_reading(row_filter.columns), row_filter, executor, state, progress)
-            learnt = learn_transforms(runner)
+            learnt = learn_transforms(runner, digest(options.where, options.weights))
             formulas, parsed = ([each.with_states(learnt) for each in group] for group in (formulas, parsed))
             journal = Journal(runner, secrets.randbits(_SEED_BITS) if options.seed is None else options.seed)
         priors = np.array(request.priors or [1.0] * len(formulas))

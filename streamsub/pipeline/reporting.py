@@ -11,9 +11,7 @@ import numpy as np
 
 from streamsub._version import __version__
 from streamsub.design.compact import submatrix
-from streamsub.design.derived import calls_in
 from streamsub.design.formula import term_name
-from streamsub.design.model import Model
 from streamsub.design.variables import Transformed
 from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
@@ -22,13 +20,16 @@ from streamsub.execution.records import digest
 from streamsub.model_file import schema
 from streamsub.model_file.records import Symmetric
 from streamsub.model_file.schema import AverageRecord, Failure, FitRecord, JobRecord, ManyRecord
+from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
+from streamsub.pipeline.designing import design_record
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.steps import Sampled
 from streamsub.selection.search import Selection
 
 # Enough to see a shape in a table or a plot. Neighbouring strata are joined to this many.
 _STRATA_SHOWN, _QUANTILES_SHOWN, _FAILURES_SHOWN = 50, 21, 5
+_NO_CONSTANT = 1e-6  # what is left of a column of ones by columns that do not span it
 
 
 def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
@@ -185,6 +186,7 @@ def fit_record(
     )
     likelihood, diagnostics = outcome.log_likelihood, diagnose(outcome)
     diagnostics["calibration"] = [schema.CalibrationBin(**each) for each in diagnostics["calibration"]]
+    null_deviance, rsquared = _explained(outcome)
     return FitRecord(
         **vars(job),
         response=model.formula.response.label if model.formula.response else None,
@@ -199,10 +201,12 @@ def fit_record(
             df_resid=outcome.inputs.count - outcome.rank,
             aic_error=None if likelihood is None else outcome.aic_error,
             dispersion_error=outcome.dispersion_error,
+            null_deviance=null_deviance,
+            rsquared=rsquared,
         ),
         covariance=Symmetric(submatrix(covariance, rows), unknown[rows]),
         diagnostics=schema.Diagnostics(**diagnostics),
-        design=_design(model),
+        design=design_record(model, outcome.inputs),
         internal=schema.Internal(
             shifts=model.basis.shifts,
             whitening=model.basis.whitening,
@@ -212,34 +216,19 @@ def fit_record(
     )
 
 
-def _design(model: Model) -> schema.Design:
-    """Enough to build the same columns from other data."""
-    formula = model.formula
-    variables = [
-        each
-        for each in formula.variables
-        if each != formula.response or any(each in t for t in formula.terms)
-    ]
-    return schema.Design(
-        variables=[
-            schema.DesignVariable(
-                label=each.label,
-                source=each.source,
-                levels=model.levels.get(each.key),
-                state=each.transform.state if isinstance(each, Transformed) else None,
-                inner_states={
-                    call.source: call.transform.state
-                    for call in calls_in(each.node)
-                    if call.transform.state is not None
-                    and not (isinstance(each, Transformed) and call is each.node)
-                }
-                or None,
-            )
-            for each in variables
-        ],
-        terms=[[variables.index(each) for each in term] for term in formula.terms],
-        offsets=[variables.index(each) for each in formula.offsets],
-    )
+def _explained(outcome: Outcome) -> tuple[float | None, float | None]:
+    """The null deviance, and the share of it that the model explains. As in statsmodels, least squares
+    without a constant among its columns is set against a mean of zero."""
+    null, design, family = outcome.inputs.null, outcome.inputs.design, outcome.space.model.family
+    if not np.isfinite(loss := null.fit(family).loss):
+        return None, None
+    base = loss
+    if family.quadratic and () not in design.model.formula.terms:
+        ones = np.ones((1, design.rows.matrix.rows))
+        (totals,), (gram,) = design.rows.matrix.sums(ones, ones)
+        if np.abs(design.rows.matrix.times(Cholesky(gram).solve(totals)[None]) - 1).max() > _NO_CONSTANT:
+            base = float(null.totals(family, np.zeros(1))[0])
+    return 2 * loss, None if outcome.loss is None or not base > 0 else 1 - outcome.loss / base
 
 
 def _sample_summary(sampled: Sampled) -> schema.SampleSummary:

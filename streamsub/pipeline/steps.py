@@ -19,6 +19,7 @@ from streamsub.execution.passes import Tally, no_rows
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import moments_of
+from streamsub.objective.null_model import NullRows
 from streamsub.objective.set_aside import Counts
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
@@ -252,10 +253,12 @@ def fit_inputs(plan: Plan, sampled: Sampled) -> list[FitInputs]:
 def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) -> FitInputs:
     covariance, sample, model = plan.specification.covariance, sampled.sample, placed.counts.model
     design = WeightedDesign(model, model.encode(frame, keep=True), sample.weight)
+    null = NullRows.of(design.rows.y, design.rows.offset, design.total_weight)
     if sampled.scanned is None:
         exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
     else:
-        exact = sampled.scanned.ledger.total(placed.sweep)
+        exact, sums = sampled.scanned.ledger.total(placed.sweep), sampled.scanned.ledger.nulls[placed.sweep]
+        null = null.calibrated(model.family, sums.intercepts, sums.totals)
         if placed.member is not None:
             exact = placed.member.moments(exact)
 
@@ -274,5 +277,8 @@ def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) 
         exact,
         sample.chunk,
         Counts.of(placed.counts, frame),
+        placed.counts,
+        frame,
+        null,
         joined=joined,
     )

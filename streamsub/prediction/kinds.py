@@ -89,6 +89,9 @@ class Mean(PredictionKind):
     def interval(self, eta: ndarray, covariance: ndarray) -> tuple[ndarray, ndarray]:
         if self.family.multinomial:
             return _probability_interval(eta, covariance, self._quantile)
+        if self.family.link.even:
+            low, high = Linear(self.family, self.classes, self.level).interval(np.abs(eta), covariance)
+            return self.point(np.maximum(low, 0)), self.point(high)
         if not self.family.link.has_pole:
             return super().interval(eta, covariance)
         low, high = Linear(self.family, self.classes, self.level).interval(eta, covariance)

@@ -12,10 +12,10 @@ from streamsub.covariance import COVARIANCES, Covariance
 from streamsub.design.frame import ModelFrame
 from streamsub.design.levels import LevelFinder
 from streamsub.design.matrix import Forms, Matrix
-from streamsub.design.model import Model, UnseenLevelError
+from streamsub.design.model import Model, Rows, UnseenLevelError
 from streamsub.design.nodes import Lookup
-from streamsub.design.values import Coded
-from streamsub.design.variables import Variable
+from streamsub.design.values import Coded, Decoded
+from streamsub.design.variables import Transformed, Variable
 from streamsub.errors import listing
 from streamsub.families.base import pairs
 from streamsub.model_file.schema import FitRecord
@@ -73,13 +73,14 @@ class Predictor:
         """The kind's columns for every row of the batch. `counts` gains the reasons for nulls."""
         counts["missing"] += frame.dropped
         counts.update({OUTSIDE + outcome: count for outcome, count in frame.outside.items()})
-        frame = self._known_levels(frame, counts)
+        frame = self.known_rows(frame, counts)
         values = np.full((len(self.kind.schema), len(frame.batch)), np.nan)
         if len(frame):
             values[:, slice(None) if frame.kept is None else frame.kept] = self._values(frame, counts)
         return self.kind.to_arrow(values)
 
-    def _known_levels(self, frame: ModelFrame, counts: Counter[str]) -> ModelFrame:
+    def known_rows(self, frame: ModelFrame, counts: Counter[str]) -> ModelFrame:
+        """Those whose levels the model has, with its names for them."""
         unseen, relabelled = np.zeros(len(frame), bool), {}
         for variable in (each for each in self.inputs if each.categorical):
             found, levels = frame.values[variable.key], self.model.levels[variable.key]
@@ -105,7 +106,8 @@ class Predictor:
                 raise wrong_kind(name, frame.origin.file, held, "text, categories or dates")
             if self.refuse_unseen:
                 raise UnseenLevelError(
-                    f"{variable.label} has the level {label!r} in {frame.locate(row)}, which the fit never "
+                    f"{variable.label} has the level {label!r}{_given(variable, frame, row)} in "
+                    f"{frame.locate(row)}, which the fit never "
                     f"saw. Its levels are {listing(map(repr, levels))}. Use unseen='null' (--unseen null) "
                     "to give such rows no prediction."
                 )
@@ -121,17 +123,33 @@ class Predictor:
         )
         return frame
 
-    def _values(self, frame: ModelFrame, counts: Counter[str]) -> ndarray:
+    def encode(self, frame: ModelFrame) -> Rows:
         # A variable that a candidate leaves out has no effect. A typical value keeps rounding small.
         _fill_typical(self.model, frame, self.inputs)
-        rows = self.model.encode(frame)
+        return self.model.encode(frame)
+
+    def separated(self, matrix: Matrix) -> ndarray | None:
+        """The rows that have a separated term, if the model has any."""
+        return None if self.probe is None else np.abs(matrix.times(self.probe)[0]) > _ROUNDING
+
+    def at_a_bound(self, eta: ndarray) -> ndarray:
+        family = self.model.family
+        if family.has_margin:
+            return np.abs(eta[0]) > 1 - _AT_BOUND
+        mean = family.mean(eta)
+        return (
+            np.min([np.abs(mean - bound).min(axis=0) for bound in family.bounds or (0.0,)], axis=0)
+            < _AT_BOUND
+        )
+
+    def _values(self, frame: ModelFrame, counts: Counter[str]) -> ndarray:
+        rows = self.encode(frame)
         eta = rows.predictor(self.coefficients)
         covariance = self._covariance(rows.matrix)
         values = point = self.kind.point(eta)
         if self.kind.level is not None:
             values = np.concatenate([point, *self.kind.interval(eta, covariance)])
-        if self.probe is not None:
-            touched = np.abs(rows.matrix.times(self.probe)[0]) > _ROUNDING
+        if (touched := self.separated(rows.matrix)) is not None:
             infinite, settled = self._separation(touched, eta, covariance)
             # Even where diverging terms cancel, their variances are too large to cancel with any precision.
             values[len(point) :, touched] = np.nan
@@ -155,15 +173,17 @@ class Predictor:
         Having a separated term is not enough. If the reference level has no events, the intercept and the
         other levels all diverge, yet their sums stand.
         """
-        family = self.model.family
-        if family.has_margin:
-            settled = np.abs(eta[0]) > 1 - _AT_BOUND
-        else:
-            mean = family.mean(eta)
-            distances = [np.abs(mean - bound).min(axis=0) for bound in family.bounds or (0.0,)]
-            settled = np.min(distances, axis=0) < _AT_BOUND
+        settled = self.at_a_bound(eta)
         vague = False if self.sandwich else covariance.diagonal().max(axis=1) > _UNDETERMINED
         return touched & (settled | vague), settled
+
+
+def _given(variable: Variable, frame: ModelFrame, row: int) -> str:
+    """The value that a transform made a row's level of."""
+    if not isinstance(variable, Transformed):
+        return ""
+    codes, labels = variable.node.operand.levels(Decoded(frame.arrays, len(frame.batch)), [])
+    return f" for the value {labels[codes[frame.positions(np.array(row))]]!r}"
 
 
 def _fill_typical(model: Model, frame: ModelFrame, present: tuple[Variable, ...]) -> None:

@@ -42,6 +42,17 @@ class PredictionRequest:
     client: Any
 
 
+def reading_request(command: str, given: Mapping[str, Any], unknown: Mapping[str, Any]) -> PredictionRequest:
+    """For a pass that takes the options of `predict` on which rows to read, and how."""
+    known = [name for name in given if name not in ("self", "data", "unknown")]
+    for name in unknown:
+        raise UsageError(
+            f"{command} has no option {name!r}. {hints.unknown_option(name, known, hints.EVALUATE_OPTIONS)}"
+        )
+    options = {name: given[name] for name in known if name in PredictKeywords.__annotations__}
+    return make_request(None, None, None, options | {"kind": "mean"})
+
+
 def make_request(out: Any, interval: Any, keep: Any, options: Mapping[str, Any]) -> PredictionRequest:
     known = ("out", "interval", "keep", *PredictKeywords.__annotations__)
     kind, unseen = options["kind"], options["unseen"]

@@ -11,13 +11,14 @@ from numpy import ndarray
 from streamsub import limits
 from streamsub.design.basis import Basis
 from streamsub.design.calls import parse_transform
+from streamsub.design.clocks import clock_warnings, on_clocks
 from streamsub.design.derived import Derived, is_ready
 from streamsub.design.expression import Parsed
 from streamsub.design.formula import Formula
 from streamsub.design.model import Model
 from streamsub.design.nodes import Constant, Lookup, Type
-from streamsub.design.variables import Transformed, Variable, parse_variable
-from streamsub.errors import DataError, StreamsubError, UsageError
+from streamsub.design.variables import Transformed, Variable, parse_variable, reference_of
+from streamsub.errors import DataError, StreamsubError, UsageError, listing
 from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.model_file.records import reporting_damage, require
@@ -38,6 +39,27 @@ class Restored:
     coefficients: ndarray  # (classes, columns)
     dropped: ndarray  # like the coefficients, for the user's columns
     separated: ndarray
+    caveats: list[str]
+
+    def names(self, chosen: ndarray) -> str:
+        return listing(np.array(self.model.layout.names)[chosen.any(axis=0)])
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.dropped.any():
+            return self.caveats
+        return [
+            *self.caveats,
+            f"The fit dropped {self.names(self.dropped)} as constant or collinear. The predictions hold only "
+            "for rows where that is still so.",
+        ]
+
+
+def model_without_data(record: FitRecord) -> Model:
+    """Its columns, with none of the means to read them."""
+    variables = list(map(_placeholder, record.design.variables))
+    with reporting_damage("The model file", StreamsubError):
+        return _model(record, variables)
 
 
 def restore(record: FitRecord, source: Source) -> Restored:
@@ -62,7 +84,10 @@ def restore(record: FitRecord, source: Source) -> Restored:
         size = np.abs(coefficients) @ abs(recipes)
         dropped[:, columns] &= np.abs(coefficients @ recipes) <= _ROUNDING * (size + 1)
     inputs = tuple(variables[number] for number in sorted(needed))
-    return Restored(model, inputs, coefficients, dropped, unknown & ~dropped)
+    caveats = (
+        text for n in sorted(needed) for text in clock_warnings(variables[n].node, entries[n].clocks or {})
+    )
+    return Restored(model, inputs, coefficients, dropped, unknown & ~dropped, list(dict.fromkeys(caveats)))
 
 
 def wrong_kind(column: str, place: str, found: str, fitted: str) -> DataError:
@@ -153,16 +178,16 @@ def _placeholder(entry: DesignVariable) -> Variable:
     nothing = Constant(Type.REAL, 0.0)
     with reporting_damage("The model file", StreamsubError):
         parsed = Parsed(entry.source, {})
-        transform = parse_transform(parsed, parsed.root)
+        transform, reference = parse_transform(parsed, parsed.root), reference_of(parsed)
     if transform is None or entry.levels is not None:
-        return Variable(entry.label, entry.source, nothing, entry.levels is not None)
+        return Variable(entry.label, entry.source, nothing, entry.levels is not None, reference)
     node = Derived(Type.REAL, nothing, transform, entry.source)
     return _learnt(Transformed(entry.label, entry.source, node, False), entry)
 
 
 def _variable(entry: DesignVariable, columns: Mapping[str, Column], place: str) -> Variable:
     try:
-        variable = parse_variable(entry.label, entry.source, columns)
+        variable = parse_variable(entry.label, entry.source, on_clocks(columns, entry.clocks or {}))
     except UsageError as error:
         raise DataError(
             f"The model needs {entry.label}, which cannot be taken from {place}. {error}"

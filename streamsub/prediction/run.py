@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from streamsub.design.nodes import Node
 from streamsub.design.row_filter import RowFilter
-from streamsub.errors import UsageError, listing
+from streamsub.errors import UsageError
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.executor import Executor
 from streamsub.execution.opening import open_data
@@ -139,24 +139,18 @@ def _gather(tables: Iterator[pa.Table], plan: PredictionPlan) -> np.ndarray | pd
 def _warnings(
     record: FitRecord, restored: Restored, request: PredictionRequest, counts: Counter[str]
 ) -> Iterator[str]:
-    def names(chosen: np.ndarray) -> str:
-        return listing(np.array(restored.model.layout.names)[chosen.any(axis=0)])
-
     outside = {key.removeprefix(OUTSIDE): count for key, count in counts.items() if key.startswith(OUTSIDE)}
     yield from Tally(outside=outside).warnings
     if counts["unseen"]:
         yield f"{counts['unseen']:,} row(s) have a level that the fit never saw, so no prediction."
     if counts["separated"]:
         yield (
-            f"{counts['separated']:,} row(s) depend on a separated term ({names(restored.separated)}). They "
-            "have no interval. Where the linear predictor grows without bound it is null, and the mean is "
-            "its limit or null. Fit with --ridge to give them values."
+            f"{counts['separated']:,} row(s) depend on a separated term "
+            f"({restored.names(restored.separated)}). They have no interval. Where the linear predictor "
+            "grows without bound it is null, and the mean is its limit or null. Fit with --ridge to give "
+            "them values."
         )
-    if restored.dropped.any():
-        yield (
-            f"The fit dropped {names(restored.dropped)} as constant or collinear. The predictions hold only "
-            "for rows where that is still so."
-        )
+    yield from restored.warnings
     if request.interval is not None and isinstance(record, AverageRecord):
         yield (
             "These intervals include the spread between the candidates, but an average is not normal, so "

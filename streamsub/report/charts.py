@@ -1,19 +1,21 @@
 """The numbers behind each plot, taken from a record."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from streamsub.model_file.schema import FitRecord, JobRecord
 
+if TYPE_CHECKING:
+    from streamsub.report.terms import Panel
+
 MOST_SERIES = 6
 MOST_MODELS = 15
-_MOST_TERMS = 40
-_MOST_MARKS = 80
+MOST_NAMED_LEVELS = 50  # a factor with more is drawn from left to right, with a few of them named
 
 
 class Effect(NamedTuple):
@@ -22,12 +24,6 @@ class Effect(NamedTuple):
     estimate: float
     lower: float
     upper: float
-
-    @property
-    def strength(self) -> float:
-        """In proportion to |z|."""
-        width = self.upper - self.lower
-        return abs(self.estimate) / width if width > 0 else 0.0
 
 
 class Bins(NamedTuple):
@@ -63,23 +59,22 @@ class Weights:
 @dataclass(frozen=True)
 class Charts:
     record: JobRecord
-    effects: list[Effect]  # those that are drawn
-    omissions: list[str]  # sentences on those that are not
+    fits: Mapping[str, tuple[FitRecord, Sequence[Effect]]]  # by model
     calibration: dict[str, Bins]  # by model
     strata: StratumTotals | None
     weight_quantiles: ndarray | None  # None for data fitted whole
     weights: Weights | None
+    exponentiate: bool = False
 
     @classmethod
     def of(
         cls,
         record: JobRecord,
-        effects: list[Effect],
-        fits: Mapping[str, FitRecord],
+        fits: Mapping[str, tuple[FitRecord, Sequence[Effect]]],
         weights: Weights | None = None,
     ) -> "Charts":
         calibration = {}
-        for name, fit in fits.items():
+        for name, (fit, _) in fits.items():
             rows = [
                 (row.predicted, row.observed, row.error, row.weight) for row in fit.diagnostics.calibration
             ]
@@ -91,38 +86,29 @@ class Charts:
             quantiles = np.array(record.sample.weight_quantiles, float)
             if totals := [(each.rows, each.mass, each.draws) for each in record.sample.strata]:
                 strata = StratumTotals(*np.array(totals, float).T)
-        return cls(record, *_readable(effects), calibration, strata, quantiles, weights)
+        return cls(record, fits, calibration, strata, quantiles, weights)
+
+    @cached_property
+    def _terms(self) -> tuple[list["Panel"], list[str]]:
+        from streamsub.report.terms import panels  # it rebuilds the design, which a summary need not wait for
+
+        return panels(self.fits)
+
+    @property
+    def by_term(self) -> dict[str, "Panel"]:
+        return {each.name: each for each in self._terms[0]}
+
+    @property
+    def omissions(self) -> list[str]:
+        """Sentences on the terms that are not drawn."""
+        return self._terms[1]
 
     @property
     def available(self) -> list[str]:
         present = {
-            "coefficients": bool(self.effects),
+            "coefficients": True,
             "calibration": bool(self.calibration),
             "sample": self.weight_quantiles is not None,
             "models": self.weights is not None,
         }
         return [name for name, there in present.items() if there]
-
-
-def _readable(effects: list[Effect]) -> tuple[list[Effect], list[str]]:
-    """As many effects as a plot can show, in their order."""
-    omissions = []
-    shown = [each for each in effects if math.isfinite(each.estimate)]
-    if len(shown) < len(effects):
-        omissions.append(f"Not drawn: {len(effects) - len(shown):,} without an estimate.")
-    slopes = [each for each in shown if each.term != "Intercept"]
-    if 0 < len(slopes) < len(shown):
-        shown = slopes
-        omissions.append("The intercept is left out, as it would set the scale.")
-    series = len({each.series for each in shown})
-    if series > MOST_SERIES:
-        shown, series = [each._replace(term=f"{each.series}: {each.term}", series="") for each in shown], 1
-    strength: dict[str, float] = {}
-    for each in shown:
-        strength[each.term] = max(strength.get(each.term, 0.0), each.strength)
-    most = min(_MOST_TERMS, _MOST_MARKS // max(series, 1))
-    if len(strength) > most:
-        chosen = set(sorted(strength, key=lambda term: -strength[term])[:most])
-        shown = [each for each in shown if each.term in chosen]
-        omissions.append(f"Of {len(strength):,} terms, the {most} with the largest |z| are drawn.")
-    return shown, omissions

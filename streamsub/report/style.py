@@ -24,6 +24,9 @@ dd, ul, figure { margin: 0; }
 .remark { margin-top: 14px; border-color: #0072b2; background: #eef6fb; }
 figure { overflow-x: auto; }
 svg { display: block; width: 100%; min-width: 560px; height: auto; }
+.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(340px, 100%), 1fr));
+  gap: 20px 24px; align-items: start; }
+.panels svg { min-width: 0; max-width: 640px; }
 figcaption { margin-top: 4px; color: #616e7c; font-size: 13px; }
 summary { margin-top: 10px; color: #0072b2; font-size: 14px; cursor: pointer; }
 .table { margin-top: 16px; overflow: auto; }
@@ -33,6 +36,10 @@ th, td { width: 10%; padding: 4px 10px; text-align: right; white-space: nowrap; 
 th { position: sticky; top: 0; background: #fff; box-shadow: inset 0 -1px #9aa5b1; font-weight: 600; }
 th:first-child, td:first-child { width: 30%; min-width: 8em; text-align: left; white-space: normal; }
 tbody tr:nth-child(even) { background: #f5f7fa; }
+@media (max-width: 480px) {
+  section { padding: 16px 12px; }
+  dl { grid-template-columns: 7em 1fr; }
+}
 @media print {
   body { background: none; }
   section { padding: 0; border: 0; }

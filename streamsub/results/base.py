@@ -1,9 +1,8 @@
 """What every result can do: be shown, and be saved."""
 
 import abc
-import importlib
 from collections.abc import Sequence
-from types import ModuleType
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from streamsub.errors import UsageError
@@ -12,7 +11,7 @@ from streamsub.model_file.text import to_json
 from streamsub.output import write_files
 from streamsub.paths import Location
 from streamsub.report.charts import Charts
-from streamsub.report.page import INSTALL_HINT, render
+from streamsub.report.page import INSTALL_HINT, drawing, render
 from streamsub.report.tables import Page
 from streamsub.results.summary import Summary
 
@@ -24,37 +23,43 @@ class Result(abc.ABC):
     _record: JobRecord
 
     @abc.abstractmethod
-    def _page(self) -> Page: ...
+    def _page(self, exponentiate: bool) -> Page: ...
 
     @abc.abstractmethod
     def _charts(self) -> Charts: ...
 
-    def summary(self) -> Summary:
-        """The result as a table to print."""
-        return Summary.of(self._page())
+    def summary(self, exponentiate: bool = False) -> Summary:
+        """The result as a table to print. It also has `as_markdown`, `as_latex`, `as_csv` and `as_html`.
+
+        With `exponentiate` it shows ratios, such as of rates or of odds, and each factor's reference level.
+        """
+        return Summary.of(self._page(exponentiate))
 
     def to_json(self) -> str:
         """The text of the model file."""
         return to_json(self._record)
 
-    def to_html(self) -> str:
+    def to_html(self, exponentiate: bool = False) -> str:
         """The report: one self-contained page. Without matplotlib it has the tables only."""
-        figures = _figures()
-        return render(self._page(), self._charts(), figures.as_svg if figures else None)
+        return render(self._page(exponentiate), replace(self._charts(), exponentiate=exponentiate))
 
-    def plot(self, which: str | Sequence[str] | None = None) -> "Figure":
+    def plot(self, which: str | Sequence[str] | None = None, exponentiate: bool = False) -> "Figure":
         """A matplotlib Figure of "coefficients", "calibration", "sample" and "models", or of those named.
 
-        By default it has all that apply to this result.
+        By default it has all that apply to this result. "coefficients" has a panel for each term, and a
+        term's name gives that panel alone.
         """
-        figures = _figures()
+        figures = drawing("figures")
         if figures is None:
             raise UsageError(INSTALL_HINT)
-        charts = self._charts()
+        charts = replace(self._charts(), exponentiate=exponentiate)
         names = charts.available if which is None else [which] if isinstance(which, str) else list(which)
-        if not names or not all(name in charts.available for name in names):
-            raise UsageError(f"This result has no plot {which!r}. It has {', '.join(charts.available)}.")
-        return figures.figure(charts, names)
+        if not names or not all(name in charts.available or name in charts.by_term for name in names):
+            raise UsageError(
+                f"This result has no plot {which!r}. It has {', '.join(charts.available)}, and its terms."
+            )
+        found: Figure = figures.figure(charts, names)
+        return found
 
     def save(self, path: Location) -> None:
         """Write the model file, whole or not at all. `path` may be a URL."""
@@ -126,12 +131,3 @@ class Result(abc.ABC):
     def options(self) -> dict[str, Any]:
         """The options that bear on the result, with the sizes that were chosen."""
         return dict(self._record.options)
-
-
-def _figures() -> ModuleType | None:
-    """The module that draws, or None without matplotlib."""
-    try:
-        importlib.import_module("matplotlib.figure")
-    except ImportError:
-        return None
-    return importlib.import_module("streamsub.report.figures")

@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias, Unpack, overload
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,26 @@ from scipy import special
 from streamsub.errors import StreamsubWarning, UsageError
 from streamsub.model_file.schema import FitRecord, Level
 from streamsub.paths import Location, check_inputs
-from streamsub.prediction.request import KindName, PredictKeywords, Unseen, make_request
+from streamsub.prediction.request import (
+    KindName,
+    PredictionRequest,
+    PredictKeywords,
+    Unseen,
+    make_request,
+    reading_request,
+)
 from streamsub.report.charts import Charts, Effect
-from streamsub.report.tables import Page, Table, number
+from streamsub.report.tables import Page, Table
 from streamsub.results.base import Result
-from streamsub.results.summary import accuracy, fit_facts
+from streamsub.results.evaluation import Evaluation, MarginalEffects
+from streamsub.results.hypotheses import TermTests, Tester, TTest, WaldTest
+from streamsub.results.summary import accuracy, fit_facts, level_quantile
+
+if TYPE_CHECKING:
+    from streamsub.prediction.outline import Outline
 
 ByTerm: TypeAlias = pd.Series | pd.DataFrame
+_FIGURES = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
 class ErrorBound(NamedTuple):
@@ -82,9 +96,77 @@ class Fit(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of level 1 - alpha, in columns 0 and 1."""
-        if not 0 < alpha < 1:
-            raise UsageError(f"alpha must be between 0 and 1, not {alpha}.")
-        return pd.DataFrame(np.column_stack(self._intervals(-special.ndtri(alpha / 2))), self._index)
+        return pd.DataFrame(np.column_stack(self._intervals(level_quantile(alpha))), self._index)
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05, references: bool = False) -> pd.DataFrame:
+        """A row for each coefficient: term, estimate, std_error, statistic, p_value, conf_low and conf_high.
+
+        `exponentiate` applies to the estimate and its interval. `references` adds a row for each factor's
+        reference level, and a column that marks them. For softmax the first column is the class.
+        """
+        estimate, (low, high) = self._column("estimate"), self._intervals(level_quantile(alpha))
+        columns = (estimate, self._column("std_error"), self._scores(), self._pvalues(), low, high)
+        frame = pd.DataFrame(np.column_stack(columns), columns=_FIGURES)
+        frame.insert(0, "term", [row.term for row in self._record.coefficients])
+        classes = (self.classes or [])[1:] if self._record.traits.multinomial else [None]
+        width = len(frame) // len(classes)
+        if references:
+            added = {
+                start + place: (name, 0.0, True)
+                for start in range(0, len(frame), width)
+                for place, name in self._references()
+            }
+            rows = pd.DataFrame(list(added.values()), list(added), ["term", "estimate", "reference"])
+            frame = (
+                pd.concat([frame.assign(reference=False), *[rows] * bool(added)])
+                .sort_index()
+                .reset_index(drop=True)
+            )
+        if self._record.traits.multinomial:
+            frame.insert(0, "class", [name for name in classes for _ in range(len(frame) // len(classes))])
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                frame[["estimate", "conf_low", "conf_high"]] = np.exp(
+                    frame[["estimate", "conf_low", "conf_high"]]
+                )
+        return frame
+
+    def wald_test(self, constraints: Any) -> WaldTest:
+        """The chi-square test that all the constraints hold, as in "age = 0, region[T.north] =
+        region[T.west]".
+
+        A softmax coefficient is named by its class and term, as in "b: age". A matrix R, or (R, q), states
+        R @ params = q.
+        """
+        return self._tester().wald_test(constraints)
+
+    def t_test(self, constraints: Any) -> TTest:
+        """Each constraint by itself, with the normal distribution. They are written as for `wald_test`."""
+        return self._tester().t_test(constraints)
+
+    def wald_test_terms(self) -> TermTests:
+        """For each term, such as a factor or a spline, the chi-square test that all its coefficients are
+        0."""
+        return self._tester().terms()
+
+    @property
+    def null_deviance(self) -> float:
+        """Of the model with an intercept alone, and the same weights and offsets."""
+        return self._since_the_release("null_deviance")
+
+    @property
+    def rsquared(self) -> float:
+        """1 - deviance / null_deviance. For least squares it is the usual R², as statsmodels has it."""
+        return self._since_the_release("rsquared")
+
+    def _since_the_release(self, statistic: str) -> float:
+        value = getattr(self._record.statistics, statistic)
+        if value is None and not self._record.traits.has_null_model:
+            raise UsageError(
+                f"This model file predates {statistic}. Fit again, or take null_deviance and d2 from "
+                "evaluate(data)."
+            )
+        return _or_nan(value)
 
     @property
     def deviance(self) -> float:
@@ -245,6 +327,76 @@ class Fit(Result):
             warnings.warn(text, StreamsubWarning, stacklevel=2)
         return result
 
+    def evaluate(
+        self,
+        data: Any,
+        where: str | None = None,
+        by: str | None = None,
+        *,
+        unseen: Unseen = "error",
+        threads: int | None = None,
+        memory_limit: int | str | None = None,
+        scheduler: str | None = None,
+        client: Any = None,
+        quiet: bool | None = None,
+        **unknown: NoReturn,  # answered with advice
+    ) -> Evaluation:
+        """Score the model on data of any size, in one read: deviance, Gini, AUC, lift, and actual against
+        expected.
+
+        Parameters
+        ----------
+        data
+            Anything that `fit` reads. It needs the formula's columns, the response and the weights.
+        where
+            Only the rows where this holds. The fit's own filter is not applied.
+        by
+            A column or an expression, such as "qcut(age, 10)", for a table of actual against expected.
+        unseen
+            For a level that the fit never saw: "error", or "null" to leave its rows out.
+        threads, memory_limit, scheduler, client, quiet
+            As in `fit`.
+
+        Examples
+        --------
+        >>> fit = streamsub.fit("claims/", "n_claims ~ age", "poisson", where="fold(policy, 5) != 0")
+        >>> scores = fit.evaluate("claims/", where="fold(policy, 5) == 0", by="region")
+        >>> print(scores.gini, scores.by)
+        """
+        request = reading_request("evaluate", locals(), unknown)
+        from streamsub.evaluation.run import evaluate
+
+        if by is not None and not (isinstance(by, str) and by):
+            raise UsageError(f"by must be one column, or an expression in columns, not {by!r}.")
+        return Evaluation(_reading(request, data, partial(evaluate, self._record, data, request, by)))
+
+    def get_margeff(
+        self,
+        data: Any = None,
+        where: str | None = None,
+        *,
+        dummy: bool = True,
+        unseen: Unseen = "error",
+        threads: int | None = None,
+        memory_limit: int | str | None = None,
+        scheduler: str | None = None,
+        client: Any = None,
+        quiet: bool | None = None,
+        **unknown: NoReturn,  # answered with advice
+    ) -> MarginalEffects:
+        """Each column's effect on the mean, averaged over the rows of the data, in one read.
+
+        With `dummy`, a column of 0 and 1 has the change from the one to the other. Offsets are left out. The
+        other arguments are those of `evaluate`.
+        """
+        request = reading_request("get_margeff", locals(), unknown)
+        from streamsub.evaluation.margins import marginal_effects
+
+        if data is None:
+            raise UsageError("A fit keeps no rows. Give the data to average over, as in get_margeff(data).")
+        found = _reading(request, data, partial(marginal_effects, self._record, data, request, bool(dummy)))
+        return MarginalEffects(found, self.classes if self._record.traits.multinomial else None)
+
     def _column(self, name: str) -> np.ndarray:
         return np.array([getattr(row, name) for row in self._record.coefficients], float)
 
@@ -281,21 +433,46 @@ class Fit(Result):
             ratios = sampling / np.sqrt(np.maximum(whole**2 - sampling**2, 1e-16 * whole**2))
         return float(np.nanmax(ratios, initial=0.0))
 
-    def _tables(self) -> list[Table]:
-        rows = zip(self._effects(), self._column("std_error"), self._scores(), self._pvalues(), strict=True)
-        cells = [
-            [term, number(estimate), number(error), _short(z), _short(p), number(low), number(high)]
-            for (term, _, estimate, low, high), error, z, p in rows
-        ]
-        header = ["coef", "std err", "z", "P>|z|", "[0.025", "0.975]"]
-        if not self._record.traits.multinomial:
-            return [Table(["", *header], cells)]
-        classes = (self.classes or [])[1:]
-        width = len(cells) // len(classes)
-        return [
-            Table([f"{self._record.response} = {name}", *header], cells[n * width : (n + 1) * width])
-            for n, name in enumerate(classes)
-        ]
+    @cached_property
+    def _outline(self) -> "Outline":
+        from streamsub.prediction.outline import Outline  # showing a saved model should not wait for it
+
+        return Outline(self._record)
+
+    def _tester(self) -> Tester:
+        return Tester(self._record, self._outline)
+
+    def _references(self) -> list[tuple[float, str]]:
+        """Each factor's reference level, with where it lies among one class's coefficients."""
+        found = []
+        for term in self._outline.terms:
+            levels = list(self._outline.levels(term))
+            for number in (n for n, each in enumerate(levels) if each.position is None):
+                found.append(
+                    (
+                        term.positions[0] + number - 0.5 + (number == 0) / 4,
+                        f"{term.name}[{levels[number].level}]",
+                    )
+                )
+        return found
+
+    def _tables(self, exponentiate: bool) -> list[Table]:
+        frame, tables = self.tidy(exponentiate, references=exponentiate), []
+        for name, own in frame.groupby("class", sort=False) if "class" in frame else [(None, frame)]:
+            table = Table.of_estimates(
+                "exp(coef)" if exponentiate else "coef", own.set_index("term")[_FIGURES]
+            )
+            header, rows = (
+                ["" if name is None else f"{self._record.response} = {name}", *table.header[1:]],
+                table.rows,
+            )
+            if exponentiate:  # a standard error would be taken for the ratio's own
+                rows = [
+                    [*row[:2], "reference", "", "", ""] if reference else [*row[:2], *row[3:]]
+                    for row, reference in zip(rows, own["reference"], strict=True)
+                ]
+            tables.append(Table(header[:2] + header[2 + exponentiate :], rows))
+        return tables
 
     def _remarks(self) -> list[str]:
         return [
@@ -303,8 +480,15 @@ class Fit(Result):
             *(f"Warning: {text}" for text in self.warnings),
         ]
 
-    def _page(self) -> Page:
-        return Page("streamsub regression results", fit_facts(self._record), self._tables(), self._remarks())
+    def _page(self, exponentiate: bool) -> Page:
+        frame = partial(self.tidy, exponentiate, references=exponentiate)
+        return Page(
+            "streamsub regression results",
+            fit_facts(self._record),
+            self._tables(exponentiate),
+            self._remarks(),
+            frame,
+        )
 
     def _effects(self, model: str = "") -> list[Effect]:
         values = zip(self._column("estimate"), *self._intervals(-special.ndtri(0.025)), strict=True)
@@ -314,12 +498,19 @@ class Fit(Result):
         ]
 
     def _charts(self) -> Charts:
-        return Charts.of(self._record, self._effects(), {"": self._record})
+        return Charts.of(self._record, {"": (self._record, self._effects())})
+
+
+def _reading(request: PredictionRequest, data: Any, read: Callable[[], Any]) -> Any:
+    from streamsub.execution.resources import returning_memory
+
+    check_inputs(data)
+    with returning_memory(request.options.memory_limit):
+        found = read()
+    for text in found.warnings:
+        warnings.warn(text, StreamsubWarning, stacklevel=3)
+    return found
 
 
 def _or_nan(value: float | None) -> float:
     return math.nan if value is None else float(value)
-
-
-def _short(value: float) -> str:
-    return "-" if not math.isfinite(value) else f"{value:.3f}" if abs(value) < 1e5 else f"{value:.2e}"

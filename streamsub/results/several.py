@@ -1,22 +1,26 @@
 """Results that cover several models: fitted side by side, or averaged."""
 
-from collections.abc import Sequence
-from typing import Literal, NoReturn
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from streamsub.errors import UsageError
-from streamsub.model_file.schema import AverageRecord, Coefficient, FitRecord, ManyRecord
+from streamsub.model_file.schema import AverageRecord, ManyRecord
 from streamsub.report.charts import Charts, Weights
 from streamsub.report.tables import Page, Table, number, total
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
-from streamsub.results.summary import accuracy, error_of_totals, fit_facts, job_facts
+from streamsub.results.summary import Summary, accuracy, error_of_totals, fit_facts, job_facts
 
 _MODELS_SHOWN = 10
 _MODELS_ACROSS = 4
+_IN_PARENTHESES = {
+    False: "Standard errors are in parentheses.",
+    True: "These are ratios, with 95% intervals.",
+}
 
 
 class Fits(Result, list[Fit]):
@@ -44,7 +48,16 @@ class Fits(Result, list[Fit]):
         """Predictions come from one of the fits, as in `fits[0].predict(data)`."""
         raise UsageError(f"These are {len(self)} models. Choose one, as in fits[0].predict(data).")
 
-    def _page(self) -> Page:
+    def evaluate(self, *_: object, **__: object) -> NoReturn:
+        """An evaluation is of one of the fits, as in `fits[0].evaluate(data)`."""
+        raise UsageError(f"These are {len(self)} models. Choose one, as in fits[0].evaluate(data).")
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05, references: bool = False) -> pd.DataFrame:
+        """Each fit's `tidy`, one below the other, after a column `model` that counts from 1."""
+        frames = {n: fit.tidy(exponentiate, alpha, references) for n, fit in enumerate(self, 1)}
+        return pd.concat(frames, names=["model", None]).reset_index(level=0).reset_index(drop=True)
+
+    def _page(self, exponentiate: bool) -> Page:
         fits = self._record.fits
         rows = [
             [
@@ -56,43 +69,104 @@ class Fits(Result, list[Fit]):
             for n, fit in enumerate(fits, 1)
         ]
         models = Table(["model", "prior", "deviance", "AIC"], rows, about_models=True)
-        starts = range(0, len(fits), _MODELS_ACROSS)
-        tables = [models, *(_side_by_side(fits[start : start + _MODELS_ACROSS], start) for start in starts)]
+        tables, frame = _coefficients(self, exponentiate)
         worst = max(fit._worst_relative_error() for fit in self)
         errors = [each for fit in fits for each in (fit.statistics.deviance_error, fit.statistics.aic_error)]
         remarks = [
-            "Standard errors are in parentheses.",
+            _IN_PARENTHESES[exponentiate],
             *error_of_totals(errors),
             *accuracy(self._record, worst),
         ]
         warnings = [f"Warning: {text}" for text in self.warnings]
-        return Page("streamsub model comparison", job_facts(self._record), tables, remarks + warnings)
+        return Page(
+            "streamsub model comparison",
+            job_facts(self._record),
+            [models, *tables],
+            remarks + warnings,
+            frame.copy,
+        )
 
     def _charts(self) -> Charts:
-        effects = [effect for n, fit in enumerate(self, 1) for effect in fit._effects(f"({n})")]
+        effects = {f"({n})": (fit._record, fit._effects(f"({n})")) for n, fit in enumerate(self, 1)}
         fits = {f"({n})": fit._record for n, fit in enumerate(self, 1)}
         shares = {"prior": [fit.prior or 0.0 for fit in fits.values()]}
         aics = np.array([fit.aic for fit in self])
         if np.isfinite(aics).all():
             shares["AIC weight"] = list(special.softmax(-aics / 2))
         labels = [f"{name} {fit.formula}" for name, fit in fits.items()]
-        return Charts.of(self._record, effects, fits, Weights.of(labels, shares))
+        return Charts.of(self._record, effects, Weights.of(labels, shares))
 
 
-def _side_by_side(fits: Sequence[FitRecord], before: int) -> Table:
-    def name(row: Coefficient) -> str:
-        return row.term if row.class_ is None else f"{row.class_}: {row.term}"
+def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
+    """Several models in one table, however they were fitted.
 
-    by_name = [{name(row): row for row in fit.coefficients} for fit in fits]
-    rows = []
-    for term in dict.fromkeys(term for known in by_name for term in known):
-        rows.append(
-            [term, *(number(known[term].estimate) + " " if term in known else "" for known in by_name)]
+    Parameters
+    ----------
+    fits
+        Results of `fit`, `average` or `load`.
+    exponentiate
+        Show ratios with their intervals, and each factor's reference level.
+
+    Examples
+    --------
+    >>> fits = [streamsub.fit("claims/", "n_claims ~ age", each) for each in ("poisson", "quasipoisson")]
+    >>> print(streamsub.side_by_side(fits).as_markdown())
+    """
+    models = list(fits) if isinstance(fits, Iterable) else []
+    if not models or not all(isinstance(each, Fit) for each in models):
+        raise UsageError("side_by_side takes a list of fits.")
+    rows = [
+        [f"({n}) {fit.formula}", fit.family, f"{fit.nobs:,}", total(fit.deviance), total(fit.aic)]
+        for n, fit in enumerate(models, 1)
+    ]
+    ranking = Table(["model", "family", "rows", "deviance", "AIC"], rows, about_models=True)
+    remarks = [
+        _IN_PARENTHESES[exponentiate],
+        *(f"Warning: ({n}) {text}" for n, fit in enumerate(models, 1) for text in fit.warnings),
+    ]
+    tables, frame = _coefficients(models, exponentiate)
+    return Summary.of(Page("streamsub model comparison", [], [ranking, *tables], remarks, frame.copy))
+
+
+def _coefficients(fits: Sequence[Fit], exponentiate: bool) -> tuple[list[Table], pd.DataFrame]:
+    """Each term's estimates over their errors or intervals, a few models to a table; and all as one frame."""
+    frames, cells = {}, []
+    for n, fit in enumerate(fits, 1):
+        frame = fit.tidy(exponentiate, references=exponentiate)
+        names = frame.pop("class").astype(str) + ": " + frame["term"] if "class" in frame else frame["term"]
+        frames[n] = frame = frame.set_axis(names).loc[lambda x: ~x.index.duplicated()]
+        cells.append({row.Index: _cells(row, exponentiate) for row in frame.itertuples()})
+    terms = list(dict.fromkeys(term for each in cells for term in each))
+    across = _MODELS_ACROSS - exponentiate
+    tables = [
+        Table(
+            ["", *(f"({n + 1})" for n in range(len(cells))[start : start + across])],
+            [
+                [
+                    term * (line == 0),
+                    *(each.get(term, ("", ""))[line] for each in cells[start : start + across]),
+                ]
+                for term in terms
+                for line in (0, 1)
+                if any(term in each for each in cells[start : start + across])
+            ],
         )
-        rows.append(
-            ["", *(f"({number(known[term].std_error)})" if term in known else "" for known in by_name)]
-        )
-    return Table(["", *(f"({before + n + 1})" for n in range(len(fits)))], rows)
+        for start in range(0, len(cells), across)
+    ]
+    columns = {
+        f"{name}_{n}": frame[name]
+        for n, frame in frames.items()
+        for name in ("estimate", "std_error", "p_value", "conf_low", "conf_high")
+    }
+    return tables, pd.DataFrame(columns).reindex(terms).rename_axis("term").reset_index()
+
+
+def _cells(row: Any, exponentiate: bool) -> tuple[str, str]:
+    if not exponentiate:
+        return number(row.estimate) + " ", f"({number(row.std_error)})"
+    return number(
+        row.estimate, 4
+    ) + " ", "(reference)" if row.reference else f"({number(row.conf_low, 4)}, {number(row.conf_high, 4)})"
 
 
 class AveragedFit(Fit):
@@ -142,7 +216,13 @@ class AveragedFit(Fit):
         scores = np.where(np.isfinite(full), weaker, np.abs(own))
         return np.where(np.isnan(self._column("estimate")), np.nan, 2 * special.ndtr(-scores))
 
-    def _page(self) -> Page:
+    def _tester(self) -> NoReturn:
+        raise UsageError(
+            "An average is not normal, so a Wald test of it would not keep its level. Test the fit of the "
+            "full formula, or see term_weights."
+        )
+
+    def _page(self, exponentiate: bool) -> Page:
         models = sorted(self._record.models, key=lambda model: model.aic)[:_MODELS_SHOWN]
         count, weights = len(self._record.models), self._record.term_weights
         kind = "subsample AIC" if self._record.traits.subsample_aic else "AIC"
@@ -165,9 +245,15 @@ class AveragedFit(Fit):
         if not self._record.traits.subsample_aic:
             best = self._record.best.statistics.aic_error or 0.0
             remarks[1:1] = error_of_totals(best + each.aic_error for each in models)
-        return Page("streamsub model average", facts, [*self._tables(), ranking, terms], remarks)
+        return Page(
+            "streamsub model average",
+            facts,
+            [*self._tables(exponentiate), ranking, terms],
+            remarks,
+            super()._page(exponentiate).frame,
+        )
 
     def _charts(self) -> Charts:
         models = sorted(self._record.models, key=lambda model: model.aic)
         weights = Weights.of([m.formula for m in models], {"weight": [m.weight for m in models]})
-        return Charts.of(self._record, self._effects(), {"": self._record}, weights)
+        return Charts.of(self._record, {"": (self._record, self._effects())}, weights)

@@ -1,10 +1,17 @@
 """Results as text and as HTML."""
 
+import abc
 import html
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
+from scipy import special
+
+from streamsub.errors import UsageError
 from streamsub.model_file.schema import FitRecord, JobRecord
-from streamsub.report.tables import Page, number, total
+from streamsub.report.tables import Page, Table, number, total
+from streamsub.results import documents
 from streamsub.results.terminal import as_text
 from streamsub.text import printable
 
@@ -27,13 +34,52 @@ class Summary(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A function would not pickle, so its figures are worked out now."""
+        page = self._page
+        return {"_page": replace(page, frame=page.frame and page.frame().copy)}
+
     def as_text(self) -> str:
         return str(self)
 
     def as_html(self) -> str:
         return _html(self._page)
 
+    def as_markdown(self) -> str:
+        return documents.as_markdown(self._page)
+
+    def as_latex(self) -> str:
+        return documents.as_latex(self._page)
+
+    def as_csv(self) -> str:
+        """The main table alone, with every digit."""
+        return documents.as_csv(self._page)
+
     _repr_html_ = as_html
+
+
+class Printed(abc.ABC):
+    """Shows as its summary."""
+
+    @abc.abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def table_page(title: str, table: Table, frame: Any, remarks: Sequence[str] = ()) -> Page:
+    return Page(title, [], [table], remarks, lambda: frame)
+
+
+def level_quantile(alpha: float) -> float:
+    """The standard errors that an interval of level 1 - alpha reaches on either side."""
+    if not 0 < alpha < 1:
+        raise UsageError(f"alpha must be between 0 and 1, not {alpha}.")
+    return -float(special.ndtri(alpha / 2))
 
 
 def job_facts(record: JobRecord) -> list[tuple[str, str]]:
@@ -74,6 +120,9 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
     if statistics.deviance is not None:
         name = "Twice the loss" if record.traits.has_margin else "Deviance"
         facts.append((name, total(statistics.deviance) + _sampling_error(statistics.deviance_error)))
+    if statistics.null_deviance is not None and not record.traits.has_margin:
+        explained = "" if statistics.rsquared is None else f"; R-squared {number(statistics.rsquared, 4)}"
+        facts.append(("Null deviance", total(statistics.null_deviance) + explained))
     if statistics.aic is not None:
         error = statistics.aic_error or 0.0
         facts.append(("Log-likelihood", total(statistics.log_likelihood) + _sampling_error(error / 2)))

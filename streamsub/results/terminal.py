@@ -1,8 +1,10 @@
 """A page as text that fits the terminal."""
 
+import re
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -12,6 +14,7 @@ from streamsub.text import abbreviations, legible, wrap
 
 _LINE = 80
 _GUTTER = "  "
+_CALL = re.compile(r"(^|:)[\w.]{2,}\(")  # not C or I
 # Fewer columns than this say too little of a name, so the table runs over instead.
 _NARROWEST_NAME = 12
 _SHORTENED = "Long names are shortened. A wider terminal or --json shows them whole."
@@ -21,7 +24,8 @@ class _Grid(NamedTuple):
     """A table's header and rows, with every cell as it will be printed."""
 
     rows: list[list[str]]
-    shortened: bool
+    shortened: bool = False
+    above: Mapping[int, str] = MappingProxyType({})  # by row, a name that has a line of its own
 
     @property
     def widths(self) -> list[int]:
@@ -34,15 +38,12 @@ class _Grid(NamedTuple):
     def lines(self, width: int) -> list[str]:
         first, *others = self.widths
         first += width - self.width
-        return [
-            _GUTTER.join(
-                [
-                    name + " " * (first - cell_len(name)),
-                    *(" " * (w - cell_len(cell)) + cell for cell, w in zip(cells, others, strict=True)),
-                ]
-            )
-            for name, *cells in self.rows
-        ]
+        found = []
+        for number, (name, *cells) in enumerate(self.rows):
+            figures = (" " * (w - cell_len(cell)) + cell for cell, w in zip(cells, others, strict=True))
+            found += wrap(self.above[number], width) if number in self.above else []
+            found.append(_GUTTER.join([name + " " * (first - cell_len(name)), *figures]))
+        return found
 
 
 def as_text(page: Page) -> str:
@@ -56,8 +57,8 @@ def as_text(page: Page) -> str:
     }
     grids = [next(fitted[table.about_models]) for table in page.tables]
     width = max([_LINE, *(grid.width for grid in grids)])
-    indent = max(len(name) for name, _ in page.facts) + len(":" + _GUTTER)
-    lines = [page.title, "=" * width]
+    indent = max((len(name) for name, _ in page.facts), default=0) + len(":" + _GUTTER)
+    lines = [page.title, *["=" * width] * bool(page.facts)]
     for name, value in page.facts:
         first, *more = wrap(legible(value, encoding), width - indent)
         lines += [f"{name and name + ':':<{indent}}{first}", *(" " * indent + line for line in more)]
@@ -72,22 +73,25 @@ def as_text(page: Page) -> str:
 
 def _grids(tables: Sequence[Table], room: int, encoding: str) -> list[_Grid]:
     wholes = [
-        _Grid([[legible(cell, encoding) for cell in row] for row in (table.header, *table.rows)], False)
+        _Grid([[legible(cell, encoding) for cell in row] for row in (table.header, *table.rows)])
         for table in tables
     ]
     most = min(_name_width(grid, table.names, room) for grid, table in zip(wholes, tables, strict=True))
     names = (name for table in tables for row in (table.header, *table.rows) for name in row[: table.names])
     labels = abbreviations(names, most, encoding)
-    return [
-        _Grid(
-            [
-                [labels[name] for name in given[: table.names]] + row[table.names :]
-                for given, row in zip((table.header, *table.rows), grid.rows, strict=True)
-            ],
-            max(grid.widths[: table.names]) > most,
-        )
-        for grid, table in zip(wholes, tables, strict=True)
-    ]
+    return [_fitted(*each, labels) for each in zip(tables, wholes, strict=True)]
+
+
+def _fitted(table: Table, whole: _Grid, labels: Mapping[str, str]) -> _Grid:
+    """A term with a call in it stays whole, since a band or a spline's product cut short reads as another."""
+    rows, above = [], {}
+    for number, (given, row) in enumerate(zip((table.header, *table.rows), whole.rows, strict=True)):
+        names = [labels[name] for name in given[: table.names]]
+        if number and table.names == 1 and names[0] != row[0] and _CALL.search(row[0]):
+            names, above[number] = [""], row[0]
+        rows.append(names + row[table.names :])
+    shortened = any(n not in above and row != whole.rows[n] for n, row in enumerate(rows))
+    return _Grid(rows, shortened, above)
 
 
 def _name_width(grid: _Grid, names: int, room: int) -> int:

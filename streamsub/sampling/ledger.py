@@ -18,6 +18,7 @@ from streamsub.objective.cells import CellCounts
 from streamsub.objective.contributions import Anchor, WantedSums
 from streamsub.objective.expansion import Expansion, Group, Reach, expansion_points
 from streamsub.objective.moments import Moments, MomentSums
+from streamsub.objective.null_model import NullSums
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.sampling.history import Coding, History, Revision, Wave
 
@@ -44,7 +45,13 @@ def most_groups(models: Sequence[Model], grams: int) -> int:
 
 class Ledger:
     def __init__(
-        self, runner: Runner, models: Sequence[Model], wanted: WantedSums, history: History, seed: int
+        self,
+        runner: Runner,
+        models: Sequence[Model],
+        null_at: Sequence[ndarray],
+        wanted: WantedSums,
+        history: History,
+        seed: int,
     ) -> None:
         self.models, self.tally = models, Tally()
         self._runner, self._wanted, count = runner, wanted, len(runner.source.chunks)
@@ -61,6 +68,7 @@ class Ledger:
         )
         self.group_of, self.new = self._form_groups(count, seed)
         self.counts = [CellCounts(model) for model in models]
+        self.nulls = list(map(NullSums, models, null_at))
         self._groups: list[dict[int, Group]] = [{} for _ in models]
         self._latest: dict[int, Anchor] = {}
         self._revised = [set[int]() for _ in models]
@@ -125,12 +133,16 @@ class Ledger:
     ) -> None:
         """Scan some chunks, or all. The collectors fill the sums, one for each model."""
         counts = [CellCounts(each.model) for each in sums]
+        nulls = [NullSums(each.model, null.intercepts) for each, null in zip(sums, self.nulls, strict=True)]
         visits = None if chunks is None else list(map(Visit, chunks))
         with self._runner.progress.stage("scan"):
             counted = [each for each in counts if each.tables]
-            self.tally.add(self._runner.run("scan", [*collectors, *counted, *self._candidates], visits))
+            self.tally.add(
+                self._runner.run("scan", [*collectors, *counted, *nulls, *self._candidates], visits)
+            )
         for number, each in enumerate(sums):
             self.counts[number].absorb(counts[number])
+            self.nulls[number].merge(nulls[number].totals, 0)
             self._book(number, each)
 
     def check_rows(self) -> None:

@@ -13,6 +13,7 @@ from streamsub.design.model import Model, Rows
 from streamsub.objective.contributions import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Objective, Quadratic, Smooth
+from streamsub.objective.null_model import NullRows
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.solvers.newton import Solution, minimise
 
@@ -62,6 +63,10 @@ class PilotFit:
     @cached_property
     def shares(self) -> Contributions:
         return contributions(self.model, self.rows, self.anchor, self.wanted)
+
+    @cached_property
+    def null_intercepts(self) -> ndarray:
+        return NullRows.of(self.rows.y, self.rows.offset, self.design.total_weight).start(self.model.family)
 
     @cached_property
     def hessian(self) -> Square:

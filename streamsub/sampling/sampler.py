@@ -56,7 +56,8 @@ class ScanInputs(NamedTuple):
     remember: Callable[[str, Callable[[], ndarray]], ndarray]
 
     def open_ledger(self) -> Ledger:
-        return Ledger(self.runner, [each.model for each in self.pilots], self.wanted, self.history, self.seed)
+        models, null_at = [each.model for each in self.pilots], [each.null_intercepts for each in self.pilots]
+        return Ledger(self.runner, models, null_at, self.wanted, self.history, self.seed)
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ class RemainderScorer:
     a_row: float  # the data's share in one row
     usual_distance: float  # squared, in the numeric columns: the pilot has next to no row beyond
     cuts: ndarray  # between strata of the first linear predictor
+    null_at: ndarray
 
     @classmethod
     def of(
@@ -102,6 +103,7 @@ class RemainderScorer:
             1 / given.runner.rows,
             usual,
             cuts,
+            first.null_intercepts,
         )
 
     @cached_property
@@ -119,7 +121,7 @@ class RemainderScorer:
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """One sweep, unless the batch turns out to have levels or far rows that the scorer did not expect."""
         model, sweep = sums.model, sums.sweep(frame)
-        swept = sweep(first := (scoring := self._scoring))
+        swept = sweep(first := (scoring := self._scoring), None, self.null_at)
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = scoring._replace(swamping=NO_SWAMPING)
         excess = (swept.column_counts > self._expected_rows) & model.counted

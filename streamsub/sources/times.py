@@ -155,4 +155,4 @@ def counts(array: pa.Array) -> pa.Array:
     """A time column's ticks since 1970."""
     if pa.types.is_decimal(array.type):
         return array
-    return array.view(pa.int32() if array.type == pa.date32() else pa.int64())
+    return array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())

@@ -12,10 +12,8 @@ from tests.support import FORMULA, make_frame
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
-        ({"family": "normal"}, 'Use family="gaussian"'),
         ({"family": "OLS"}, 'Use family="gaussian"'),
         ({"family": "logit"}, 'Use family="binomial"'),
-        ({"family": "quasipoisson"}, 'family="poisson" with cov="quasi"'),
         ({"family": "multinomial"}, 'Use family="softmax"'),
         ({"family": "inverse.gaussian"}, 'Use family="inverse-gaussian"'),
         ({"family": 'binomial(link = "probit")'}, 'family="binomial" with link="probit"'),
@@ -85,7 +83,6 @@ def test_predicting(data):
     ("arguments", "advice"),
     [
         (["fit", FORMULA, "DATA", "--family", "poisson"], "swapped"),
-        (["fit", "DATA", FORMULA, "--family", "quasipoisson"], "--family poisson with --cov quasi"),
         (["fit", "DATA", FORMULA, "--offset", "e"], "offset(column)"),
         (["average", "DATA", FORMULA, "--freq-weights=w"], "--weights n with --weight-type frequency"),
         (["sample", "DATA", FORMULA, "--subset", "a > 0"], '--where "year >= 2024"'),

@@ -231,6 +231,47 @@ def test_a_nightly_update_keeps_the_states_and_reads_only_its_rows(frame, tmp_pa
     ]
     assert states[0] == states[1]
     assert (second.nobs, second.reads) == (100_000, pytest.approx(0.1))
+    with pytest.warns(StreamsubWarning, match="lie outside"):
+        checked = streamsub.fit(tmp_path / "data", f"{formula} + w", **job | {"seed": 1, "cov": "robust"})
+    assert [x.get("state") for x in json.loads(checked.to_json())["design"]["variables"]][:3] == states[0]
+    assert "kept from an earlier run" in checked.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("fillna(center(e), 0)", lambda x: (x.e - x.e.mean()).fillna(0)),
+        ("where(b > 0, center(log(b)), 0)", lambda x: (y := np.log(x.b[x.b > 0])) - y.mean()),
+        ("I(fillna(lump(h, 9000), 'none') == 'other')", lambda x: 1.0 * (x.h == "west")),
+        ("fillna(scale(e), 0):fillna(center(f), 1)", lambda x: ((x.e - x.e.mean()) / x.e.std()).fillna(0)),
+    ],
+)
+@pytest.mark.parametrize("missing", ["drop", "error"])
+def test_a_transform_that_a_row_can_do_without_leaves_the_others_their_rows(
+    frame, tmp_path, term, column, missing
+):
+    rows = frame[::2].assign(h=lambda x: x.g.mask(x.e.isna()), f=lambda x: x.a.where(x.e.isna()))
+    fit = streamsub.fit(write_parts(rows, tmp_path), f"y ~ center(a) + {term}", "gaussian", missing=missing)
+    expected = reference(rows.assign(own=column(rows)).fillna({"own": 0}), "y ~ center(a) + own", "gaussian")
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-8)
+
+
+def test_lump_names_a_value_that_it_has_no_level_for(frame):
+    fit = streamsub.fit(frame[::20], "y ~ lump(g, 10)", "poisson")
+    with pytest.raises(DataError, match="level 'other' for the value 'zz'"):
+        fit.predict({"g": ["east", "zz"]})
+    with pytest.raises(DataError, match=r"1\.5 .* outside its levels, which are text"):
+        fit.predict({"g": [1.5]})
+    with pytest.raises(DataError, match=r"'east' .* outside its levels, which are numbers"):
+        streamsub.fit(frame[::20], "y ~ lump(w, 10)", "poisson").predict({"w": ["east"]})
+
+
+def test_a_band_is_never_cut_short_in_a_table(frame):
+    rows = frame[::20].rename(columns={"b": "population_density"})
+    fit = streamsub.fit(rows, "y ~ qcut(population_density, 3) + bs(a, df=4):g", "poisson")
+    lines = str(fit).splitlines()
+    assert max(map(len, lines)) == 80
+    assert all(any(line.startswith(name) for line in lines) for name in fit.params.index)
 
 
 def test_a_spline_enters_or_leaves_an_average_whole(frame):

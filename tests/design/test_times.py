@@ -4,10 +4,12 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import streamsub
 from streamsub import UsageError
 from tests.design.support import fit, levels_of, rows_where, write_files
 from tests.design.test_numbers import COMPARISONS, in_python, true_rows
@@ -139,3 +141,24 @@ def test_the_largest_time_is_later_than_any_date():
 def test_files_in_different_zones_are_mentioned(tmp_path):
     path = write_files(tmp_path, *({"t": pa.array([0, 1], pa.timestamp("ms", zone))} for zone in ZONES))
     assert "taken to be in UTC" in fit(path, "row ~ 1", where="t >= '1970-01-01'").warnings[0]
+
+
+def test_a_model_reads_other_zones_by_the_clocks_of_its_own(tmp_path):
+    times = pd.Series(pd.date_range("2024-03-01", periods=900, freq="67min", tz="America/New_York"))
+    frame = pd.DataFrame({"t": times, "y": np.random.default_rng(0).normal(times.dt.hour)})
+    formula = "y ~ sin(2 * np.pi * hour(t) / 24) + I(t >= '2024-03-20') + days(t - '2024-03-01')"
+    streamsub.fit(frame, formula, "gaussian", out=tmp_path / "m.json")
+    fit = streamsub.load(tmp_path / "m.json")
+    np.testing.assert_allclose(fit.predict({"t": times.dt.tz_convert("Asia/Tokyo")}), fit.predict(frame))
+    for other, held in ((times.dt.tz_localize(None), "times without a zone"), (times.dt.date, "dates")):
+        with pytest.warns(streamsub.StreamsubWarning, match=f"holds {held}, but held times in America"):
+            fit.predict(pd.DataFrame({"t": other}))
+
+
+@pytest.mark.parametrize("held", [pa.time32("ms"), pa.time64("us")])
+def test_times_of_day(held, tmp_path):
+    seconds = np.arange(0, 86_400, 97)
+    column = pa.array(seconds.astype(np.int32), pa.time32("s")).cast(held)
+    pq.write_table(pa.table({"t": column, "y": seconds // 3600 + seconds / 30}), tmp_path / "a.parquet")
+    fit = streamsub.fit(tmp_path / "a.parquet", "y ~ 0 + hour(t) + minutes(t)", "gaussian")
+    np.testing.assert_allclose(fit.params, [1, 2])

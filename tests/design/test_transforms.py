@@ -10,7 +10,7 @@ from formulaic import model_matrix
 
 import streamsub
 from streamsub import DataError, UsageError
-from streamsub.pipeline import learning
+from streamsub.execution import learning
 from tests.design.support import fit
 from tests.support import error_gap, gap, make_frame, write_parts
 

@@ -10,7 +10,7 @@ import pytest
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.kernels import columns, draws, losses, packing, pages, products, scores, sweep
+from streamsub.kernels import columns, draws, losses, packing, pages, products, ranks, scores, sweep
 from streamsub.kernels.products import GROUP, TILE
 from streamsub.objective import sweep_plan
 from streamsub.objective.contributions import Anchor, WantedSums
@@ -80,6 +80,7 @@ def valid(name):
             np.arange(3),
             ones((1, 3), np.int64),
         ],
+        "bin_scores": lambda: [*ones((5, 9)), 0.0, 1.0, ones((ranks.BINS, ranks.FIELDS)), ones(9, np.uint16)],
         "text_keys": lambda: [ones(9, np.uint8), np.array([0, 4, 9]), ones(2, np.uint64)],
         "piecewise": lambda: [ones(9), ones(2), ones((3, 2)), ones((3, 2, 4)), ones((2, 9))],
         "logarithm": lambda: list(ones((2, 9))),
@@ -108,7 +109,7 @@ def valid(name):
 
 KERNELS = {
     name: value
-    for module in (columns, draws, losses, packing, products, scores)
+    for module in (columns, draws, losses, packing, products, ranks, scores)
     for name, value in vars(module).items()
     if hasattr(value, "py_func") and "nogil" in value.targetoptions
 }

@@ -51,12 +51,12 @@ RESULTS = {
     "several": lambda: streamsub.fit_many(DATA, ["count ~ x", "count ~ x + z"], family="poisson"),
     "average": lambda: streamsub.average(DATA, "count ~ x + z", "all", family="poisson"),
 }
-PLOTS = dict.fromkeys(RESULTS, ("coefficients", "calibration")) | {
-    "sampled": ("coefficients", "calibration", "sample"),
-    "iboss": ("coefficients", "calibration", "sample"),
-    "tiny": ("coefficients",),
-    "several": ("coefficients", "calibration", "models"),
-    "average": ("coefficients", "calibration", "models"),
+PLOTS = dict.fromkeys(RESULTS, ("calibration",)) | {
+    "sampled": ("calibration", "sample"),
+    "iboss": ("calibration", "sample"),
+    "tiny": (),
+    "several": ("calibration", "models"),
+    "average": ("calibration", "models"),
 }
 
 
@@ -87,8 +87,10 @@ def test_every_saved_result_has_a_self_contained_report(name, tmp_path):
     result(name).save(tmp_path / "m.json")
     loaded = streamsub.load(tmp_path / "m.json")
     page = Page(loaded.to_html())
-    assert {figure["aria-label"] for figure in page.elements["figure"]} == set(PLOTS[name])
-    assert len(page.elements["svg"]) == len(PLOTS[name])
+    terms = (loaded[-1] if name == "several" else loaded).formula.split(" ~ ")[1].split(" + ")
+    figures = [figure["aria-label"] for figure in page.elements["figure"]]
+    assert len(page.elements["svg"]) == len(figures) == len(terms) + len(PLOTS[name])
+    assert {*PLOTS[name], "x" if name != "odd" else "odd"} <= set(figures)
     for fit in loaded if name == "several" else [loaded]:
         assert set(fit.params.index) <= set(page.texts["td"])
     assert set(loaded.warnings + loaded.notes) <= set(page.texts.get("li", []))
@@ -100,26 +102,46 @@ def test_every_saved_result_has_a_self_contained_report(name, tmp_path):
 
     drawn = [text.strip() for text in page.texts["text"]]
     if name == "odd":
-        assert {ODD_COLUMN, *(f"odd[T.{level}]" for level in ODD_LEVELS)} <= set(drawn)
+        assert {ODD_COLUMN, "!first (reference)", *ODD_LEVELS[1:]} <= set(drawn)
     if name == "softmax":
         assert set(ODD_LEVELS[1:]) <= set(drawn)
     if name == "wide":
-        assert "x" in drawn
-        assert sum(text.startswith("C(many)") for text in drawn) == 39
-        assert "1 without an estimate" in page.texts["figcaption"][0]
+        assert {"x", "0 (reference)", "249"} <= set(drawn)
+        assert "1 of its coefficients has no estimate." in page.texts["figcaption"]
 
 
 def test_the_plot_shows_the_estimates_intervals_and_bins_of_statsmodels():
     expected = smf.glm("count ~ x + z", DATA, family=sm.families.Poisson()).fit()
     figure = result("whole").plot()
-    coefficients, calibration, _ = figure.axes
-    assert [label.get_text() for label in coefficients.get_yticklabels()] == ["x", "z"]
-    assert_allclose(coefficients.lines[-1].get_xdata(), expected.params[1:], atol=1e-7)
-    segments = np.array(coefficients.collections[0].get_segments())
-    assert_allclose(segments[:, :, 0], expected.conf_int()[1:], atol=1e-7)
+    curve, _, calibration, _ = figure.axes
+    x, effect = curve.lines[-1].get_data()
+    run = x - x[effect == 0]
+    assert_allclose([x[0], *x[effect == 0], x[-1]], DATA.x.quantile([0.001, 0.5, 0.999]), atol=0.05)
+    assert_allclose(effect, expected.params["x"] * run, atol=1e-7)
+    band = curve.collections[0].get_paths()[0].vertices
+    assert_allclose(
+        np.unique(band[band[:, 0] == x[-1], 1]), expected.conf_int().loc["x"] * run[-1], atol=1e-7
+    )
     bins = DATA.assign(mean=expected.mu).groupby(pd.qcut(expected.mu, 20), observed=True)[["mean", "count"]]
     assert_allclose(calibration.lines[0].get_xydata(), bins.mean(), rtol=1e-2)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_factor_has_every_level_in_order_with_its_rows():
+    formula = "count ~ C(many % 12, Treatment(5))"
+    (axes,) = streamsub.fit(DATA, formula, "poisson").plot(formula[8:], exponentiate=True).axes
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    assert names == [f"{n} (reference)" if n == 5 else str(n) for n in range(12)]
+    groups = DATA.groupby(DATA.many % 12)["count"]
+    assert_allclose(axes.lines[1].get_xdata(), groups.mean() / groups.mean()[5], rtol=1e-6)
+    assert [int(label.get_text()) for label in axes.child_axes[0].get_yticklabels()] == groups.size().tolist()
+
+
+def test_a_spline_is_drawn_as_it_predicts():
+    fit = streamsub.fit(DATA, "count ~ bs(x, df=5)", "poisson")
+    x, effect = fit.plot("bs(x, df=5)").axes[0].lines[-1].get_data()
+    linear = fit.predict({"x": x}, kind="linear")
+    assert_allclose(effect, linear - linear[effect == 0], atol=1e-9)
 
 
 def test_one_plot_can_be_chosen():

@@ -98,7 +98,7 @@ def test_an_ascii_stream_gets_an_aligned_table(frame, monkeypatch):
 
 def test_labels_in_plots_stay_apart(frame):
     axes = streamsub.fit(frame, "y ~ long", "gaussian").plot("coefficients").axes[0]
-    assert len({label.get_text() for label in axes.get_yticklabels()}) == 3
+    assert len({label.get_text() for label in axes.get_yticklabels()}) == 4
     figure = streamsub.fit(frame, "long ~ a", "softmax").plot("coefficients")
     assert len({text.get_text() for text in figure.subfigs[0].legends[0].texts}) == 3
 

@@ -22,6 +22,7 @@ from streamsub.design.transforms.base import (
     is_number,
 )
 from streamsub.design.values import Coded, Level
+from streamsub.sources.partitions import as_number
 from streamsub.sources.times import parse_moment
 
 _COUNTERS = 200_000  # some 40 MB while two summaries merge; every postcode of most countries
@@ -107,6 +108,26 @@ class Lump(Transform):
     def order(self, levels: Sequence[Level]) -> Sequence[Level]:
         texts = not self.ready or all(isinstance(each, str) for each in self._kept)
         return levels if texts else numbers_first(levels)
+
+    @cached_property
+    def _takes(self) -> tuple[bool, bool]:
+        """Whether a number could be a level that it keeps, and whether any text could."""
+        texts = [each for each in self._kept if isinstance(each, str)]
+        spelt = any(as_number(each) is not None or each.lower() in ("true", "false") for each in texts)
+        return spelt or not texts, bool(texts) or not self._kept
+
+    def outside(self, values: Coded) -> Iterator[tuple[ndarray, Domain]]:
+        """Values of another kind would all pass for rare ones."""
+        if not self.ready or not values.labels or self._takes[is_text := isinstance(values.labels[0], str)]:
+            return
+        strays = [
+            not is_text or (as_number(str(x)), self._finder.written(x)) == (None, None) for x in values.labels
+        ]
+        extent = f"its levels, which are {'numbers' if is_text else 'text'}"
+        yield (
+            np.array([*strays, False])[values.codes],
+            Domain(extent, Action.REFUSE, advice="Convert the column"),
+        )
 
     def __call__(self, values: Coded) -> Coded:
         labels, first = values.labels, next(iter(self._kept), "")

@@ -4,11 +4,13 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
 from streamsub.errors import DataError
 from streamsub.sources import Kind, open_source
+from streamsub.sources.base import Role
 from streamsub.sources.parquet import chunk as parquet_chunk
 from tests.sources.reading import batches, between, read, read_table, write
 from tests.sources.writers import with_duckdb
@@ -188,9 +190,12 @@ def test_public_files_read_with_pyarrows_values(path):
     expected = pq.ParquetFile(path, coerce_int96_timestamp_unit="us").read()
     source = open_source(path)
     found = read_table(source, batch_rows=4096)
-    assert found.column_names == expected.column_names
+    assert [
+        name for name, each in source.columns.items() if each.role is not Role.FIELD
+    ] == expected.column_names
     for name, column in source.columns.items():
-        ours, theirs = found[name], expected[name]
+        top, *fields = name.split(".") if column.role is Role.FIELD else [name]
+        ours, theirs = found[name], pc.struct_field(expected[top], fields) if fields else expected[top]
         if column.kind is Kind.NUMBER and pa.types.is_floating(column.type):
             assert ours.is_null().equals(theirs.is_null())
             values = [None if value is None else float(value) for value in theirs.to_pylist()]

@@ -133,6 +133,7 @@ def test_flat_columns_among_nested_ones(tmp_path):
         *["other"] * 2,
         *["number"] * 2,
         "category",
+        "other",  # the field a.c. The field a.b gives way to the column of that name.
     ]
     assert read(source, ["s", "half", "a.b"]) == {"s": ["text"], "half": [1.5], "a.b": [7]}
     assert read(source, ["a"]) == {"a": columns["a"]}

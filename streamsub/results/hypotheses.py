@@ -1,0 +1,152 @@
+"""Wald tests of linear constraints, with the normal and chi-square distributions."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from scipy import linalg, special
+
+from streamsub.errors import UsageError, listing
+from streamsub.model_file.schema import FitRecord
+from streamsub.report.tables import Table, number, short
+from streamsub.results.constraints import Constraints, constraints_of
+from streamsub.results.summary import Printed, Summary, level_quantile, table_page
+
+if TYPE_CHECKING:
+    from streamsub.prediction.outline import Outline
+
+_ROUNDING = 1e-10  # of constraints that are scaled to 1: what is left of one that follows from the others
+
+
+class WaldTest(Printed):
+    """The joint test of some constraints."""
+
+    def __init__(self, statistic: float, df: int, constraints: Sequence[str]) -> None:
+        self.statistic, self.df, self.constraints = statistic, df, list(constraints)
+        self.df_denom = df  # statsmodels' name for it in a chi-square test
+        self.pvalue = float(special.chdtrc(df, statistic))
+
+    def summary(self) -> Summary:
+        row = ["; ".join(self.constraints), number(self.statistic, 3), str(self.df), short(self.pvalue)]
+        frame = pd.DataFrame(
+            [(row[0], self.statistic, self.df, self.pvalue)],
+            columns=["hypothesis", "statistic", "df", "pvalue"],
+        )
+        return Summary.of(
+            table_page("streamsub Wald test", Table(["hypothesis", "chi2", "df", "P>chi2"], [row]), frame)
+        )
+
+
+class TTest(Printed):
+    """Each constraint by itself. A field is a number for one constraint, and an array for several."""
+
+    def __init__(self, effect: ndarray, sd: ndarray, constraints: Constraints) -> None:
+        with np.errstate(all="ignore"):
+            scores = (effect - constraints.values) / sd
+        self.constraints, self._columns = (
+            constraints.texts,
+            (effect, sd, scores, 2 * special.ndtr(-np.abs(scores))),
+        )
+        self.effect, self.sd, self.statistic, self.pvalue = (
+            x if len(x) > 1 else float(x[0]) for x in self._columns
+        )
+        self.tvalue = self.statistic
+
+    def conf_int(self, alpha: float = 0.05) -> ndarray:
+        effect, reach = self._columns[0], level_quantile(alpha) * self._columns[1]
+        return np.column_stack([effect - reach, effect + reach])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        names = ["effect", "sd", "statistic", "pvalue", "conf_low", "conf_high"]
+        index = pd.Index(self.constraints, name="hypothesis")
+        return pd.DataFrame(np.column_stack([*self._columns, self.conf_int(alpha)]), index, names)
+
+    def summary(self) -> Summary:
+        frame = self.summary_frame()
+        return Summary.of(
+            table_page(
+                "streamsub tests of constraints", Table.of_estimates("coef", frame), frame.reset_index()
+            )
+        )
+
+
+class TermTests(pd.DataFrame):
+    """`statistic`, `pvalue` and `df_constraint` of each whole term."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """As statsmodels has it."""
+        return pd.DataFrame(self)
+
+    def summary(self) -> Summary:
+        rows = [
+            [str(term), number(chi2, 3), f"{df:.0f}", short(p)] for term, (chi2, p, df) in self.iterrows()
+        ]
+        table = Table(["term", "chi2", "df", "P>chi2"], rows)
+        return Summary.of(table_page("streamsub Wald tests of terms", table, self.table.reset_index()))
+
+
+class Tester:
+    """It works in the internal columns. The covariance of the user's may have lost most of its digits."""
+
+    def __init__(self, record: FitRecord, outline: "Outline") -> None:
+        self._outline, self._covariance = outline, record.internal.covariance.matrix
+        self._estimates = np.array([row.estimate for row in record.coefficients], float)
+        self._names = [
+            row.term if row.class_ is None else f"{row.class_}: {row.term}" for row in record.coefficients
+        ]
+
+    def _checked(self, given: Any) -> Constraints:
+        found = constraints_of(given, self._names)
+        if len(unknown := np.flatnonzero(found.matrix.any(axis=0) & np.isnan(self._estimates))):
+            raise UsageError(f"There is no estimate to test for {listing(self._names[n] for n in unknown)}.")
+        return found
+
+    def t_test(self, given: Any) -> TTest:
+        found = self._checked(given)
+        internal = found.matrix @ self._outline.to_user
+        variances = ((internal @ self._covariance) * internal).sum(axis=1)
+        return TTest(found.matrix @ np.nan_to_num(self._estimates), np.sqrt(np.maximum(variances, 0)), found)
+
+    def wald_test(self, given: Any) -> WaldTest:
+        found = self._checked(given)
+        sizes = np.linalg.norm(found.matrix, axis=1)
+        matrix, values = found.matrix / sizes[:, None], found.values / sizes
+        _, upper, order = linalg.qr(matrix.T, mode="economic", pivoting=True)
+        kept = order[: np.count_nonzero(np.abs(upper.diagonal()) > _ROUNDING)]
+        implied = matrix @ np.linalg.lstsq(matrix[kept], values[kept])[0]
+        if np.abs(implied - values).max() > math.sqrt(_ROUNDING) * np.abs(values).max():
+            raise UsageError(f"The constraints contradict each other: {listing(found.texts)}.")
+        gaps = matrix[kept] @ np.nan_to_num(self._estimates) - values[kept]
+        return WaldTest(self._chi_square(matrix[kept] @ self._outline.to_user, gaps), len(kept), found.texts)
+
+    def _chi_square(self, internal: ndarray, gaps: ndarray) -> float:
+        """For independent constraints. They are made orthogonal first, since they may be nearly parallel."""
+        used = np.flatnonzero(internal.any(axis=0))
+        covariance = self._covariance[np.ix_(used, used)]
+        if not (len(gaps) and np.isfinite(covariance).all()):
+            return math.nan
+        scale = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+        basis, upper = linalg.qr((internal[:, used] * scale).T, mode="economic")
+        try:
+            factor = linalg.cholesky(basis.T @ (covariance / scale / scale[:, None]) @ basis, lower=True)
+            scores = linalg.solve_triangular(
+                factor, linalg.solve_triangular(upper, gaps, trans="T"), lower=True
+            )
+        except linalg.LinAlgError:  # a perfect fit has no variance
+            return math.nan
+        return float(scores @ scores)
+
+    def terms(self) -> TermTests:
+        """Coefficients without an estimate are left out, and the degrees of freedom say so."""
+        rows = {}
+        for term in self._outline.terms:
+            own = self._outline.in_every_class(term.positions)
+            own = own[~np.isnan(self._estimates[own])]
+            statistic = self._chi_square(self._outline.to_user[own].toarray(), self._estimates[own])
+            rows[term.name] = statistic, float(special.chdtrc(len(own), statistic)), len(own)
+        index = pd.Index(list(rows), name="term")
+        return TermTests(list(rows.values()), index, ["statistic", "pvalue", "df_constraint"])

@@ -212,6 +212,26 @@ def formulas(scratch: Path) -> Iterator[Row]:
         yield peak("The same", runs, 500)
 
 
+def evaluation(scratch: Path) -> Iterator[Row]:
+    motor = real("motor")
+    fit(motor, data=motor.path, out=scratch / "model.json")
+    fits, plain, grouped = in_turns(
+        partial(fit, motor, data=motor.path),
+        *(partial(measure, evaluate, scratch / "model.json", motor.path, by) for by in (None, "VehBrand")),
+    )
+    for what, runs in (("`evaluate` on motor", plain), ("`evaluate --by VehBrand`", grouped)):
+        yield ratio(f"{what}, over a fit", runs, fits, 1)
+        yield peak("The same", runs, 500)
+
+
+def evaluate(model: str, data: str, by: str | None) -> Job:
+    import streamsub
+
+    fitted = streamsub.load(model)
+    fitted.evaluate(data, where="Region == 'R43'", by=by, quiet=True)
+    return lambda: {"reads": 1, "gini": fitted.evaluate(data, by=by, quiet=True).gini}
+
+
 def real(name: str) -> Any:
     if not (workload := contenders.workload_named(name)).path.exists():
         raise SystemExit(f"This case needs the {name} workload, which bench.speed writes.")
@@ -333,6 +353,7 @@ CASES = {
         softmax,
         many_models,
         formulas,
+        evaluation,
         zarr_store,
         layouts,
         wide_models,

@@ -111,6 +111,13 @@ class Values(dict[str, Any]):
             return found.codes, found.entries
         return found.codes, Coded(np.arange(len(found.labels)), found.labels)
 
+    def by_entry(self, key: str) -> tuple[ndarray, Coded] | None:
+        """A category's used rows as positions in a dictionary, if they have not been looked up yet."""
+        if key in self or not isinstance(self.stored[key], Gathered):
+            return None
+        codes, entries = self.categories(key)
+        return codes if self.kept is None else codes[self.kept], entries
+
     def superset(self, key: str) -> ndarray:
         """An array that has every number of the used rows, and is quick to get."""
         found = self.stored[key]

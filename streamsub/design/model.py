@@ -250,6 +250,10 @@ class Model:
 
     def _known_codes(self, variable: Variable, frame: ModelFrame) -> tuple[ndarray, ndarray]:
         """The batch's own codes, and the model's code for each."""
+        if (coded := frame.values.by_entry(variable.key)) is not None:
+            table = self.level_codes(variable, coded[1])[coded[1].codes]
+            if UNSEEN not in table:
+                return coded[0], table
         found = frame.values[variable.key]
         table = self.level_codes(variable, found)
         unseen = table == UNSEEN

@@ -27,7 +27,7 @@ from streamsub.kernels.ranks import (
 
 SUMS = slice(ROWS, EXPECTED + 1)
 # Joining leaves so many points of equal rows, and as many again of equal exposure and of equal response.
-_POINTS, _MOST_HELD = 8192, 200_000
+_POINTS, _MOST_HELD = 4096, 100_000
 _ROWS_FOR_A_SCALE = 512
 _HEADROOM = 16  # times the furthest of those rows. Only outliers lie beyond, and they share the last bins.
 _CROWDED = 0.005  # of the rows. Pairs within smaller bins are at most this share of all.
@@ -66,9 +66,8 @@ def points_of(
 def joined(parts: Sequence[ndarray]) -> ndarray:
     """In order, with one point for each score."""
     points = np.concatenate(parts)
-    points = points[np.argsort(points[:, SCORE], kind="stable")]
-    starts = np.flatnonzero(np.diff(points[:, SCORE], prepend=-np.inf))
-    return np.column_stack([points[starts, SCORE], np.add.reduceat(points[:, SUMS], starts)])
+    scores, group = np.unique(points[:, SCORE], return_inverse=True)
+    return np.column_stack([scores, *(np.bincount(group, each) for each in points[:, SUMS].T)])
 
 
 def bounded(parts: list[ndarray]) -> list[ndarray]:

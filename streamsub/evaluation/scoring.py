@@ -18,6 +18,7 @@ from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
 from streamsub.evaluation import ranking
 from streamsub.execution.passes import Collector
+from streamsub.kernels.groups import sums_by_group
 from streamsub.objective.null_model import NullRows
 from streamsub.prediction.predictor import Predictor
 from streamsub.sources.base import Chunk
@@ -94,7 +95,8 @@ class Scores(Collector):
                 )
             null = NullRows.of(y, rows.offset, rows.weight)
             errors = actual - mean
-            totals = [null.weight.sum(), loss @ null.weight, ((errors * errors) @ null.weight).sum()]
+            squares = np.vdot(errors, rows.weighted(errors))
+            totals = [null.weight.sum(), loss @ null.weight, squares]
             counts["rows"] += len(y)
             counts["impossible"] += 0 if np.isfinite(totals[1]) else int(np.count_nonzero(~np.isfinite(loss)))
             exposed = rows.offset is not None and family.link.multiplicative
@@ -105,26 +107,26 @@ class Scores(Collector):
                 [ranking.points_of(each, rows.weight, exposure, *pair)]
                 for each, *pair in zip(scores, actual, mean, strict=True)
             ]
-            by = self._by_level(frame, null.weight, exposure, actual, mean)
+            by = self._by_level(frame, rows.weight, exposure, actual, mean)
             thinned = [null.thinned(family, _NULL_ROWS_A_BATCH)]
             self.merge(ScoreSums(Counter(), np.array(totals), float(y.min()), thinned, points, by), 0)
         self.sums.counts.update(counts)
 
     def _by_level(
-        self, frame: ModelFrame, weight: ndarray, exposure: ndarray | None, actual: ndarray, mean: ndarray
+        self,
+        frame: ModelFrame,
+        weight: ndarray | None,
+        exposure: ndarray | None,
+        actual: ndarray,
+        mean: ndarray,
     ) -> dict[Level | None, ndarray]:
         if self._judge.by is None:
             return {}
         codes, labels = frame.values[self._judge.by.key]
-        codes = codes.astype(np.intp)
-        shared = (None, weight, weight if exposure is None else weight * exposure)
-        sums = np.empty((len(labels), len(mean), len(shared) + 2))
-        for number, values in enumerate(shared):
-            sums[:, :, number] = np.bincount(codes, values, len(labels))[:, None]
-        for number, every in enumerate((actual, mean), len(shared)):
-            sums[:, :, number] = np.transpose(
-                [np.bincount(codes, weight * each, len(labels)) for each in every]
-            )
+        each_class = (
+            sums_by_group(codes, len(labels), weight, exposure, *x) for x in zip(actual, mean, strict=True)
+        )
+        sums = np.stack(list(each_class), axis=1)
         found: dict[Level | None, ndarray] = {}
         self._add_levels(found, [(labels[n], sums[n]) for n in np.flatnonzero(sums[:, 0, 0])])
         return found

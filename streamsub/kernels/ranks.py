@@ -6,8 +6,8 @@ from numpy import ndarray
 
 from streamsub.kernels.jit import filled, given, kernel
 
-# A bin is a 512th of its distance from the centre, from a millionth of the scale to the scale itself.
-_FRACTION_BITS, _OCTAVES = 9, 20
+# A bin is a 128th of its distance from the centre, from a millionth of the scale to the scale itself.
+_FRACTION_BITS, _OCTAVES = 7, 20
 _SIDE = _OCTAVES << _FRACTION_BITS
 BINS = 2 * _SIDE
 # What each bin has: a score in it, and its sums. The last is of the other scores' distances from that one.

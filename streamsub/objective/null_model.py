@@ -17,6 +17,7 @@ from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.execution.passes import Collector
 from streamsub.families.base import Family, pairs
+from streamsub.kernels.groups import sums_by_group
 from streamsub.sources.base import Chunk
 
 _STEPS, _HALVINGS = 60, 30
@@ -103,9 +104,9 @@ class NullRows:
         weight, (low, high) = np.abs(self.weight), (self.offset.min(), self.offset.max())
         if high - low <= _SAME_COLUMN * max(abs(low), 1):
             return NullRows(np.array([self.y @ weight / weight.sum()]), np.array([low]), weight.sum()[None])
-        bins = ((self.offset - low) * ((most - 1) / (high - low))).astype(np.intp)
-        sums = np.array([np.bincount(bins, each) for each in (weight * self.y, weight * self.offset, weight)])
-        y, offset, weight = sums[:, sums[2] > 0]
+        bins = ((self.offset - low) * ((most - 1) / (high - low))).astype(np.int32)
+        sums = sums_by_group(bins, most, weight, None, self.y, self.offset)
+        _, weight, _, y, offset = sums[sums[:, 1] > 0].T
         y, offset = y / weight, offset / weight
         # The ends weigh nothing, but an intercept must leave them a valid mean.
         return NullRows(np.r_[y, y[[0, -1]]], np.r_[offset, low, high], np.r_[weight, [_WEIGHTLESS] * 2])

@@ -83,9 +83,12 @@ class Predictor:
         """Those whose levels the model has, with its names for them."""
         unseen, relabelled = np.zeros(len(frame), bool), {}
         for variable in (each for each in self.inputs if each.categorical):
-            found, levels = frame.values[variable.key], self.model.levels[variable.key]
+            levels, labels = self.model.levels[variable.key], frame.values.categories(variable.key)[1].labels
             column = variable.node.column if isinstance(variable.node, Lookup) else None
-            known = [self._finders[variable.key].stored(label, column) for label in found.labels]
+            known = [self._finders[variable.key].stored(label, column) for label in labels]
+            if known == list(labels):
+                continue
+            found = frame.values[variable.key]
             unknown = np.array([level is None for level in known], bool)
             labels = [
                 label if level is None else level for label, level in zip(found.labels, known, strict=True)

@@ -21,12 +21,9 @@ def render_evaluation(page: Page, record: EvaluationRecord) -> str:
     figures = drawing("evaluation_figures")
 
     def plots(*names: str) -> str:
-        drawn = (each for each in names if each in evaluation_plots(record))
-        return (
-            markup.grid(markup.figure(x, figures.as_svg(record, x), _CAPTIONS[x]) for x in drawn)
-            if figures
-            else ""
-        )
+        drawn = (each for each in names if figures and each in evaluation_plots(record))
+        found = [markup.figure(x, figures.as_svg(record, x), _CAPTIONS[x]) for x in drawn]
+        return markup.grid(found) if found and len(names) > 1 else "".join(found)
 
     sections = {
         "Warnings": [markup.bullets(record.warnings, "warnings")],

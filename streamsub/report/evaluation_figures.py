@@ -16,7 +16,7 @@ _NAMED = 24  # levels along the axis
 
 def figure(record: EvaluationRecord, names: Sequence[str]) -> Figure:
     """The named plots, side by side."""
-    widths = [1.5 if name == "by" else 1.0 for name in names]
+    widths = [2.0 if name == "by" else 1.0 for name in names]
     with styled():
         whole = NotebookFigure((_SIZE[0] * sum(widths), _SIZE[1]), layout="constrained")
         for name, axes in zip(

@@ -10,7 +10,7 @@ import pytest
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.kernels import columns, draws, losses, packing, pages, products, ranks, scores, sweep
+from streamsub.kernels import columns, draws, groups, losses, packing, pages, products, ranks, scores, sweep
 from streamsub.kernels.products import GROUP, TILE
 from streamsub.objective import sweep_plan
 from streamsub.objective.contributions import Anchor, WantedSums
@@ -81,6 +81,7 @@ def valid(name):
             ones((1, 3), np.int64),
         ],
         "bin_scores": lambda: [*ones((5, 9)), 0.0, 1.0, ones((ranks.BINS, ranks.FIELDS)), ones(9, np.uint16)],
+        "add_by_group": lambda: [codes, *ones((4, ROWS)), ones((3, groups.GROUP_SUMS))],
         "text_keys": lambda: [ones(9, np.uint8), np.array([0, 4, 9]), ones(2, np.uint64)],
         "piecewise": lambda: [ones(9), ones(2), ones((3, 2)), ones((3, 2, 4)), ones((2, 9))],
         "logarithm": lambda: list(ones((2, 9))),
@@ -109,7 +110,7 @@ def valid(name):
 
 KERNELS = {
     name: value
-    for module in (columns, draws, losses, packing, products, ranks, scores)
+    for module in (columns, draws, groups, losses, packing, products, ranks, scores)
     for name, value in vars(module).items()
     if hasattr(value, "py_func") and "nogil" in value.targetoptions
 }
@@ -183,6 +184,7 @@ def test_longer_or_empty_arrays_and_odd_values_are_safe_or_refused(name):
         ("arrivals", "starts", 7),
         ("translate", "codes", 3),
         ("mark_used", "codes", 3),
+        ("add_by_group", "group", 3),
         ("take_words", "rows", ROWS),
         ("count_codes", "cells", 3),
         ("per_row", "stops", GROUP + 1),

@@ -138,6 +138,11 @@ def target_of(location: Location) -> Target:
         return _File(local_path(location))
 
 
+def has_neighbours(location: Location) -> bool:
+    """Whether it is in a directory, unlike a stream or a device."""
+    return isinstance(target_of(location), _File | _Object)
+
+
 def check_writable(location: Location, inputs: Sequence[str] = ()) -> None:
     """Fail now, before any work, if a file could not be written here. `inputs` must not be overwritten."""
     with writing(location):

@@ -37,6 +37,7 @@ class FitSums(Protocol):
 class Covariance(abc.ABC):
     family: Family
     frequency: bool  # case weights count identical rows
+    clusters: tuple[str, ...] = ()  # as the user wrote them
 
     name: ClassVar[str]
     sandwich: ClassVar[bool] = False  # so it does not grow along a direction of separation
@@ -63,6 +64,10 @@ class Covariance(abc.ABC):
     @property
     def wanted(self) -> WantedSums:
         return WantedSums(self.grams, self.estimates_dispersion, self.frequency)
+
+    def correction(self, count: float, parameters: float) -> float:
+        """What the matrix is multiplied by, for so many observations."""
+        return 1.0
 
     @abc.abstractmethod
     def matrix(self, fit: FitSums) -> ndarray: ...

@@ -1,9 +1,10 @@
-"""Huber and White's sandwich H⁻¹ M H⁻¹, with no correction for small samples (HC0)."""
+"""Huber and White's sandwich H⁻¹ M H⁻¹, as it is (HC0) or corrected for small samples (HC1)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from numpy import ndarray
 
 from streamsub.covariance.base import Covariance, FitSums
@@ -46,3 +47,11 @@ class Robust(Covariance):
         """dV = H⁻¹ dM H⁻¹ - H⁻¹ dH V - V dH H⁻¹, and the last two have the same diagonal."""
         matrix = self.matrix(fit)
         return matrix, {HESSIAN: -2 * matrix, Meat.name: fit.inverse}
+
+
+@dataclass(frozen=True)
+class HC1(Robust):
+    name = "hc1"
+
+    def correction(self, count: float, parameters: float) -> float:
+        return count / (count - parameters) if count > parameters else np.nan

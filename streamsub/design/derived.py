@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.arguments import shorten
-from streamsub.design.nodes import Fault, Node, Type
+from streamsub.design.nodes import Fault, Lookup, Node, Type
 from streamsub.design.transforms.base import Action, Learnt, Transform
 from streamsub.design.values import Coded, Decoded, Level, undefined
 
@@ -74,6 +74,31 @@ class Derived(Node):
             self.outputs(batch, faults)[0] if self.type is Type.TEXT else super().levels(batch, faults)
         )
         return found
+
+
+@dataclass(frozen=True)
+class Presence(Node):
+    """0 in the rows where another node has a value. What it would refuse is left to the scan."""
+
+    subject: Node
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.subject,)
+
+    def exact_columns(self, exact: bool) -> set[str]:
+        return self.subject.exact_columns(False)
+
+    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
+        found = self.zeros_where_known(batch, own := list[Fault]())
+        faults += [each for each in own if each.domain and each.domain.action is Action.DROP]
+        return found
+
+    def zeros_where_known(self, batch: Decoded, faults: list[Fault]) -> ndarray:
+        if isinstance(subject := self.subject, Lookup):  # its column tells
+            return np.zeros(len(batch))
+        absent = undefined((subject.levels if subject.type is Type.TEXT else subject.evaluate)(batch, faults))
+        return np.zeros(len(batch)) if absent is None else np.where(absent, np.nan, np.zeros(len(batch)))
 
 
 def _shown(values: ndarray | Coded) -> ndarray:

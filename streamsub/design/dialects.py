@@ -44,7 +44,7 @@ _SYNTAX = {
     r"\w\$\w|@\w": "Name a column by itself, and write any other value out.",
 }
 _FORMULA = {
-    r"\|": "There are no random or absorbed effects. For a coefficient for each group, write '+ C(group)'.",
+    r"\|": "There are no random effects. For a fixed effect for each group, write 'y ~ x | group'.",
     r"\bas\.(factor|character)\b": _CATEGORY,
     r"^[^~(]*=[^~]*$": "Put ~ between the response and the terms.",
 }

@@ -1,7 +1,8 @@
 """`fold`: a stable hash of a value, whatever type stores it. docs/formulas.md defines it, for good."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -34,24 +35,25 @@ class Fold(Node):
         return range(self.count) if self.count <= limits.LEVELS else None
 
     def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
-        keys, absent = self._keys(batch, faults)
-        return np.where(absent, np.nan, mixed(keys) % np.uint64(self.count))
+        keys, absent = keys_of(self.subject, batch, faults)
+        return np.where(absent(), np.nan, mixed(keys) % np.uint64(self.count))
 
-    def _keys(self, batch: Decoded, faults: list[Fault]) -> tuple[ndarray, ndarray]:
-        subject = self.subject
-        array = batch.column(subject.name) if isinstance(subject, Lookup) else None
-        if subject.type is Type.TEXT and array is None:
-            codes, labels = subject.levels(batch, faults)
-            return np.append(_of_texts(pa.array(labels, pa.string())), np.uint64(0))[codes], codes < 0
-        if array is None or subject.type in (Type.REAL, Type.BOOLEAN):
-            values = subject.exact(batch, faults)
-            return _of_numbers(values, len(batch)), np.isnan(values.nearest)
-        if subject.type is Type.TEXT:
-            return _of_texts(array), missing(array)
-        if subject.type is Type.TIME:
-            ticks = _wrapped(integers(counts(array := decoded(array))))
-            return ticks * np.uint64(tick(array.type)), missing(array)
-        return _wrapped(integers(decoded(array))), missing(array)
+
+def keys_of(subject: Node, batch: Decoded, faults: list[Fault]) -> tuple[ndarray, Callable[[], ndarray]]:
+    """Each row's key, and what finds the rows that have none."""
+    array = batch.column(subject.name) if isinstance(subject, Lookup) else None
+    if subject.type is Type.TEXT and array is None:
+        codes, labels = subject.levels(batch, faults)
+        return np.append(keys_of_texts(pa.array(labels, pa.string())), np.uint64(0))[codes], lambda: codes < 0
+    if array is None or subject.type in (Type.REAL, Type.BOOLEAN):
+        values = subject.exact(batch, faults)
+        return _of_numbers(values, len(batch)), lambda: np.isnan(values.nearest)
+    if subject.type is Type.TEXT:
+        return keys_of_texts(array), partial(missing, array)
+    if subject.type is Type.TIME:
+        ticks = _wrapped(integers(counts(array := decoded(array))))
+        return ticks * np.uint64(tick(array.type)), partial(missing, array)
+    return _wrapped(integers(decoded(array))), partial(missing, array)
 
 
 def _wrapped(whole: ndarray) -> ndarray:
@@ -67,9 +69,9 @@ def _of_numbers(values: Exact, rows: int) -> ndarray:
     return keys
 
 
-def _of_texts(array: pa.Array) -> ndarray:
+def keys_of_texts(array: pa.Array) -> ndarray:
     if pa.types.is_dictionary(array.type):
-        return np.append(_of_texts(array.dictionary), np.uint64(0))[integers(array.indices)]
+        return np.append(keys_of_texts(array.dictionary), np.uint64(0))[integers(array.indices)]
     keys, texts = np.empty(len(array), np.uint64), array.cast(pa.large_string())
     if len(texts):
         _, offsets, data = texts.buffers()

@@ -9,9 +9,10 @@ from math import prod
 from streamsub import limits
 from streamsub.design.arguments import shorten
 from streamsub.design.conditions import IsNull
+from streamsub.design.identifiers import parse_identifier
 from streamsub.design.nodes import Lookup
 from streamsub.design.responses import response_of, successes_and_trials
-from streamsub.design.syntax import Piece, Structure, parse_structure
+from streamsub.design.syntax import Piece, Structure, parse_structure, split_outside_brackets
 from streamsub.design.transforms.base import Learnt
 from streamsub.design.variables import (
     Variable,
@@ -36,6 +37,7 @@ class Formula:
     offsets: tuple[Variable, ...]
     warnings: tuple[str, ...] = field(default=(), compare=False)  # on how its text was understood
     trials: Variable | None = None  # of binomial counts, which are the weights
+    absorbed: tuple[Variable, ...] = ()  # the factors after |. They are terms only `with_dummies`.
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -46,6 +48,15 @@ class Formula:
         new = {each: each.with_states(states) for each in self.variables}
         *terms, offsets = (tuple(map(new.__getitem__, each)) for each in (*self.terms, self.offsets))
         return replace(self, terms=tuple(terms), offsets=offsets)
+
+    def with_dummies(self, factors: Iterable[Variable]) -> "Formula":
+        """With a term for each of these absorbed factors. They come first, so that it is a covariate that is
+        dropped if it is collinear with them."""
+        return replace(self, terms=((), *((each,) for each in factors), *filter(None, self.terms)))
+
+    def shows(self, term: Term) -> bool:
+        """Absorbed effects take the intercept with them."""
+        return not (self.absorbed and set(term) <= set(self.absorbed))
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         """The same response and offsets with other terms, and the text that says so."""
@@ -77,7 +88,8 @@ def parse_formula(
     weights: Collection[str] = (),
     declared_order: bool = False,
 ) -> Formula:
-    """`weights` names the columns that they come from."""
+    """`weights` names the columns that they and the clusters come from."""
+    own, absorbed = _absorbed(text, columns)
     dotted: dict[str, Column] = {}  # what a dot could stand for
 
     @cache
@@ -94,7 +106,11 @@ def parse_formula(
         return counts or (response_of(variables(piece), family), None)
 
     def others(response: Piece) -> list[str]:
-        taken = {*weights, *left_side(response)[0].node.columns}
+        taken = {
+            *weights,
+            *(name for each in absorbed for name in each.node.columns),
+            *left_side(response)[0].node.columns,
+        }
         dotted.update(
             (name, column)
             for name, column in columns.items()
@@ -102,7 +118,7 @@ def parse_formula(
         )
         return [name for name, column in dotted.items() if _in_dot(column)]
 
-    structure = parse_structure(text, others)
+    structure = parse_structure(own, others)
     response, trials = left_side(structure.response)
     terms: dict[frozenset[str], Term] = {}
     offsets: list[Variable] = []
@@ -125,9 +141,10 @@ def parse_formula(
                 raise UsageError(f"An offset cannot be part of an interaction: {shorten(term_name(term))}.")
     # As in R, the response on the right-hand side is no predictor of itself.
     terms.pop(frozenset([response.label]), None)
-    if not terms:
+    if not (any(terms) if absorbed else terms):
         raise UsageError(f"The formula {shorten(text)!r} has no terms to fit.")
-    formula = Formula(text, response, tuple(terms.values()), tuple(offsets), trials=trials)
+    formula = Formula(text, response, tuple(terms.values()), tuple(offsets), trials=trials, absorbed=absorbed)
+    formula = formula.with_dummies(()) if absorbed else formula
     _check_tests_for_missing(formula)
     warnings = [
         *_dot_warnings(dotted.values(), structure, formula),
@@ -140,6 +157,22 @@ def parse_formula(
         if piece.text not in groups
     ]
     return replace(formula, warnings=tuple(warnings))
+
+
+def _absorbed(text: str, columns: Mapping[str, Column]) -> tuple[str, tuple[Variable, ...]]:
+    """The formula up to any |, and the factors after it."""
+    own, *after = split_outside_brackets(text, "|") if len(text) <= limits.FORMULA_CHARACTERS else [text]
+    names = [each.strip() for part in after for each in split_outside_brackets(part, "+")]
+    if (
+        len(after) > 1
+        or not all(names)
+        or any(len(split_outside_brackets(x, y)) > 1 for x in names for y in "~:*")
+    ):
+        raise UsageError(
+            f"Cannot read the absorbed effects of {shorten(text)!r}. List factors after one |, as in "
+            "'y ~ x | user + region^week'. There are no instruments, and slopes by level go before the |."
+        )
+    return own, tuple(parse_identifier(each, columns) for each in dict.fromkeys(names) if each != "0")
 
 
 def _in_dot(column: Column) -> bool:

@@ -90,6 +90,11 @@ class Model:
         return self.width * self.family.predictors
 
     @property
+    def shown(self) -> ndarray:
+        """Which columns have a coefficient in the results."""
+        return np.array([self.formula.shows(self.formula.terms[each]) for each in self.layout.terms])
+
+    @property
     def row_bytes(self) -> int:
         """Memory for one row of the matrix."""
         return 8 * (len(self.layout.dense) + GROUP) + sum(

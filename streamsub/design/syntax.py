@@ -4,6 +4,7 @@ That parser evaluates parts of the response to find its variables. So it never s
 each is replaced by a plain name first.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from math import comb
@@ -38,6 +39,15 @@ class Structure(NamedTuple):
     terms: list[tuple[Piece, ...]]  # by degree; the intercept is the empty term
     pieces: list[Piece]  # all that were written or that a dot stands for, also those taken out again
     idle_powers: list[Piece]  # factors raised to a power on their own, which leaves them as they are
+
+
+def split_outside_brackets(text: str, sign: str) -> list[str]:
+    """At each such sign that is in neither brackets nor quotes."""
+    depth, cuts = 0, [-1]
+    for at, character in enumerate(_QUOTED.sub(lambda match: " " * len(match[0]), text)):
+        depth += (character in "([{") - (character in ")]}")
+        cuts += [at] * (character == sign and not depth)
+    return [text[start + 1 : stop] for start, stop in itertools.pairwise([*cuts, len(text)])]
 
 
 def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Structure:

@@ -33,7 +33,9 @@ def diagnose(outcome: Outcome) -> dict[str, Any]:
         ),
         "residual_norm": float(np.sqrt(((observed - mean) ** 2).sum(axis=0) @ design.weight)),
         "parameters": space.size,
-        "calibration": _calibration(mean.ravel(), observed.ravel(), np.tile(design.total_weight, len(mean))),
+        "calibration": calibration_bins(
+            mean.ravel(), observed.ravel(), np.tile(design.total_weight, len(mean))
+        ),
     }
 
 
@@ -65,7 +67,7 @@ def _largest(matrix: Square) -> float:
     )
 
 
-def _calibration(predicted: ndarray, observed: ndarray, weight: ndarray) -> list[dict[str, float]]:
+def calibration_bins(predicted: ndarray, observed: ndarray, weight: ndarray) -> list[dict[str, float]]:
     """Mean prediction and mean response in bins of about equal weight, ordered by prediction."""
     bins = min(_BINS, len(predicted) // _FEWEST_IN_A_BIN)
     if not bins or not np.isfinite(predicted).all():

@@ -215,7 +215,8 @@ class Estimate:
     @cached_property
     def data_covariance(self) -> Square:
         """That of the full-data fit."""
-        return self.inputs.covariance.matrix(self)
+        covariance = self.inputs.covariance
+        return covariance.matrix(self) * covariance.correction(self.inputs.count, self.rank)
 
     def log_likelihood(self, more_loss: float = 0.0, more_dispersion: float = 0.0) -> float | None:
         inputs, family = self.inputs, self.inputs.model.family

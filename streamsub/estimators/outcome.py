@@ -29,6 +29,7 @@ class Outcome:
     dispersion_error: float = 0.0
     warnings: tuple[str, ...] = ()
     estimate: Estimate | None = None  # unless it is an average
+    clusters: dict[str, int] | None = None  # their number, by column
 
     @classmethod
     def of(cls, estimate: Estimate, estimator: str) -> Self:

@@ -18,6 +18,7 @@ from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
 
+EXACT_TOLERANCE = 1e-6  # about where Newton stops
 # The relative sampling error of a standard error is held to this share of the tolerance. At the usual
 # tolerance, standard errors are then within 2% by four of their own standard deviations.
 _ERROR_OF_ERRORS = 0.05

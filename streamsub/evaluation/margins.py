@@ -71,6 +71,10 @@ class _Margins(Collector):
         x, eta = rows.matrix.times(model.to_internal.T.toarray()), rows.matrix.times(predictor.coefficients)
         coefficients, (first, second) = predictor.coefficients @ model.to_user.T, family.mean_derivatives(eta)
         sums.weight, sums.counts["rows"] = sums.weight + weight.sum(), sums.counts["rows"] + len(frame)
+        if not family.needs_classes:  # a half is a response that every other family takes
+            sums.counts["invalid"] += int(
+                (~np.isfinite(family.losses(eta, np.full(len(frame), 0.5)).loss)).sum()
+            )
         sums.slopes[..., 0] += first @ weight
         sums.slopes[..., 1:] += ((second * weight) @ x.T).reshape(*first.shape[:2], -1)
         zero, one = np.abs(x) < _ROUNDING, np.abs(x - 1) < _ROUNDING
@@ -98,6 +102,10 @@ class _Margins(Collector):
 def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, dummy: bool) -> Margins:
     if record.traits.has_margin:
         raise UsageError("An SVM has no mean, and so no marginal effects. Its coefficients are the slopes.")
+    if record.absorbed:
+        raise UsageError(
+            "Marginal effects need the covariance of every coefficient, which absorbed effects lack."
+        )
     if len(record.internal.coefficients) > MOST_COLUMNS:
         raise UsageError(f"Marginal effects are for models of up to {MOST_COLUMNS:,} parameters.")
     with open_reading(record, data, request) as reading:
@@ -108,14 +116,22 @@ def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, d
         reading.run(collector := _Margins(reading.predictor))
         if not (sums := collector.sums).weight:
             raise DataError(f"Every row of {reading.source.label} has a level that the fit never saw.")
+        if invalid := sums.counts["invalid"]:
+            raise DataError(
+                f"The {record.link} link gives no valid mean in {invalid:,} row(s), without their offsets. "
+                "Leave them out with --where."
+            )
         coefficients = restored.coefficients @ model.to_user.T
         found = np.einsum("mkd,kj->mjd", sums.slopes, coefficients)
         for predictor in range(len(coefficients)):
             found[:, range(model.width), 1 + predictor * model.width + np.arange(model.width)] += sums.slopes[
                 :, predictor, :1
             ]
-        # A level that these rows lack is switched all the same.
-        switched = dummy & (model.layout.indicators | (sums.seen[0] & sums.seen[1] & ~sums.seen[2]))
+        # A level that these rows lack is switched all the same, and so is a number that was 0 or 1 in the
+        # fit.
+        spans = {each.label: each.span for each in record.design.variables if each.span}
+        flags = np.array([set(spans.get(name, ())) == {0, 1} for name in model.layout.names])
+        switched = dummy & (model.layout.indicators | ((sums.seen[0] & sums.seen[1] | flags) & ~sums.seen[2]))
         found = np.where(switched[:, None], sums.switches, found) / sums.weight
         gradients = (found[..., 1:].reshape(-1, model.width) @ model.to_user).reshape(*found.shape[:2], -1)
         variances = ((gradients @ record.internal.covariance.matrix) * gradients).sum(axis=-1)

@@ -64,6 +64,8 @@ class Reading:
         found = [*self.source.warnings, *self.runner.row_filter.caveats, *(self.tally or Tally()).warnings]
         if counts["unseen"]:
             found.append(f"Left out {counts['unseen']:,} row(s) with a level that the fit never saw.")
+        if counts["no effect"]:
+            found.append(f"Left out {counts['no effect']:,} row(s) with a level that the fit dropped.")
         return found + self.restored.warnings
 
 

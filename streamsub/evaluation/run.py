@@ -25,6 +25,7 @@ from streamsub.prediction.request import PredictionRequest
 from streamsub.sources import Column
 
 _LIFT_BANDS = 10
+_ROUNDING = 1e-12  # of the loss: a null loss below it is that of rows that are all alike
 _VALUES_A_MEAN = 8  # that a pass holds for each row
 
 
@@ -46,11 +47,13 @@ def evaluate(record: FitRecord, data: Any, request: PredictionRequest, by: str |
             raise DataError(f"Every row of {reading.source.label} has a level that the fit never saw.")
         warnings = reading.warnings(sums.counts)
         if impossible := sums.counts["impossible"]:
-            warnings.append(
-                f"The deviance is infinite: {impossible:,} row(s) have a response that the model rules out, "
-                "as in a level that had no events in the fit. Join such levels with lump, or fit with "
-                "--ridge."
+            cause = (
+                "a response that the model rules out, as in a level that had no events in the fit. Join such "
+                "levels with lump, or fit with --ridge"
+                if reading.restored.separated.any()
+                else f"a linear predictor for which the {record.link} link gives no valid mean"
             )
+            warnings.append(f"The deviance is infinite: {impossible:,} row(s) have {cause}.")
         classes = list(record.classes or ()) if family.multinomial else [None]
         points = list(map(ranking.joined, sums.points))
         (weight, loss, squares), null = sums.totals, NullRows.join(sums.null).fit(family).loss
@@ -62,12 +65,12 @@ def evaluate(record: FitRecord, data: Any, request: PredictionRequest, by: str |
             data=reading.source.label,
             where=request.options.where,
             nobs=sums.counts["rows"],
-            rows_dropped=tally.dropped + sums.counts["unseen"],
+            rows_dropped=tally.dropped + sums.counts["unseen"] + sums.counts["no effect"],
             rows_excluded=reading.source.rows - tally.used - tally.dropped,
             weight=weight,
             deviance=2 * loss if math.isfinite(loss) else math.inf,
             null_deviance=2 * null,
-            d2=1 - loss / null if null > 0 else math.nan,
+            d2=1 - loss / null if null > (_ROUNDING * loss if math.isfinite(loss) else 0) else math.nan,
             rmse=math.sqrt(squares / weight),
             gini=gini,
             auc=auc,

@@ -19,11 +19,10 @@ from streamsub.errors import DataError, listing
 from streamsub.evaluation import ranking
 from streamsub.execution.passes import Collector
 from streamsub.kernels.groups import sums_by_group
-from streamsub.objective.null_model import NullRows
+from streamsub.objective.null_model import ROWS_A_BATCH, NullRows, bounded_null
 from streamsub.prediction.predictor import Predictor
 from streamsub.sources.base import Chunk
 
-_NULL_ROWS_A_BATCH, _MOST_NULL_ROWS = 512, 200_000
 _AT_ITS_LIMIT = 10.0  # a separated row's loss is next to nothing, or else about as large as its push
 
 
@@ -83,7 +82,7 @@ class Scores(Collector):
         judge, family, counts = self._judge, self._family, Counter[str]()
         if len(frame := judge.predictor.known_rows(frame, counts)):
             rows, y = judge.predictor.encode(frame), judge.responses(frame)
-            rate = rows.matrix.times(judge.predictor.coefficients)
+            rate = judge.predictor.rate(frame, rows)
             eta = rate if rows.offset is None else rate + rows.offset
             loss, mean, actual = family.losses(eta, y).loss, family.mean(eta), family.observed(y)
             if (touched := judge.predictor.separated(rows.matrix)) is not None:
@@ -108,7 +107,7 @@ class Scores(Collector):
                 for each, *pair in zip(scores, actual, mean, strict=True)
             ]
             by = self._by_level(frame, rows.weight, exposure, actual, mean)
-            thinned = [null.thinned(family, _NULL_ROWS_A_BATCH)]
+            thinned = [null.thinned(family, ROWS_A_BATCH)]
             self.merge(ScoreSums(Counter(), np.array(totals), float(y.min()), thinned, points, by), 0)
         self.sums.counts.update(counts)
 
@@ -147,9 +146,7 @@ class Scores(Collector):
         own = self.sums
         own.counts.update(summary.counts)
         own.totals, own.lowest = own.totals + summary.totals, min(own.lowest, summary.lowest)
-        own.null += summary.null
-        if sum(len(each.y) for each in own.null) > _MOST_NULL_ROWS:
-            own.null = [NullRows.join(own.null).thinned(self._family, _MOST_NULL_ROWS // 4)]
+        own.null = bounded_null(own.null + summary.null, self._family)
         if summary.points:
             held = own.points or [[] for _ in summary.points]
             own.points = [

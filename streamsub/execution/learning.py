@@ -9,12 +9,12 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.choices import Choice
-from streamsub.design.derived import Derived, calls_in, is_ready
+from streamsub.design.derived import Derived, Presence, calls_in, is_ready
 from streamsub.design.frame import ModelFrame
 from streamsub.design.nodes import Fault, Lookup, Node, Type
 from streamsub.design.row_filter import RowFilter
-from streamsub.design.transforms.base import Action, Learnt
-from streamsub.design.values import Coded, Decoded, undefined
+from streamsub.design.transforms.base import Learnt
+from streamsub.design.values import Coded, Decoded
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError, listing
 from streamsub.execution.passes import Collector, Runner, Visit, no_rows
@@ -169,7 +169,7 @@ def _deciding(full: RowFilter, runner: Runner) -> list[Variable]:
         if any(each.name not in node.required for each in gaps) or any(
             each.transform.may_drop for each in calls_in(node)
         ):
-            found.append(Variable(key, f"presence of {key}", _Presence(Type.REAL, node), False))
+            found.append(Variable(key, f"presence of {key}", Presence(Type.REAL, node), False))
         else:
             for each in gaps:
                 numeric = each.type not in (Type.TEXT, Type.TIME)
@@ -177,7 +177,7 @@ def _deciding(full: RowFilter, runner: Runner) -> list[Variable]:
                     Variable(
                         each.name,
                         f"gaps of {each.name}",
-                        each if numeric else _Presence(Type.REAL, each),
+                        each if numeric else Presence(Type.REAL, each),
                         False,
                     )
                 )
@@ -187,28 +187,6 @@ def _deciding(full: RowFilter, runner: Runner) -> list[Variable]:
 def _may_be_missing(column: Column) -> bool:
     """No metadata counts NaN."""
     return column.nulls != 0 or pa.types.is_floating(column.value_type)
-
-
-@dataclass(frozen=True)
-class _Presence(Node):
-    """0 in the rows where another node has a value. What it would refuse is left to the scan."""
-
-    subject: Node
-
-    @property
-    def children(self) -> tuple[Node, ...]:
-        return (self.subject,)
-
-    def exact_columns(self, exact: bool) -> set[str]:
-        return self.subject.exact_columns(False)
-
-    def evaluate(self, batch: Decoded, faults: list[Fault]) -> ndarray:
-        own, subject = list[Fault](), self.subject
-        if isinstance(subject, Lookup):  # its column tells
-            return np.zeros(len(batch))
-        absent = undefined((subject.levels if subject.type is Type.TEXT else subject.evaluate)(batch, own))
-        faults += [each for each in own if each.domain and each.domain.action is Action.DROP]
-        return np.zeros(len(batch)) if absent is None else np.where(absent, np.nan, np.zeros(len(batch)))
 
 
 class _Summary(Collector):

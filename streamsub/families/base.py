@@ -100,6 +100,7 @@ class Family(abc.ABC):
     multinomial: ClassVar[bool] = False  # each class but the first has coefficients of its own
     has_margin: ClassVar[bool] = False  # the loss is zero beyond one, and the "mean" is a decision value
     curvature_jump: ClassVar[float] = 0.0  # where the curvature is not continuous
+    power_variance: ClassVar[bool] = False  # the variance is a power of the mean
     pearson_is_deviance: ClassVar[bool] = False  # so the loss alone gives the dispersion
 
     @property
@@ -139,6 +140,16 @@ class Family(abc.ABC):
     def compiled(self) -> Compiled | None:
         """Without one, a scan takes each batch through `losses`, which is several times as slow."""
         return None
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether it has `intercept_terms`."""
+        return False
+
+    def intercept_terms(self, eta: ndarray, y: ndarray) -> tuple[ndarray, ndarray | None]:
+        """The best intercept to add to some rows is the link of the ratio of these two's weighted sums. None
+        stands for ones."""
+        raise TypeError(f"The {self.name} family has no formula for an intercept")
 
     def with_classes(self, classes: int) -> "Family | None":
         """This family for a response with so many classes, or None if it cannot have them."""

@@ -16,13 +16,20 @@ class Gaussian(Exponential):
     name = "gaussian"
     links = (IDENTITY, LOG, INVERSE, SQRT)
     canonical_link = IDENTITY
-    has_dispersion = True
+    has_dispersion = power_variance = True
     pearson_is_deviance = True
     positive_mean = False
 
     @property
     def quadratic(self) -> bool:
         return self.canonical
+
+    @property
+    def absorbs(self) -> bool:
+        return self.canonical
+
+    def intercept_terms(self, eta: ndarray, y: ndarray) -> tuple[ndarray, ndarray | None]:
+        return y - eta, None
 
     def variance(self, mean: ndarray) -> tuple[ndarray, ndarray]:
         return np.ones_like(mean), np.zeros_like(mean)

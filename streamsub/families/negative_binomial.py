@@ -18,6 +18,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative-binomial"
     canonical_link = None
+    power_variance = False
     parameter = "alpha"
 
     def __post_init__(self) -> None:

@@ -18,6 +18,7 @@ class Poisson(Exponential):
     name = "poisson"
     links = (LOG, IDENTITY, INVERSE, SQRT, INVERSE_SQUARED)
     canonical_link: ClassVar[Link | None] = LOG
+    power_variance: ClassVar[bool] = True
     responses = "zero or more"
 
     @property
@@ -27,6 +28,13 @@ class Poisson(Exponential):
     @property
     def limits(self) -> tuple[Limit, ...]:
         return (Limit((1,), (-FAR,), "no events"),) if self.link.unitless else ()
+
+    @property
+    def absorbs(self) -> bool:
+        return self.canonical
+
+    def intercept_terms(self, eta: ndarray, y: ndarray) -> tuple[ndarray, ndarray | None]:
+        return y, np.exp(eta)
 
     def invalid(self, y: ndarray) -> ndarray:
         return y < 0

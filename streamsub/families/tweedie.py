@@ -25,7 +25,7 @@ class Tweedie(Exponential):
     links = (LOG, IDENTITY, INVERSE, SQRT, INVERSE_SQUARED)
     parameter: ClassVar[str | None] = "power"
     responses = "zero or more, and above zero from power 2"
-    has_dispersion = True
+    has_dispersion = power_variance = True
 
     def __post_init__(self) -> None:
         if not 1 <= self.power <= _HIGHEST_POWER:

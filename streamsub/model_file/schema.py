@@ -12,7 +12,13 @@ from streamsub.model_file.records import MaybeInfinite, MaybeNaN, Record, Symmet
 
 FORMAT_VERSION = 1
 Level = str | float | bool
-_COVARIANCES = {"model": "model-based", "robust": "robust (HC0)", "quasi": "quasi-likelihood"}
+_COVARIANCES = {
+    "model": "model-based",
+    "robust": "robust (HC0)",
+    "hc1": "robust (HC1)",
+    "quasi": "quasi-likelihood",
+    "cluster": "clustered",
+}
 
 
 class Coefficient(Record):
@@ -89,9 +95,7 @@ class DesignVariable(Record):
     inner_states: Mapping[str, Mapping[str, Any]] | None = None  # the same for calls within it, by their text
     rows: Sequence[int] | None = None  # of each level
     span: Sequence[float] | None = None  # of a number or a transform's operand: low, median and high
-    clocks: Mapping[str, str] | None = (
-        None  # by column of times in an expression: its zone, "local" or "date"
-    )
+    clocks: Mapping[str, str] | None = None  # by column of an expression: a zone, "local" or "date"
 
     def check(self) -> None:
         require(self.rows is None or len(self.rows) == len(self.levels or ()), "rows", "one for each level")
@@ -119,6 +123,32 @@ class Internal(Record):
     covariance: Symmetric
 
 
+class AbsorbedFactor(Record):
+    """It has either the next three, or the digest of the file that has them."""
+
+    label: str
+    source: str
+    count: int  # of the levels that have an effect
+    levels: Sequence[Level] | None = None
+    keys: Sequence[int] | None = None
+    effects: ndarray | None = None  # a row for each linear predictor
+    digest: str | None = None
+
+    def check(self) -> None:
+        if self.digest is None:
+            keys, shape = self.keys or (), getattr(self.effects, "shape", ())
+            require(
+                len(set(keys)) == len(keys) and all(0 <= x < 2**64 for x in keys), "keys", "distinct words"
+            )
+            require(shape[1:] == (len(keys),) == (len(self.levels or ()),), "effects", "one for each level")
+
+
+class Absorbed(Record):
+    factors: Sequence[AbsorbedFactor]
+    singletons: int  # rows, as are the next. Both count in `rows_dropped`.
+    without_events: int
+
+
 class CandidateModel(Record):
     formula: str
     aic: MaybeNaN
@@ -137,12 +167,13 @@ class Traits(NamedTuple):
     multinomial: bool  # as in Family
     has_margin: bool
     covariance: str  # in words
-    fitted_whole: bool  # every row was held in memory
+    fitted_whole: bool  # there was no sample
     unweighted: bool  # so it relies on the model, and not on the chances of the draws
     subsample_aic: bool  # candidates were compared on the sample, and not on all rows
     has_bound: bool  # the finite-sample bound holds
     bound_has_information: bool  # it has the condition number of the information
     has_null_model: bool  # the file is of a version that fits one
+    has_ratios: bool  # exponentiated coefficients are ratios of means, odds or hazards
     has_files: bool  # the data is a set of files, rather than one store or table
 
 
@@ -179,7 +210,7 @@ class JobRecord(Record):
     def traits(self) -> Traits:
         """A name that is not listed here has the traits of an ordinary one."""
         multinomial = any(each.class_ is not None for each in self.coefficients[:1])
-        has_margin, whole = self.family == "svm", self.estimator == "full"
+        has_margin, whole = self.family == "svm", self.estimator in ("full", "absorbed")
         return Traits(
             multinomial=multinomial,
             has_margin=has_margin,
@@ -190,6 +221,7 @@ class JobRecord(Record):
             has_bound=self.method in ("remainder", "mV", "mVc") and not (whole or multinomial or has_margin),
             bound_has_information=self.method in ("remainder", "mV"),
             has_null_model="level_order" in self.options,  # which came with it
+            has_ratios=self.link in ("log", "logit", "cloglog"),
             has_files=self.input.files > 0 and self.input.format != "zarr",
         )
 
@@ -204,12 +236,17 @@ class FitRecord(JobRecord):
     design: Design
     internal: Internal
     prior: float | None = None  # among several
+    clusters: Mapping[str, int] | None = None
+    absorbed: Absorbed | None = None
 
     def check(self) -> None:
         require(len(self.covariance) == len(self.coefficients), "covariance", "one row a coefficient")
         require(self.classes is None or len(self.classes) > 1, "classes", "null, or two or more levels")
         found = [each.class_ for each in self.coefficients]
         blocks = (self.classes or ())[1:] if self.traits.multinomial else [None]
+        for factor in self.absorbed.factors if self.absorbed else ():
+            rows = 1 if factor.effects is None else len(factor.effects)
+            require(rows == len(blocks), "absorbed.factors", "of as many classes as the coefficients")
         expected = [name for name in blocks for _ in range(len(found) // len(blocks))]
         require(found == expected, "coefficients", "as many for each of the classes but the first, in order")
 

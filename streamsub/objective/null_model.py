@@ -3,7 +3,7 @@
 A few rows stand for all, with weights that reproduce the exact sums of the case weights, the gradient and the
 curvature at one intercept. A row's change in loss from there is a linear combination of those three where
 there is no offset, for least squares, and for a log link with a power of the mean as variance. So the result
-is then exact, and otherwise a regression estimate.
+is then exact. Otherwise the rows are the means of narrow bins of the offset, which leaves about six digits.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,12 @@ from numpy import ndarray
 from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.execution.passes import Collector
+from streamsub.execution.records import storable
 from streamsub.families.base import Family, pairs
 from streamsub.kernels.groups import sums_by_group
 from streamsub.sources.base import Chunk
 
+ROWS_A_BATCH, MOST_ROWS = 512, 200_000
 _STEPS, _HALVINGS = 60, 30
 _SETTLED = 1e-12  # of the loss: a step that promises less is the last
 _WEIGHTLESS = 1e-100
@@ -31,6 +33,7 @@ class NullFit(NamedTuple):
     loss: float  # NaN if no intercept gives every row a valid mean
 
 
+@storable
 @dataclass(frozen=True)
 class NullRows:
     y: ndarray
@@ -86,7 +89,7 @@ class NullRows:
         """About so many rows that stand for these."""
         if len(self.y) <= most:
             return self
-        few = self._spaced(family, most) if family.needs_classes else self._pooled(most)
+        few = self._spaced(family, most) if family.needs_classes else self.pooled(most)
         totals = self.totals(family, intercepts := few.start(family))
         if len(few.y) == 1:  # it has the sums already, and its gradient is rounding error
             return replace(few, constant=float(totals[0] - few.totals(family, intercepts)[0]))
@@ -99,7 +102,7 @@ class NullRows:
         rows = np.union1d(np.arange(0, len(self.y), step), ends)
         return NullRows(self.y[rows], self.offset[rows], np.abs(self.weight[rows]) * step)
 
-    def _pooled(self, most: int) -> "NullRows":
+    def pooled(self, most: int) -> "NullRows":
         """The means of narrow bins of the offset, since a GLM's loss is linear in y but for a constant."""
         weight, (low, high) = np.abs(self.weight), (self.offset.min(), self.offset.max())
         if high - low <= _SAME_COLUMN * max(abs(low), 1):
@@ -132,11 +135,15 @@ class NullRows:
 
 
 class NullSums(Collector):
-    """The totals of all rows at some intercepts. The sweep has mostly taken them already."""
+    """The totals of all rows at some intercepts, which the sweep has mostly taken already; and, where those
+    do not settle the null model, rows that stand for all."""
 
     def __init__(self, model: Model, intercepts: ndarray) -> None:
-        self._model, self.intercepts = model, intercepts
-        self.totals = np.zeros(len(intercepts) + len(pairs(len(intercepts))) + 2)
+        self._model, self.intercepts, family = model, intercepts, model.family
+        self._totals = np.zeros(len(intercepts) + len(pairs(len(intercepts))) + 2)
+        self._rows: list[NullRows] = []
+        closed = family.quadratic or (family.link.multiplicative and family.power_variance)
+        self._pools = bool(model.formula.offsets) and not (closed or family.needs_classes)
 
     def identity(self) -> Any:
         return "null", self._model.formula.text, self._model.classes, self.intercepts
@@ -145,16 +152,29 @@ class NullSums(Collector):
         return type(self)(self._model, self.intercepts)
 
     def add(self, frame: ModelFrame) -> None:
-        model = self._model
-        found = frame.null_totals.get((id(model), self.intercepts.tobytes()))
-        if found is None:
-            found = NullRows.of(model.response(frame), model.offset(frame), frame.weight).totals(
-                model.family, self.intercepts
-            )
-        self.totals += found
+        model, found = self._model, frame.null_totals.get((id(self._model), self.intercepts.tobytes()))
+        if found is None or self._pools:
+            rows = NullRows.of(model.response(frame), model.offset(frame), frame.weight)
+            found = rows.totals(model.family, self.intercepts) if found is None else found
+            self._rows += [rows.pooled(ROWS_A_BATCH)] if self._pools else []
+        self._totals += found
 
-    def summary(self) -> ndarray:
-        return self.totals
+    def summary(self) -> tuple[ndarray, list[NullRows]]:
+        return self._totals, self._rows
 
-    def merge(self, summary: ndarray, index: int) -> None:
-        self.totals += summary
+    def merge(self, summary: tuple[ndarray, list[NullRows]], index: int) -> None:
+        self._totals += summary[0]
+        self._rows += summary[1]
+        if sum(len(each.y) for each in self._rows) > MOST_ROWS:
+            self._rows = [NullRows.join(self._rows).pooled(MOST_ROWS // 4)]
+
+    def rows(self, sample: NullRows) -> NullRows:
+        """That stand for all the data, given some that roughly do."""
+        rough = NullRows.join(self._rows) if self._rows else sample
+        return rough.calibrated(self._model.family, self.intercepts, self._totals)
+
+
+def bounded_null(parts: list[NullRows], family: Family) -> list[NullRows]:
+    if sum(len(each.y) for each in parts) <= MOST_ROWS:
+        return parts
+    return [NullRows.join(parts).thinned(family, MOST_ROWS // 4)]

@@ -22,7 +22,7 @@ FamilyName = Literal[
     "svm",
 ]
 LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt", "inverse-squared"]
-CovarianceName = Literal["model", "robust", "quasi"]
+CovarianceName = Literal["model", "robust", "quasi", "cluster", "HC1", "HC0"]
 MethodName = Literal[
     "remainder",
     "mV",

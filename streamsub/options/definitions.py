@@ -23,7 +23,7 @@ MODEL, SAMPLE, RUNNING, OUTPUT = GROUPS = ("Model", "Sample", "Running", "Output
 def _option(group: str, default: Any, kind: type, text: str, **rules: Any) -> Any:
     """Rules: `choices`, a Literal, which only informs where a `table` decides; `names`, a Literal for help
     alone, where other spellings do too; `least` and `most`, with any `advice` for a number beyond them;
-    `metavar`; and `path` for a location."""
+    `metavar`; `path` for a location; and `listed`, where a list of names stands for them with commas."""
     rules |= {key: get_args(rules.get(key)) for key in ("choices", "names")}
     return field(default=default, metadata={"group": group, "kind": kind, "help": text, **rules})
 
@@ -64,9 +64,12 @@ class Options:
     cov: str = _model(
         "model",
         str,
-        "Covariance: model-based, HC0, or Pearson dispersion.",
+        "Covariance: model-based, a sandwich (robust is HC0), or with Pearson's dispersion.",
         choices=choices.CovarianceName,
         table=True,
+    )
+    cluster: str | None = _model(
+        None, str, "Cluster-robust errors, by one column or two.", metavar="COLUMN[,COLUMN]", listed=True
     )
     tolerance: float = _sample(
         0.1,
@@ -179,6 +182,8 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         return _parse_bytes(name, value)
     if rules.get("path") and isinstance(value, str | os.PathLike):
         value = paths.local_only(name, value)
+    if rules.get("listed") and isinstance(value, list | tuple) and all(isinstance(x, str) for x in value):
+        value = ",".join(f"`{x}`" if "," in x and "(" not in x and "`" not in x else x for x in value)
     hints.refuse_foreign_value(name, value, rules["choices"])
     is_flag = type(value).__name__ == "bool"  # NumPy's too
     if kind is int and isinstance(value, float) and value.is_integer():

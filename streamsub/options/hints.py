@@ -27,7 +27,7 @@ _WEIGHTS = 'Name a column of the data, as in weights="w".'
 _FREQUENCY = 'Name a column of counts, as in weights="n" with weight_type="frequency".'
 _RIDGE = "The one penalty is L2 on the mean loss, as in ridge=0.01."
 _COV = 'Use cov="robust" for HC0, cov="quasi" for a Pearson dispersion, or cov="model".'
-_NO_CLUSTERS = 'There are no clustered or HAC standard errors. cov="robust" gives HC0.'
+_CLUSTERS = 'Name the column of the clusters, as in cluster="user".'
 _SOLVER = "The solver is always Newton's method. For the full-data fit to precision, use exact=True."
 _WHERE = 'Give the condition as text, as in where="year >= 2024".'
 _ARRAYS = 'Give a table and a formula. For arrays, that is fit({"y": y, "X": X}, "y ~ X", family).'
@@ -39,7 +39,7 @@ FIT_OPTIONS = _by_name(
         "sample_weight sample_weights var_weights case_weights prior_weights aweights trials w": _WEIGHTS,
         "freq_weights fweights": _FREQUENCY,
         "cov_type vcov robust se se_type": _COV,
-        "cov_kwds cluster clusters groups": _NO_CLUSTERS,
+        "cov_kwds clusters groups": _CLUSTERS,
         "scale dispersion": 'The dispersion is estimated where the family has one, or with cov="quasi".',
         "subset filter query": _WHERE,
         "random_state random_seed rng": "Use a whole number, as in seed=1.",
@@ -113,10 +113,11 @@ _VALUES = {
     ),
     "cov": _by_name(
         {
-            "HC0 HC sandwich white hetero": 'Use cov="robust", which is HC0.',
-            "HC1 HC2 HC3": 'cov="robust" gives HC0, which differs little when rows far outnumber terms.',
+            "HC sandwich white hetero": 'Use cov="robust", which is HC0.',
+            "HC2 HC3": 'There is cov="HC1", which differs little when rows far outnumber terms.',
             "nonrobust iid classical": 'Use cov="model", the default.',
-            "cluster clustered CRV1 HAC": _NO_CLUSTERS,
+            "clustered CRV1 CRV3": _CLUSTERS,
+            "HAC": 'There are no HAC errors. For units over time, use cluster="unit".',
         }
     ),
     "method": _by_name(

@@ -8,12 +8,15 @@ import pyarrow as pa
 
 from streamsub.errors import FitError, UsageError
 from streamsub.estimators import Weighted
+from streamsub.estimators.clustering import with_clusters
 from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.rereads import run_together
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.options.request import Request
 from streamsub.output import write_files
+from streamsub.pipeline.absorbed_records import absorbed_record, dummies_record
+from streamsub.pipeline.absorbing import fit_absorbed
 from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample
 from streamsub.pipeline.plan import Plan, open_plan
 from streamsub.pipeline.reporting import average_record, fit_record, job_record, many_record
@@ -33,13 +36,16 @@ _R = TypeVar("_R", bound=Result)
 def fit(request: Request) -> Fit:
     specification = Specification.of(request.options)
     _check_one_formula(request, "fit")
-    with open_plan(request, specification) as plan:
+    with open_plan(request, specification, alone=True) as plan:
+        if plan.absorbs:
+            return _deliver(plan, request, Fit(*absorbed_record(plan, fit_absorbed(plan))))
         sampled = take_sample(plan)  # survey, pilot, scan and draw
         with plan.runner.progress.stage("fit"):
             (outcome,) = _fit_each(plan, sampled)  # fit and check
             if isinstance(outcome, FitError):
                 raise outcome
-            result = Fit(fit_record(outcome, job_record(plan, sampled)))
+            record = dummies_record if plan.formulas[0].absorbed else fit_record
+            result = Fit(record(outcome, job_record(plan, sampled)))
         return _deliver(plan, request, result)
 
 
@@ -62,6 +68,11 @@ def average(request: Request) -> AveragedFit:
     if not (family := specification.family).has_likelihood:
         raise UsageError(
             f"The {family.name} family has no likelihood and so no AIC. Use binomial to average classifiers."
+        )
+    if specification.covariance.clusters:
+        raise UsageError(
+            "AIC takes the rows as independent, so average has no clustered errors. Fit the models side by "
+            "side with fit_many, or test the full one with wald_test_terms."
         )
     with open_plan(request, specification, listed) as plan:
         search = kind(plan.formulas[0], request.max_terms, plan.candidates)
@@ -94,6 +105,9 @@ def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:
     outcomes = sharpen_gaps(
         plan.runner, [found[number] for number in sorted(found)], sampled.estimator.tolerance
     )
+    if plan.clusters:
+        limit = plan.specification.options.memory_limit
+        outcomes = with_clusters(plan.runner, outcomes, plan.clusters, sampled.estimator.tolerance, limit)
     estimates = [each.estimate if isinstance(each, Outcome) else None for each in outcomes]
     _remember(plan, sampled, [None if each is None else each.control for each in estimates])
     return outcomes
@@ -130,6 +144,6 @@ def _check_one_formula(request: Request, command: str) -> None:
 
 def _deliver(plan: Plan, request: Request, result: _R) -> _R:
     plan.runner.progress.finish()
-    forms = ((request.out, result.to_json), (request.report, result.to_html))
-    write_files({location: text().encode() for location, text in forms if location is not None})
+    files = {} if request.out is None else result._files(request.out)
+    write_files(files | ({} if request.report is None else {request.report: result.to_html().encode()}))
     return result

@@ -1,5 +1,7 @@
 """A model's design as the model file has it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from streamsub.design.clocks import clocks_in
@@ -8,25 +10,38 @@ from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.design.values import Decoded
 from streamsub.design.variables import Transformed, Variable
-from streamsub.estimators.inputs import FitInputs
 from streamsub.model_file import schema
+from streamsub.objective.cells import CellCounts
 
 _SPAN = (0.001, 0.5, 0.999)  # quantiles, so that an outlier does not set a plot's axis
 _ROWS_FOR_A_SPAN = 8192
 
 
-def design_record(model: Model, inputs: FitInputs) -> schema.Design:
-    """Enough to build the same columns from other data, and to draw each term."""
+def level_rows(cells: CellCounts) -> dict[Variable, np.ndarray]:
+    return {factors[0]: table.sum(axis=1) for factors, table in cells.tables.items() if len(factors) == 1}
+
+
+def design_record(
+    model: Model, rows: Mapping[Variable, np.ndarray], frame: ModelFrame, weight: np.ndarray
+) -> schema.Design:
+    """Enough to build the same columns from other data, and to draw each term. The factors' levels have these
+    `rows`, and the weighted frame stands for the data."""
     formula = model.formula
     variables = [x for x in formula.variables if x != formula.response or any(x in t for t in formula.terms)]
     return schema.Design(
-        variables=[_variable(each, model, inputs) for each in variables],
+        variables=[_variable(each, model, rows, frame, weight) for each in variables],
         terms=[[variables.index(each) for each in term] for term in formula.terms],
         offsets=[variables.index(each) for each in formula.offsets],
     )
 
 
-def _variable(variable: Variable, model: Model, inputs: FitInputs) -> schema.DesignVariable:
+def _variable(
+    variable: Variable,
+    model: Model,
+    rows: Mapping[Variable, np.ndarray],
+    frame: ModelFrame,
+    weight: np.ndarray,
+) -> schema.DesignVariable:
     whole = variable.node if isinstance(variable, Transformed) else None
     inner = (each for each in calls_in(variable.node) if each is not whole)
     drawn = not (variable.categorical or variable.is_offset)
@@ -36,8 +51,8 @@ def _variable(variable: Variable, model: Model, inputs: FitInputs) -> schema.Des
         levels=model.levels.get(variable.key),
         state=None if whole is None else whole.transform.state,
         inner_states={x.source: x.transform.state for x in inner if x.transform.state is not None} or None,
-        rows=inputs.cells.tables[variable,].sum(axis=1).tolist() if variable.categorical else None,
-        span=_span(variable, inputs.frame, inputs.design.weight) if drawn else None,
+        rows=rows[variable].tolist() if variable.categorical else None,
+        span=_span(variable, frame, weight) if drawn else None,
         clocks=clocks_in(variable.node) or None,
     )
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsub.design.formula import Formula, parse_formula, with_every_term
+from streamsub.design.identifiers import parse_identifier, presence
 from streamsub.design.nodes import Node
 from streamsub.design.responses import parse_weights
 from streamsub.design.row_filter import RowFilter
@@ -37,25 +38,43 @@ class Plan:
     warnings: list[str]
     runner: Runner  # reads the data, and keeps count of what it has read
     journal: Journal
+    clusters: tuple[Variable, ...]
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether there are absorbed effects that are not dummies."""
+        return bool(self.formulas[0].absorbed) and self.specification.family.absorbs
 
 
 @contextlib.contextmanager
 def open_plan(
-    request: Request, specification: Specification, candidates: Sequence[str] = ()
+    request: Request, specification: Specification, candidates: Sequence[str] = (), alone: bool = False
 ) -> Iterator[Plan]:
+    """`alone` says that the job is the fit of one model."""
     options, progress = request.options, Progress(request.options.quiet)
     with contextlib.ExitStack() as stack:
         with progress.stage("plan"):
             source, where, executor = stack.enter_context(open_data(request.data, options, request.client))
             weights = None if options.weights is None else parse_weights(options.weights, source.columns)
-            taken, declared = weights.node.columns if weights else (), options.level_order == "declared"
+            names = specification.covariance.clusters
+            names = (str(options.cluster),) if options.cluster in source.columns else names
+            clusters = tuple(parse_identifier(each, source.columns) for each in names)
+            taken = [name for each in (*clusters, *filter(None, [weights])) for name in each.node.columns]
+            declared = options.level_order == "declared"
             parsed = [
                 parse_formula(text, specification.family, source.columns, source.groups, taken, declared)
                 for text in (*request.formulas, *candidates)
             ]
             _check_together(parsed, bool(candidates))
             formulas = [with_every_term(parsed)] if candidates else parsed
-            row_filter = _row_filter(formulas, source, where, weights, specification)
+            identifiers = clusters
+            if absorbed := [each for formula in parsed for each in formula.absorbed]:
+                specification.check_absorbed(alone and len(parsed) == 1)
+                if specification.family.absorbs:
+                    identifiers += tuple(absorbed)
+                else:
+                    formulas = [formulas[0].with_dummies(absorbed)]
+            row_filter = _row_filter(formulas, source, where, weights, identifiers, specification)
             if not source.chunks:
                 reason = "No row can match the filter" if source.rows else "There are no rows"
                 raise DataError(f"{reason} in {source.label}.")
@@ -80,7 +99,9 @@ def open_plan(
             *dict.fromkeys(w for f in parsed for w in f.warnings),
         ]
         listed = parsed[len(request.formulas) :]
-        yield Plan(specification, formulas, listed, priors / priors.sum(), warnings, runner, journal)
+        yield Plan(
+            specification, formulas, listed, priors / priors.sum(), warnings, runner, journal, clusters
+        )
         state.tidy()
 
 
@@ -100,6 +121,7 @@ def _row_filter(
     source: Source,
     where: Node | None,
     weights: Variable | None,
+    identifiers: Sequence[Variable],
     specification: Specification,
 ) -> RowFilter:
     options, trials = specification.options, formulas[0].trials
@@ -115,7 +137,10 @@ def _row_filter(
         source.columns,
         where=where,
         weights=weights or trials,
-        extra=tuple(column_variable(name, source.columns) for name in specification.covariance.columns),
+        extra=(
+            *(column_variable(x, source.columns) for x in specification.covariance.columns),
+            *map(presence, identifiers),
+        ),
         response=formulas[0].response,
         family=specification.family,
         drop_missing=options.missing == "drop",

@@ -12,17 +12,19 @@ import numpy as np
 from streamsub._version import __version__
 from streamsub.design.compact import submatrix
 from streamsub.design.formula import term_name
+from streamsub.design.model import Model
 from streamsub.design.variables import Transformed
 from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
 from streamsub.estimators.outcome import Outcome
+from streamsub.execution.passes import Tally
 from streamsub.execution.records import digest
 from streamsub.model_file import schema
 from streamsub.model_file.records import Symmetric
 from streamsub.model_file.schema import AverageRecord, Failure, FitRecord, JobRecord, ManyRecord
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
-from streamsub.pipeline.designing import design_record
+from streamsub.pipeline.designing import design_record, level_rows
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.steps import Sampled
 from streamsub.selection.search import Selection
@@ -34,13 +36,17 @@ _NO_CONSTANT = 1e-6  # what is left of a column of ones by columns that do not s
 
 def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
     """The fields that do not depend on the model."""
-    specification, source, sizes = plan.specification, plan.runner.source, sampled.sizes
+    sizes = {} if sampled.sizes is None else {"size": sampled.sizes.sample, "pilot_size": sampled.sizes.pilot}
+    return shared_fields(plan, sampled.tally, sampled.estimator.name, _sample_summary(sampled), sizes)
+
+
+def shared_fields(
+    plan: Plan, tally: Tally, estimator: str, sample: schema.SampleSummary, sizes: dict[str, int]
+) -> JobRecord:
+    specification, source = plan.specification, plan.runner.source
     family, sampler, seed = specification.family, specification.sampler, plan.journal.decisions.seed
-    chosen = {"strata": sampler.strata, "shrinkage": sampler.shrinkage, "seed": seed}
-    if sizes is not None:
-        chosen |= {"size": sizes.sample, "pilot_size": sizes.pilot}
+    chosen = {"strata": sampler.strata, "shrinkage": sampler.shrinkage, "seed": seed} | sizes
     versions = [(chunk.key, chunk.version) for chunk in source.chunks] if source.cheap_versions else []
-    tally = sampled.tally
     return JobRecord(
         format_version=schema.FORMAT_VERSION,
         kind="fit",
@@ -49,7 +55,7 @@ def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
         link=family.link.name,
         **({family.parameter: getattr(family, family.parameter)} if family.parameter else {}),
         method=sampler.method.name,
-        estimator=sampled.estimator.name,
+        estimator=estimator,
         cov=specification.covariance.name,
         seed=seed,
         rows_used=tally.used,
@@ -71,7 +77,7 @@ def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
         created=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         versions=_versions(),
         timings=plan.runner.progress.seconds,  # filled in when the last stage has ended
-        sample=_sample_summary(sampled),
+        sample=sample,
     )
 
 
@@ -158,14 +164,16 @@ def fit_record(
     outcome: Outcome, shared: JobRecord, formula: str | None = None, shown: np.ndarray | None = None
 ) -> FitRecord:
     """`shared` describes the job. `shown` picks the columns of a candidate out of the full model's."""
-    space, model = outcome.space, outcome.space.model
+    space, model, inputs = outcome.space, outcome.space.model, outcome.inputs
     family, classes = model.family, model.classes
     shown = np.ones(model.width, bool) if shown is None else shown
     rows = np.flatnonzero(np.tile(shown, family.predictors))
     unknown = ~np.tile(space.kept, family.predictors) | outcome.diverging
     estimates = np.where(unknown, np.nan, space.to_user(outcome.coefficients))
     covariance = space.covariance_to_user(outcome.covariance)
-    errors = np.where(unknown, np.nan, np.sqrt(np.maximum(covariance.diagonal(), 0)))
+    names = np.tile(model.layout.names, family.predictors)
+    variances = covariance.diagonal() if outcome.clusters else np.maximum(covariance.diagonal(), 0)
+    errors, cautions = standard_errors(variances, unknown | ~np.tile(shown, family.predictors), names)
     sampling = np.where(unknown, np.nan, np.sqrt(outcome.sampling_variance))
     coefficients = [
         schema.Coefficient(
@@ -181,7 +189,7 @@ def fit_record(
         shared,
         formula=formula or model.formula.text,
         estimator=outcome.estimator,
-        warnings=[*shared.warnings, *outcome.warnings, *_warnings(outcome, shown)],
+        warnings=[*shared.warnings, *outcome.warnings, *_warnings(outcome, shown), *cautions],
         coefficients=coefficients,
     )
     likelihood, diagnostics = outcome.log_likelihood, diagnose(outcome)
@@ -206,14 +214,27 @@ def fit_record(
         ),
         covariance=Symmetric(submatrix(covariance, rows), unknown[rows]),
         diagnostics=schema.Diagnostics(**diagnostics),
-        design=design_record(model, outcome.inputs),
+        design=design_record(model, level_rows(inputs.cells), inputs.frame, inputs.design.weight),
         internal=schema.Internal(
             shifts=model.basis.shifts,
             whitening=model.basis.whitening,
             coefficients=outcome.coefficients,
             covariance=Symmetric(outcome.covariance),
         ),
+        clusters=outcome.clusters,
     )
+
+
+def standard_errors(
+    variances: np.ndarray, unknown: np.ndarray, names: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """With warnings."""
+    negative = ~unknown & (variances < 0)
+    warning = (
+        f"The clustered variance of {listing(names[negative])} is negative or lost in rounding, so there is "
+        "no standard error. That happens with few clusters, or with a term for each."
+    )
+    return np.sqrt(np.where(unknown | negative, np.nan, variances)), [warning] * bool(negative.any())
 
 
 def _explained(outcome: Outcome) -> tuple[float | None, float | None]:
@@ -254,12 +275,20 @@ def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
         found.append(
             f"Dropped as constant or collinear with earlier columns, so without an estimate: {names}."
         )
-    if outcome.diverging.any():
+    if (diverging := outcome.diverging & np.tile(model.shown, model.family.predictors)).any():
         found.append(
-            f"Separation, such as a level with no events: {outcome.space.names(outcome.diverging)} would "
+            f"Separation, such as a level with no events: {outcome.space.names(diverging)} would "
             "grow without bound and have no estimate. The other coefficients stand. --ridge gives them all a "
             "value."
         )
+    found += level_warnings(model)
+    if np.isnan(outcome.dispersion):
+        found.append("There are no more rows than parameters, so there are no standard errors.")
+    return found
+
+
+def level_warnings(model: Model) -> list[str]:
+    found = []
     single = [
         each.label
         for each in model.formula.variables
@@ -269,6 +298,4 @@ def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
         found.append(f"Constant, with one level only in the rows used: {listing(single)}.")
     for each in (each for each in model.formula.variables if isinstance(each, Transformed)):
         found += [f"{each.label} {text}." for text in each.transform.warnings(model.levels.get(each.key, ()))]
-    if np.isnan(outcome.dispersion):
-        found.append("There are no more rows than parameters, so there are no standard errors.")
     return found

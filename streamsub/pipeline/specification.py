@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Self, TypeVar
 
-from streamsub.covariance import COVARIANCES, Covariance
+from streamsub.covariance import COVARIANCES, Clustered, Covariance
 from streamsub.errors import UsageError
 from streamsub.estimators import ESTIMATORS, Anchored, Estimator, Unweighted
+from streamsub.estimators.stopping import EXACT_TOLERANCE
 from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.options import Options
@@ -19,7 +20,6 @@ from streamsub.sampling.sampler import Method, Sampler
 from streamsub.sampling.strata import STRATIFIERS
 
 _T = TypeVar("_T")
-_EXACT_TOLERANCE = 1e-6  # about where Newton stops
 # A Hessian in float32 moves a fit by under 0.01 standard errors, a fifth of this tolerance.
 _SINGLE_PRECISION_TOLERANCE = 0.05
 
@@ -39,7 +39,7 @@ class Specification:
     ) -> Self:
         """The papers' estimators take the first of the methods that suits the family, by default."""
         family = make_family(options.family, options.link, alpha=options.alpha, power=options.power)
-        covariance = _named("cov", options.cov, COVARIANCES).of(family, options)
+        covariance = _covariance(family, options)
         penalty = Penalties(tuple(filter(None, (each.of(options) for each in PENALTIES))))
         kind = usual if options.estimator is None else _named("estimator", options.estimator, ESTIMATORS)
         methods = (REMAINDER,) if kind.corrects_any_sample else methods
@@ -56,11 +56,27 @@ class Specification:
                     "the anchored estimator or exact, choose a random method such as mV, mVc or uniform."
                 )
             kind = Unweighted
-        tolerance = min(options.tolerance, _EXACT_TOLERANCE) if options.exact else options.tolerance
+        tolerance = min(options.tolerance, EXACT_TOLERANCE) if options.exact else options.tolerance
         precise = tolerance < _SINGLE_PRECISION_TOLERANCE or covariance.sandwich
         estimator = kind(_sampler(options, family, method, kind, precise), tolerance)
         estimator.check(family, options)
         return cls(options, family, penalty, covariance, estimator.sampler, estimator)
+
+    def check_absorbed(self, alone: bool) -> None:
+        if not alone or self.penalty.members:
+            raise UsageError(
+                "Absorbed effects are for the fit of one model, without a penalty. Otherwise write a factor "
+                "as a term, as in '+ C(week)'."
+            )
+
+
+def _covariance(family: Family, options: Options) -> Covariance:
+    kind = _named("cov", options.cov, COVARIANCES)
+    if options.cluster is None:
+        return kind.of(family, options)
+    if not (kind.sandwich or options.cov == Options.cov):
+        raise UsageError(f"cluster gives a covariance of its own, so leave cov={options.cov!r} out.")
+    return Clustered.of(family, options)
 
 
 def _sampler(

@@ -258,7 +258,7 @@ def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) 
         exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
     else:
         exact, sums = sampled.scanned.ledger.total(placed.sweep), sampled.scanned.ledger.nulls[placed.sweep]
-        null = null.calibrated(model.family, sums.intercepts, sums.totals)
+        null = sums.rows(null)
         if placed.member is not None:
             exact = placed.member.moments(exact)
 

@@ -1,5 +1,6 @@
 """From a batch's values to its predictions."""
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +17,10 @@ from streamsub.design.model import Model, Rows, UnseenLevelError
 from streamsub.design.nodes import Lookup
 from streamsub.design.values import Coded, Decoded
 from streamsub.design.variables import Transformed, Variable
-from streamsub.errors import listing
+from streamsub.errors import UsageError, listing
 from streamsub.families.base import pairs
 from streamsub.model_file.schema import FitRecord
+from streamsub.prediction.effects import EffectFinder
 from streamsub.prediction.kinds import PREDICTION_KINDS, PredictionKind
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, wrong_kind
@@ -40,11 +42,17 @@ class Predictor:
     forms: Forms | None  # the covariance's block for each pair of linear predictors
     probe: ndarray | None  # its product with a row is zero unless the row has a separated term
     sandwich: bool  # the covariance is one, so its size says nothing along a direction of separation
+    effects: tuple[EffectFinder, ...]
 
     @classmethod
     def of(cls, restored: Restored, record: FitRecord, request: PredictionRequest) -> "Predictor":
         model, separated = restored.model, restored.separated.any(axis=0)
         kind = PREDICTION_KINDS[request.kind](model.family, record.classes or (), request.interval)
+        if restored.absorbed and request.interval is not None:
+            raise UsageError(
+                "Absorbed effects have no standard errors, so their predictions have no intervals."
+            )
+        effects = tuple(itertools.starmap(EffectFinder, zip(restored.absorbed, request.effects, strict=True)))
         forms = probe = None
         if separated.any():
             # Unequal weights, so that the entries of a row do not cancel.
@@ -56,7 +64,15 @@ class Predictor:
             forms = model.forms(np.stack([blocks[j, :, k] for j, k in pairs(count)]))
         sandwich = COVARIANCES.get(record.cov, Covariance).sandwich
         return cls(
-            model, restored.inputs, restored.coefficients, kind, request.refuse_unseen, forms, probe, sandwich
+            model,
+            restored.inputs,
+            restored.coefficients,
+            kind,
+            request.refuse_unseen,
+            forms,
+            probe,
+            sandwich,
+            effects,
         )
 
     @cached_property
@@ -81,6 +97,8 @@ class Predictor:
 
     def known_rows(self, frame: ModelFrame, counts: Counter[str]) -> ModelFrame:
         """Those whose levels the model has, with its names for them."""
+        for each in self.effects:
+            frame = each.known_rows(frame, self.refuse_unseen, counts)
         unseen, relabelled = np.zeros(len(frame), bool), {}
         for variable in (each for each in self.inputs if each.categorical):
             levels, labels = self.model.levels[variable.key], frame.values.categories(variable.key)[1].labels
@@ -131,6 +149,10 @@ class Predictor:
         _fill_typical(self.model, frame, self.inputs)
         return self.model.encode(frame)
 
+    def rate(self, frame: ModelFrame, rows: Rows) -> ndarray:
+        """The linear predictors without the offsets."""
+        return sum((each.of(frame) for each in self.effects), rows.matrix.times(self.coefficients))
+
     def separated(self, matrix: Matrix) -> ndarray | None:
         """The rows that have a separated term, if the model has any."""
         return None if self.probe is None else np.abs(matrix.times(self.probe)[0]) > _ROUNDING
@@ -147,7 +169,7 @@ class Predictor:
 
     def _values(self, frame: ModelFrame, counts: Counter[str]) -> ndarray:
         rows = self.encode(frame)
-        eta = rows.predictor(self.coefficients)
+        eta = rows.with_offset(self.rate(frame, rows))
         covariance = self._covariance(rows.matrix)
         values = point = self.kind.point(eta)
         if self.kind.level is not None:

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict, get_args
 
@@ -40,6 +40,7 @@ class PredictionRequest:
     refuse_unseen: bool
     options: Options
     client: Any
+    effects: Sequence[Any] = ()  # the `Effects` of each absorbed factor
 
 
 def reading_request(command: str, given: Mapping[str, Any], unknown: Mapping[str, Any]) -> PredictionRequest:

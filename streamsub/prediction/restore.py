@@ -15,6 +15,7 @@ from streamsub.design.clocks import clock_warnings, on_clocks
 from streamsub.design.derived import Derived, is_ready
 from streamsub.design.expression import Parsed
 from streamsub.design.formula import Formula
+from streamsub.design.identifiers import parse_identifier, presence
 from streamsub.design.model import Model
 from streamsub.design.nodes import Constant, Lookup, Type
 from streamsub.design.variables import Transformed, Variable, parse_variable, reference_of
@@ -22,7 +23,7 @@ from streamsub.errors import DataError, StreamsubError, UsageError, listing
 from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.model_file.records import reporting_damage, require
-from streamsub.model_file.schema import DesignVariable, FitRecord, Level
+from streamsub.model_file.schema import AbsorbedFactor, DesignVariable, FitRecord, Level
 from streamsub.sources import Column, Source
 from streamsub.sources.partitions import as_number
 
@@ -40,6 +41,7 @@ class Restored:
     dropped: ndarray  # like the coefficients, for the user's columns
     separated: ndarray
     caveats: list[str]
+    absorbed: list[Variable]
 
     def names(self, chosen: ndarray) -> str:
         return listing(np.array(self.model.layout.names)[chosen.any(axis=0)])
@@ -87,7 +89,20 @@ def restore(record: FitRecord, source: Source) -> Restored:
     caveats = (
         text for n in sorted(needed) for text in clock_warnings(variables[n].node, entries[n].clocks or {})
     )
-    return Restored(model, inputs, coefficients, dropped, unknown & ~dropped, list(dict.fromkeys(caveats)))
+    absorbed = [_identifier(each, source) for each in (record.absorbed.factors if record.absorbed else ())]
+    inputs += tuple(map(presence, absorbed))
+    return Restored(
+        model, inputs, coefficients, dropped, unknown & ~dropped, list(dict.fromkeys(caveats)), absorbed
+    )
+
+
+def _identifier(factor: AbsorbedFactor, source: Source) -> Variable:
+    try:
+        return parse_identifier(factor.source, source.columns)
+    except UsageError as error:
+        raise DataError(
+            f"The model needs {factor.label}, which cannot be taken from {source.label}. {error}"
+        ) from None
 
 
 def wrong_kind(column: str, place: str, found: str, fitted: str) -> DataError:

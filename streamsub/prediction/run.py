@@ -143,6 +143,8 @@ def _warnings(
     yield from Tally(outside=outside).warnings
     if counts["unseen"]:
         yield f"{counts['unseen']:,} row(s) have a level that the fit never saw, so no prediction."
+    if counts["no effect"]:
+        yield f"{counts['no effect']:,} row(s) have a level that the fit dropped, so no prediction."
     if counts["separated"]:
         yield (
             f"{counts['separated']:,} row(s) depend on a separated term "

@@ -17,7 +17,7 @@ from streamsub.prediction.outline import Outline, TermOutline
 from streamsub.report.charts import MOST_SERIES, Effect
 
 MOST_PANELS = 60  # a page of more takes long to draw, and longer to read
-_GRID_POINTS = 101
+_GRID_POINTS, _ROUNDING = 101, 1e-9
 _OLD_FILE = "This model file predates the counts of levels and the ranges of numbers. Fit again to show them."
 
 
@@ -130,6 +130,8 @@ def _add(
         ]
     else:
         _add_curves(panel, outline, term, record, start, series, span)
+        if not (panel.curves or panel.marks):
+            panel.marks += [Mark(effects[each].term, *effects[each][1:]) for each in term.positions]
 
 
 def _cell_name(outline: Outline, term: TermOutline, number: int) -> str:
@@ -163,6 +165,11 @@ def _add_curves(
     panel.notes[f"Against the median, {span[1]:.4g}."] = None
     for cell in dict.fromkeys(term.cells):
         own = [n for n, each in enumerate(term.cells) if each == cell]
+        known = ~np.isnan([record.coefficients[start + term.positions[n]].estimate for n in own])
+        values = outline.to_user[[start + term.positions[n] for n in own]] @ record.internal.coefficients
+        # A column that was dropped is held at zero, and the others still give the curve.
+        if not known.any() or np.abs(values[~known]).max(initial=0) > _ROUNDING * np.abs(values).max():
+            continue
         basis = np.array([columns[term.outputs[n][0]] for n in own]).T
         basis -= basis[np.searchsorted(x, span[1])]
         internal = basis @ outline.to_user[[start + term.positions[n] for n in own]]

@@ -63,7 +63,10 @@ class Result(abc.ABC):
 
     def save(self, path: Location) -> None:
         """Write the model file, whole or not at all. `path` may be a URL."""
-        write_files({path: self.to_json().encode()})
+        write_files(self._files(path))
+
+    def _files(self, path: Location) -> dict[Location, bytes]:
+        return {path: self.to_json().encode()}
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -85,7 +88,7 @@ class Result(abc.ABC):
 
     @property
     def estimator(self) -> str:
-        """anchored, weighted, unweighted, or full where every row was fitted in memory."""
+        """anchored, weighted, unweighted, full where every row was fitted in memory, or absorbed."""
         return self._record.estimator
 
     @property
@@ -101,7 +104,7 @@ class Result(abc.ABC):
 
     @property
     def rows_dropped(self) -> int:
-        """The rows left out for a missing value."""
+        """The rows left out for a missing value, and those that absorbed effects would fit perfectly."""
         return self._record.rows_dropped
 
     @property

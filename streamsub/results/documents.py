@@ -84,8 +84,8 @@ def as_csv(page: Page) -> str:
     commas."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str | bool):
-            return spreadsheet_text(str(value))
+        if isinstance(value, str):
+            return spreadsheet_text(value)
         return "" if value is None or math.isnan(value) else value
 
     if page.frame is None:

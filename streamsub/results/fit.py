@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, Unpack, overload
 
@@ -11,7 +12,9 @@ import pandas as pd
 from scipy import special
 
 from streamsub.errors import StreamsubWarning, UsageError
+from streamsub.model_file.effects import Effects, LargeEffects, effects_location
 from streamsub.model_file.schema import FitRecord, Level
+from streamsub.output import has_neighbours
 from streamsub.paths import Location, check_inputs
 from streamsub.prediction.request import (
     KindName,
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from streamsub.prediction.outline import Outline
 
 ByTerm: TypeAlias = pd.Series | pd.DataFrame
+_NO_RATIOS = "With the {} link, exp(coef) is no ratio of rates or of odds."
 _FIGURES = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
@@ -52,8 +56,8 @@ class Fit(Result):
 
     _record: FitRecord
 
-    def __init__(self, record: FitRecord) -> None:
-        self._record = record
+    def __init__(self, record: FitRecord, large: LargeEffects | None = None) -> None:
+        self._record, self._large = record, large or LargeEffects()
 
     def __repr__(self) -> str:
         return f"<streamsub.{type(self).__name__} {self.family}: {self.formula!r}, {self.nobs:,} rows>"
@@ -148,6 +152,42 @@ class Fit(Result):
         """For each term, such as a factor or a spline, the chi-square test that all its coefficients are
         0."""
         return self._tester().terms()
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        """By column. It is empty unless the errors are clustered."""
+        return dict(self._record.clusters or {})
+
+    def fixef(self) -> dict[str, ByTerm]:
+        """By absorbed factor, the effect of each level that has one, in the order of the levels.
+
+        One factor's have the intercept in them, and the others' first level is 0.
+        """
+        if self._record.absorbed is None:
+            raise UsageError("This fit has no absorbed effects. They follow a |, as in 'y ~ x | user'.")
+        found, classes = {}, (self.classes or [])[1:] if self._record.traits.multinomial else None
+        for factor, own in zip(self._record.absorbed.factors, self._absorbed(), strict=True):
+            index = pd.Index(own.labels, name=factor.label)
+            table = pd.DataFrame(own.values.T, index, classes) if classes else pd.Series(own.values[0], index)
+            found[factor.label] = table.dropna(how="all").sort_index()
+        return found
+
+    def _absorbed(self) -> list[Effects]:
+        return list(map(self._large.of, self._record.absorbed.factors if self._record.absorbed else ()))
+
+    def _files(self, path: Location) -> dict[Location, bytes]:
+        """The large effects come first, so that no model file is without them."""
+        large = [
+            each for each in (self._record.absorbed.factors if self._record.absorbed else ()) if each.digest
+        ]
+        if large and not has_neighbours(path):
+            warnings.warn(
+                f"The effects of {large[0].label} are not saved, since they need a file beside the model's.",
+                StreamsubWarning,
+                stacklevel=3,
+            )
+            return super()._files(path)
+        return {effects_location(path): self._large.as_parquet(each) for each in large} | super()._files(path)
 
     @property
     def null_deviance(self) -> float:
@@ -322,7 +362,7 @@ class Fit(Result):
         request = make_request(out, interval, keep, keywords | unknown)
         check_inputs(data)
         with returning_memory(request.options.memory_limit):
-            result, found = predict(self._record, data, request)
+            result, found = predict(self._record, data, replace(request, effects=self._absorbed()))
         for text in found:
             warnings.warn(text, StreamsubWarning, stacklevel=2)
         return result
@@ -363,7 +403,7 @@ class Fit(Result):
         >>> scores = fit.evaluate("claims/", where="fold(policy, 5) == 0", by="region")
         >>> print(scores.gini, scores.by)
         """
-        request = reading_request("evaluate", locals(), unknown)
+        request = replace(reading_request("evaluate", locals(), unknown), effects=self._absorbed())
         from streamsub.evaluation.run import evaluate
 
         if by is not None and not (isinstance(by, str) and by):
@@ -486,7 +526,10 @@ class Fit(Result):
             "streamsub regression results",
             fit_facts(self._record),
             self._tables(exponentiate),
-            self._remarks(),
+            [
+                *self._remarks(),
+                *[_NO_RATIOS.format(self.link)] * (exponentiate and not self._record.traits.has_ratios),
+            ],
             frame,
         )
 

@@ -4,9 +4,10 @@ import os
 from collections.abc import Callable
 
 from streamsub.errors import DataError
+from streamsub.model_file.effects import LargeEffects, effects_location
 from streamsub.model_file.schema import AverageRecord, FitRecord, ManyRecord
 from streamsub.model_file.text import from_json
-from streamsub.paths import Location, check_inputs
+from streamsub.paths import Location, absolute, check_inputs
 from streamsub.results.fit import Fit
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sources import locations
@@ -32,6 +33,11 @@ def load(path: Location) -> Fit | Fits:
     >>> fit = streamsub.load("model.json")
     """
     record = from_json(_read(os.fspath(path)), locations.redact(path))
+    if isinstance(record, FitRecord) and record.absorbed is not None:
+        place = effects_location(path)
+        return Fit(
+            record, LargeEffects(location=place if locations.is_url(place) else absolute(place, DataError))
+        )
     return _RESULTS[type(record)](record)
 
 

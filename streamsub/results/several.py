@@ -1,6 +1,7 @@
 """Results that cover several models: fitted side by side, or averaged."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -122,10 +123,22 @@ def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
     ranking = Table(["model", "family", "rows", "deviance", "AIC"], rows, about_models=True)
     remarks = [
         _IN_PARENTHESES[exponentiate],
+        *_other_references(models),
         *(f"Warning: ({n}) {text}" for n, fit in enumerate(models, 1) for text in fit.warnings),
     ]
     tables, frame = _coefficients(models, exponentiate)
     return Summary.of(Page("streamsub model comparison", [], [ranking, *tables], remarks, frame.copy))
+
+
+def _other_references(fits: Sequence[Fit]) -> Iterator[str]:
+    found = defaultdict(dict[int, Any])
+    for n, outline in enumerate((each._outline for each in fits), 1):
+        for term in outline.terms:
+            found[term.name] |= {n: each.level for each in outline.levels(term) if each.position is None}
+    for name, levels in found.items():
+        if len(set(levels.values())) > 1:
+            listed = ", ".join(f"{level!r} in ({n})" for n, level in levels.items())
+            yield f"Warning: the rows of {name} are contrasts with different levels: {listed}."
 
 
 def _coefficients(fits: Sequence[Fit], exponentiate: bool) -> tuple[list[Table], pd.DataFrame]:

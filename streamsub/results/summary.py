@@ -88,6 +88,9 @@ def job_facts(record: JobRecord) -> list[tuple[str, str]]:
     dropped = f"{record.rows_dropped:,} dropped"
     if record.missing_by_column:
         dropped += " (missing: " + ", ".join(f"{k} {n:,}" for k, n in record.missing_by_column.items()) + ")"
+    if absorbed := getattr(record, "absorbed", None):
+        causes = {"singletons": absorbed.singletons, "without events": absorbed.without_events}
+        dropped += "".join(f" ({count:,} {cause})" for cause, count in causes.items() if count)
     if record.rows_excluded:
         dropped += f", {record.rows_excluded:,} filtered out"
     facts = [
@@ -112,7 +115,15 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
     if classes := record.classes:
         against = f"{', '.join(map(repr, classes[1:]))} against {classes[0]!r}"
         facts.insert(2, ("Response", f"{record.response}: models {against}"))
+    if record.absorbed:
+        facts.append(
+            ("Absorbed", ", ".join(f"{x.label} ({x.count:,} levels)" for x in record.absorbed.factors))
+        )
     statistics, covariance = record.statistics, record.traits.covariance
+    if record.clusters:
+        covariance += " by " + " and ".join(
+            f"{name} ({count:,} clusters)" for name, count in record.clusters.items()
+        )
     if statistics.dispersion != 1:
         covariance += f", dispersion {number(statistics.dispersion, 4)}"
         covariance += _sampling_error(statistics.dispersion_error, _HALF_A_DIGIT / 100)
@@ -122,6 +133,13 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
         facts.append((name, total(statistics.deviance) + _sampling_error(statistics.deviance_error)))
     if statistics.null_deviance is not None and not record.traits.has_margin:
         explained = "" if statistics.rsquared is None else f"; R-squared {number(statistics.rsquared, 4)}"
+        if explained:
+            error = (
+                (statistics.deviance_error or 0.0) / statistics.null_deviance
+                if statistics.null_deviance
+                else 0
+            )
+            explained += _sampling_error(error, _HALF_A_DIGIT / 100)
         facts.append(("Null deviance", total(statistics.null_deviance) + explained))
     if statistics.aic is not None:
         error = statistics.aic_error or 0.0
@@ -153,7 +171,8 @@ def accuracy(record: JobRecord, worst: float) -> list[str]:
     share = float(f"{worst:.2g}")
     spread = f"Largest sampling standard deviation of a coefficient: {share:g} standard errors."
     if record.traits.fitted_whole:
-        return ["This is the full-data fit: every row was held in memory.", reads]
+        how = "every row was held in memory" if record.sample.rows else "no sample was drawn"
+        return [f"This is the full-data fit: {how}.", reads]
     if record.traits.unweighted:
         caveat = (
             f"This unweighted {record.method} fit relies on the model being right: otherwise it does not "

@@ -142,7 +142,7 @@ class Ledger:
             )
         for number, each in enumerate(sums):
             self.counts[number].absorb(counts[number])
-            self.nulls[number].merge(nulls[number].totals, 0)
+            self.nulls[number].merge(nulls[number].summary(), 0)
             self._book(number, each)
 
     def check_rows(self) -> None:

@@ -22,6 +22,12 @@ from streamsub.sources.base import Chunk, members
 _ROWS_WORTH_A_GLANCE = 20_000
 
 
+class TooManyLevelsError(DataError):
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
 class Survey(Collector):
     """The levels that used rows have."""
 
@@ -53,9 +59,11 @@ class Survey(Collector):
         found = self._found[variable.key]
         found.update(levels)
         if len(found) > limits.LEVELS:
-            raise DataError(
+            raise TooManyLevelsError(
                 f"{variable.label} has at least {len(found):,} levels; the limit is {limits.LEVELS:,}. If it "
-                "is an identifier or a measurement, leave it out or use it as a number."
+                "is an identifier or a measurement, leave it out or use it as a number. Only least squares "
+                "and Poisson's log link can absorb a larger factor, as in 'y ~ x | user'.",
+                variable.key,
             )
 
 

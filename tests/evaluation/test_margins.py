@@ -62,3 +62,9 @@ def test_the_command_and_refusals(tmp_path):
         fit.get_margeff()
     with pytest.raises(streamsub.UsageError, match="SVM has no mean"):
         streamsub.fit(path, "y ~ a", "svm").get_margeff(path)
+
+
+def test_a_flag_is_switched_in_rows_that_all_lack_it():
+    frame = rows("poisson")
+    plain, coded = (streamsub.fit(frame, f"y ~ a + {each}", "poisson") for each in ("flag", "C(flag)"))
+    assert_allclose(*(each.get_margeff(frame, where="flag == 0").margeff for each in (plain, coded)))

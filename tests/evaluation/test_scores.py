@@ -173,3 +173,14 @@ def test_motor_claims():
     )
     assert found.d2 == pytest.approx(expected, rel=1e-6)
     assert found.gini == pytest.approx(lorenz_gini(rate, frame.ClaimNb, frame.Exposure), abs=1e-4)
+
+
+def test_scores_that_the_rows_cannot_give():
+    frame = make_frame(3000, "poisson")
+    fit = streamsub.fit(frame, "y ~ a + offset(log(e))", "poisson")
+    assert np.isnan(fit.evaluate(frame, where="y == 0").d2)
+    rooted, far = streamsub.fit(frame, "y ~ b", "poisson", link="sqrt"), frame.assign(b=50 * frame.b)
+    with pytest.warns(StreamsubWarning, match="sqrt link gives no valid mean"):
+        rooted.evaluate(far)
+    with pytest.raises(DataError, match="sqrt link gives no valid mean"):
+        rooted.get_margeff(far)

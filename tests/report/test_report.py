@@ -182,3 +182,10 @@ def test_show_writes_the_report_that_the_fit_wrote(tmp_path, monkeypatch):
     assert (tmp_path / "show.html").read_bytes() == (tmp_path / "fit.html").read_bytes()
     assert CliRunner().invoke(app, ["show", "m.json", "--report", "m.json"]).exit_code == 5
     assert streamsub.load("m.json").formula == "count ~ x"
+
+
+def test_a_slope_without_an_estimate_is_not_drawn():
+    rows = DATA.assign(g=DATA.many % 3, y=DATA["count"] * (DATA.many % 3 < 2))
+    with pytest.warns(streamsub.StreamsubWarning):
+        figure = streamsub.fit(rows, "y ~ C(g) + C(g):x", "poisson").plot("C(g):x")
+    assert [text.get_text().strip() for text in figure.subfigs[0].legends[0].texts] == ["0", "1"]

@@ -88,3 +88,8 @@ def test_the_flags_and_a_job_file(tmp_path):
     both = run("show", "m.json", "m.json", "--format", "latex", cwd=tmp_path).stdout
     assert both.strip() == streamsub.side_by_side([fit, fit]).as_latex()
     assert run("show", "m.json", "--format", "csv", "--json", cwd=tmp_path).returncode == 2
+
+
+def test_side_by_side_says_where_references_differ():
+    fits = [streamsub.fit(FRAME, "y ~ g", "poisson", where=each) for each in (None, "g != 'east'")]
+    assert "'east' in (1), 'north' in (2)" in " ".join(streamsub.side_by_side(fits).split())

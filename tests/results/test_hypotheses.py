@@ -167,3 +167,13 @@ def test_further_links_and_names(family, link, expected, scale, tmp_path):
         )
         assert ((fit.params - reference.params) / reference.bse).abs().max() < within
         assert (fit.bse / reference.bse - 1).abs().max() < min(within, 0.02)
+
+
+def test_the_null_deviance_does_not_depend_on_the_sample(tmp_path):
+    frame, random = make_frame(60_000), np.random.default_rng(2)
+    frame["o"] = random.normal(0, 2, len(frame))
+    frame["y"] = 1.0 * (frame.o + random.normal(size=len(frame)) > 1)
+    options = {"link": "probit", "size": 2000, "pilot_size": 1000, "seed": 3, "state": tmp_path / "state"}
+    fit = streamsub.fit(write_parts(frame, tmp_path / "data"), "y ~ a + offset(o)", "binomial", **options)
+    expected = oracle(frame, "y ~ 1", "binomial", "probit", offset=frame.o).deviance
+    assert fit.null_deviance == pytest.approx(expected, rel=1e-6)

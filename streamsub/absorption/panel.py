@@ -1,0 +1,150 @@
+"""The stored rows, a partition at a time. A group is a level of the largest factor, and lies in one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy import ndarray
+
+from streamsub.absorption.gathering import Stored
+from streamsub.design.frame import BatchOrigin, ModelFrame, Values
+from streamsub.design.identifiers import KeyTable, label_keys
+from streamsub.design.model import Model, Rows
+from streamsub.design.values import Coded
+from streamsub.design.variables import Variable
+from streamsub.execution.executor import Threads
+from streamsub.execution.spill import KeyedRows, Partitions
+
+_T = TypeVar("_T")
+BLOCK_BYTES = 48 * 2**20  # of a block's rows and all that is worked out for them
+_WORKING_VALUES = 12  # a row, besides three copies of its columns
+
+
+def block_rows(stored: Stored, shown: int = 0) -> int:
+    """`shown` columns have a value each in the last pass."""
+    return max(1, BLOCK_BYTES // (8 * (max(3 * stored.width, 2 * shown) + _WORKING_VALUES)))
+
+
+class Dropped(NamedTuple):
+    """The levels whose rows are left out."""
+
+    groups: Sequence[ndarray]  # by partition
+    levels: dict[Variable, ndarray]  # of the other absorbed factors
+
+
+@dataclass
+class Panel:
+    partitions: Partitions
+    stored: Stored
+    model: Model  # with dummies for the other absorbed factors
+    weights: Variable | None
+    threads: Threads
+    dropped: Dropped = field(default_factory=lambda: Dropped((), {}))
+
+    @cached_property
+    def finders(self) -> dict[Variable, KeyTable]:
+        found = {each: KeyTable() for each in self.stored.factors}
+        for factor, table in found.items():
+            table.number(label_keys(self.model.levels[factor.key]))
+        return found
+
+    @property
+    def others(self) -> list[Variable]:
+        return [each for each in self.model.formula.absorbed if each != self.stored.largest]
+
+    def map(self, work: Callable[["Partition"], _T], step: int = 1) -> Iterator[_T]:
+        """Over the partitions that have rows, in order; or over one in so many."""
+
+        def run(number: int) -> _T:
+            with np.errstate(all="ignore"):
+                return work(Partition(self, number))
+
+        return self.threads.map(run, filter(self.partitions.rows_in, range(0, len(self.partitions), step)))
+
+
+class Partition:
+    """Its blocks, which are read again for each sweep unless there is one only."""
+
+    def __init__(self, panel: Panel, number: int) -> None:
+        self.panel, self.number, self.table = panel, number, KeyTable()
+        self._most = block_rows(panel.stored, int(panel.model.shown.sum()))
+        self._held: list[Block] | None = None
+        self.is_small = panel.partitions.rows_in(number) <= self._most
+
+    def __iter__(self) -> Iterator["Block"]:
+        blocks = (Block(self, each) for each in self.panel.partitions.blocks(self.number, self._most))
+        if self.is_small and self._held is None:
+            self._held = list(blocks)
+        return iter(self._held or blocks)
+
+    @property
+    def dropped(self) -> ndarray:
+        """By group, once they have been counted."""
+        return self.panel.dropped.groups[self.number]
+
+
+class Block:
+    """Its cached values are kept by hand, since `cached_property` has one lock for all threads."""
+
+    def __init__(self, partition: Partition, rows: KeyedRows) -> None:
+        self._panel, self._number, self._keyed = partition.panel, partition.number, rows
+        self.group = partition.table.number(rows.keys)
+        stored, model = self._panel.stored, self._panel.model
+        self._words = rows.columns[len(stored.numbers) :].view(np.uint64)
+        self.codes = {
+            x: self._panel.finders[x].find(keys) for x, keys in zip(stored.factors, self._words, strict=False)
+        }
+        self._numbers = {each.key: column for each, column in zip(stored.numbers, rows.columns, strict=False)}
+        self.y = self._numbers[model.formula.variables[0].key]
+        self.kept = self._kept()  # None for all
+        self._rows: Rows | None = None
+        self._eta: ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def _kept(self) -> ndarray | None:
+        groups, levels = self._panel.dropped
+        found = [each[self.codes[factor]] for factor, each in levels.items() if each.any()]
+        found += [groups[self._number][self.group]] if groups and groups[self._number].any() else []
+        return ~np.logical_or.reduce(found) if found else None
+
+    def of_kept(self, values: ndarray) -> ndarray:
+        return values if self.kept is None else values.compress(self.kept, axis=-1)
+
+    def cluster_keys(self, cluster: Variable) -> ndarray:
+        stored = self._panel.stored
+        others = stored.others
+        return (
+            self._words[len(stored.factors) + others.index(cluster)]
+            if cluster in others
+            else self._keyed.keys
+        )
+
+    @property
+    def rows(self) -> Rows:
+        """One that is left out has the weight 0."""
+        if self._rows is None:
+            model, batch = self._panel.model, pa.record_batch({"": pa.nulls(len(self))})
+            coded = {x.key: Coded(codes, list(model.levels[x.key])) for x, codes in self.codes.items()}
+            frame = ModelFrame(
+                BatchOrigin(), Values(batch, {**self._numbers, **coded}), {}, self._panel.weights
+            )
+            rows = model.encode(frame, keep=True)
+            self._rows = rows if self.kept is None else rows._replace(weight=rows.weighted(1.0 * self.kept))
+        return self._rows
+
+    def predictor(self, coefficients: ndarray) -> ndarray:
+        """Without the groups' effects. A block serves one pass, and so one set of coefficients."""
+        if self._eta is None:
+            rows = self.rows
+            eta = (
+                rows.predictor(coefficients)
+                if coefficients.any()
+                else rows.with_offset(np.zeros((1, len(self))))
+            )[0]
+            self._eta = eta if self.kept is None else np.where(self.kept, eta, 0.0)
+        return self._eta

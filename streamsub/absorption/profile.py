@@ -1,0 +1,188 @@
+"""Newton's method on the loss with each group's effect at its best, for which there is a formula.
+
+With c for a row's curvature and z for its columns, that loss has the Hessian
+sum c z z' - sum over groups of (sum c z)(sum c z)' / sum c, which is that of the columns demeaned by group.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+
+from streamsub.absorption.panel import BLOCK_BYTES, Block, Panel, Partition
+from streamsub.errors import FitError, listing
+from streamsub.families.base import Losses
+from streamsub.kernels.groups import sums_by_group
+from streamsub.objective.linear_algebra import TINY, Cholesky
+from streamsub.objective.subspace import Subspace
+
+_DENSE_WIDTH = 400  # beyond which most of a group's totals are zero
+# Shares of a column's sum of squares that the effects and the earlier columns leave. Rounding leaves 1e-13.
+_ABSORBED, _LOSES_DIGITS = 1e-10, 1e-4
+# A first estimate comes from one partition in so many, where there are that many: a random sample of groups.
+_FIRST_SHARE, _FIRST_STEPS = 16, 6
+_MOST_PASSES = 100  # separation gains a factor of e in each
+_STILL_GROWING = 1.5  # as in `solvers.newton`
+_SETTLED, _ROUNDING = 1e-10, 1e-13  # a squared step in standard errors; a share of the loss
+
+
+def group_effects(partition: Partition, coefficients: ndarray) -> ndarray:
+    """0 for those that are dropped."""
+    family, size = partition.panel.model.family, len(partition.dropped)
+
+    def beside(start: ndarray | None) -> ndarray:
+        sums = np.zeros(1)
+        for block in partition:
+            eta = block.predictor(coefficients)
+            top, bottom = family.intercept_terms(eta if start is None else eta + start[block.group], block.y)
+            sums = sums + sums_by_group(block.group, size, block.rows.weight, bottom, top, top)
+        found = np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
+        return found if start is None else found + start
+
+    if np.isfinite(effects := beside(None)).all():
+        return effects
+    highest = np.full(size, -np.inf)  # exp has overflowed, in a group whose columns lie far from the others'
+    for block in partition:
+        np.maximum.at(highest, block.of_kept(block.group), block.of_kept(block.predictor(coefficients)))
+    return beside(np.where(partition.dropped, 0.0, -highest))
+
+
+def fitted(block: Block, panel: Panel, coefficients: ndarray, effects: ndarray) -> tuple[ndarray, Losses]:
+    """The linear predictor, and the losses without the weights."""
+    eta = block.predictor(coefficients) + effects.take(block.group)
+    eta = (eta if block.kept is None else np.where(block.kept, eta, 0.0))[None]
+    return eta, panel.model.family.losses(eta, block.y)
+
+
+class _Sums(NamedTuple):
+    loss: Any
+    rows: Any
+    gradient: Any
+    gram: Any
+    between: Any
+
+
+def _partition_sums(coefficients: ndarray, partition: Partition) -> _Sums:
+    model, size = partition.panel.model, len(partition.dropped)
+    effects = group_effects(partition, coefficients)
+    dense = model.width <= _DENSE_WIDTH and 8 * size * model.width <= BLOCK_BYTES
+    found: list[Any] = []
+    for block in partition:
+        rows, losses = block.rows, fitted(block, partition.panel, coefficients, effects)[1]
+        loss, gradient, curvature = map(rows.weighted, losses)
+        (slope,), (gram,) = rows.matrix.sums(gradient, curvature)
+        totals = (rows.matrix.group_totals if dense else rows.matrix.sparse_totals)(
+            curvature[0], block.group, size
+        )
+        count = len(block) if block.kept is None else block.kept.sum()
+        own = [loss.sum(), count, slope, gram, totals, np.bincount(block.group, curvature[0], size)]
+        found = [first + second for first, second in zip(found, own, strict=True)] if found else own
+    *sums, totals, curvatures = found
+    shares = np.divide(1, np.sqrt(curvatures), out=np.zeros(size), where=curvatures > 0)
+    totals = totals * shares[:, None] if dense else sparse.diags_array(shares) @ totals
+    return _Sums(*sums, totals.T @ totals)  # type: ignore[call-arg]
+
+
+class _Point(NamedTuple):
+    loss: float
+    dispersion: float  # roughly: the change in the loss that one standard error makes
+    gradient: ndarray
+    hessian: ndarray
+    sizes: ndarray  # the diagonal before demeaning
+
+
+def _point(panel: Panel, coefficients: ndarray, share: int = 1) -> _Point:
+    """The groups absorb the intercept, so it is held where it is."""
+    sums = _Sums(0.0, 0, 0.0 * coefficients, 0.0, 0.0)
+    for each in panel.map(partial(_partition_sums, coefficients), share):
+        sums = _Sums(*(own + total for own, total in zip(each, sums, strict=True))) if sums.rows else each
+    gram = np.array(sums.gram + np.zeros((len(coefficients),) * 2))
+    hessian, sizes = np.asarray(gram - sums.between), gram.diagonal().copy()
+    hessian[0] = hessian[:, 0] = sums.gradient[0] = 0.0
+    hessian[0, 0] = sizes[0] = max(sizes[0], TINY)
+    return _Point(sums.loss, 2 * sums.loss / max(sums.rows, 1), sums.gradient, hessian, sizes)
+
+
+def _explained(scaled: ndarray) -> tuple[ndarray, float]:
+    """Which columns the earlier ones leave nothing of, and the least that they leave of any other."""
+    lower, failed = lapack.dpotrf(scaled, lower=True)
+    if not failed and (least := lower.diagonal().min() ** 2) > _ABSORBED:
+        return np.zeros(len(scaled), bool), least
+    if (half := len(scaled) // 2) == 0:
+        return np.ones(1, bool), 1.0
+    first, least = _explained(scaled[:half, :half])
+    kept, rest = np.flatnonzero(~first), scaled[half:, half:]
+    if len(kept):
+        lower = linalg.cholesky(scaled[np.ix_(kept, kept)], lower=True)
+        rest = rest - (side := linalg.solve_triangular(lower, scaled[kept, half:], lower=True)).T @ side
+    second, other = _explained(rest)
+    return np.append(first, second), min(least, other)
+
+
+def _estimable(panel: Panel, point: _Point) -> tuple[Subspace, float]:
+    scale = np.sqrt(np.maximum(point.sizes, TINY))
+    explained, least = _explained(point.hessian / scale / scale[:, None])
+    return Subspace(panel.model, ~explained, np.where(point.sizes > 0, scale, scale[0]) / scale[0]), least
+
+
+def _first_estimate(panel: Panel) -> ndarray:
+    """A level may have no events among these rows, so each is drawn towards zero as if by one event."""
+    model = panel.model
+    coefficients = best = np.zeros(model.width)
+    lowest, prior = np.inf, 1.0 * model.layout.indicators
+    for _ in range(0 if model.family.quadratic or len(panel.partitions) < _FIRST_SHARE else _FIRST_STEPS):
+        point = _point(panel, coefficients, _FIRST_SHARE)
+        if not (point.loss < lowest and np.isfinite(point.hessian.sum())):
+            coefficients = (coefficients + best) / 2
+            continue
+        best, lowest, space = coefficients, point.loss, _estimable(panel, point)[0]
+        factor = Cholesky(space.restrict(point.hessian + np.diag(prior * point.dispersion)))
+        gradient = point.gradient + prior * point.dispersion * coefficients
+        coefficients = coefficients - (step := space.embed(factor.solve(space.restrict(gradient))))
+        if step @ gradient < model.width * point.dispersion:  # about their own error
+            return coefficients
+    return best
+
+
+@dataclass(frozen=True)
+class Profiled:
+    coefficients: ndarray  # internal
+    space: Subspace
+    hessian: ndarray
+    inverse: ndarray
+    diverging: ndarray
+
+
+def minimise_profile(panel: Panel, tolerance: float) -> Profiled:
+    """The last step is under `tolerance` standard errors, and leaves an error of about its square."""
+    model, coefficients = panel.model, _first_estimate(panel)
+    if not np.isfinite((point := _point(panel, coefficients)).loss + point.hessian.sum()):
+        point = _point(panel, coefficients := 0 * coefficients)
+    space, least = _estimable(panel, point)
+    if not (space.kept & model.shown).any():
+        names = listing(np.array(model.layout.names)[model.shown])
+        raise FitError(f"The effects absorb every covariate: {names}. One must vary within their levels.")
+    floor, before = _ROUNDING * point.loss, None
+    for _ in range(_MOST_PASSES):
+        inverse = space.embed(Cholesky(space.restrict(point.hessian)).inverse)
+        step, variances = -inverse @ point.gradient, space.variances(inverse)
+        decrement = -float(step @ point.gradient)
+        growing = space.kept & (variances > _STILL_GROWING * (variances if before is None else before))
+        close = decrement <= tolerance**2 * point.dispersion and before is not None and not growing.any()
+        solved = model.family.quadratic and least > _LOSES_DIGITS
+        if solved or close or decrement <= max(_SETTLED * point.dispersion, floor * _ROUNDING):
+            return Profiled(coefficients + step, space, point.hessian, inverse, growing)
+        while not (moved := _point(panel, coefficients + step)).loss <= point.loss + floor:
+            if (decrement := decrement / 2) <= floor:
+                raise _no_convergence()
+            step /= 2
+        coefficients, point, before = coefficients + step, moved, variances
+    raise _no_convergence()
+
+
+def _no_convergence() -> FitError:
+    return FitError("The fit with absorbed effects did not converge. Look for outliers among the covariates.")

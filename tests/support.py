@@ -110,3 +110,21 @@ def run(*arguments, env=None, **options):
         env=os.environ | (env or {}),
         **options,
     )
+
+
+def make_panel(rows, users, seed=0):
+    """An unbalanced panel in random order, with gaps, singletons, and users who have no events."""
+    random = np.random.default_rng(seed)
+    user, week = (random.random(rows) ** 2 * users).astype(int), random.integers(0, 30, rows)
+    effect = random.normal(size=users)[user]
+    x, z, g = random.normal(size=rows) + effect, random.normal(size=rows), random.choice(list("abc"), rows)
+    eta = 0.2 * x + 0.5 * effect + week / 60
+    frame = pd.DataFrame({"user": user, "week": week, "state": user % 60, "x": x, "z": z, "effect": effect})
+    return frame.assign(
+        g=pd.Series(g, dtype=object),
+        z=frame.z.mask(random.random(rows) < 0.02),
+        w=random.integers(1, 4, rows) * 1.0,
+        e=random.uniform(0.5, 1, rows),
+        y=eta + random.normal(size=rows) * (1 + abs(x) / 2),
+        n=random.poisson(np.exp(eta - 1)),
+    )

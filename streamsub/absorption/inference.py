@@ -77,43 +77,42 @@ class _LastPass:
         effects, stored = group_effects(partition, self._coefficients), self._panel.stored
         nestings = self.nestings() | {stored.largest: [Nesting(len(effects)) for _ in stored.others]}
         blocks = self._blocks(partition, effects, nestings)
-        found = np.where(partition.dropped, np.nan, effects)
+        found = np.where(partition.dropped, np.nan, effects - partition.at_origins(self._coefficients))
         return _Part(partition.table.keys, found, list(blocks) if partition.is_small else blocks, nestings)
 
     def _blocks(
         self, partition: Partition, effects: ndarray, nestings: dict[Variable, list[Nesting]]
     ) -> Iterator[tuple[FitTotals, list[ndarray], Gradients | None]]:
-        stored, covariance = self._panel.stored, self._covariance
+        stored, sandwich = self._panel.stored, self._covariance.sandwich
         # A group's gradients add up to zero, so its mean drops out where the groups are the clusters.
-        demeans = covariance.sandwich and (stored.others or not stored.clusters)
-        means = self._means(partition, effects) if demeans else None
+        by_group = bool(stored.clusters) and not stored.others
+        means = self._means(partition, effects) if sandwich and not by_group else None
         for block in partition:
             eta, losses = fitted(block, self._panel, self._coefficients, effects)
-            totals, scores = self._totals(block, eta, losses), None
-            if covariance.sandwich:
-                moves = block.rows.matrix.times(self.bread)
-                moves -= 0.0 if means is None else means.take(block.group, axis=1)
-                gradient, moves = block.of_kept(block.rows.weighted(losses.gradient[0])), block.of_kept(moves)
+            totals, gradient = self._totals(block, eta, losses), block.rows.weighted(losses.gradient[0])
+            keys, scores = ways(self._cluster_keys(block, nestings)), None
+            if by_group:
+                sums, kept = np.zeros((len(effects), len(self.bread))), ~partition.dropped
+                Gradients.dense(gradient, block.rows.matrix.times(self.bread)).add_to(sums, block.group)
+                keys, scores = [partition.table.keys[kept]], Gradients.dense(1.0, sums[kept].T)
+            elif means is not None:
+                moves = block.of_kept(block.rows.matrix.times(self.bread) - means.take(block.group, axis=1))
                 if stored.clusters:
-                    scores = Gradients.dense(gradient, moves)
-                else:
-                    counted = covariance.frequency and block.rows.weight is not None
-                    moves *= (
-                        gradient / np.sqrt(block.of_kept(block.rows.weighted(np.ones(len(block)))))
-                        if counted
-                        else gradient
-                    )
-                    totals.meat = moves @ moves.T
-            keys = {each: block.of_kept(block.cluster_keys(each)) for each in stored.clusters}
-            for factor, own in nestings.items():
-                codes, clusters = (
-                    (block.group, stored.others)
-                    if factor == stored.largest
-                    else (block.codes[factor], stored.clusters)
-                )
-                for nesting, cluster in zip(own, clusters, strict=True):
-                    nesting.add(block.of_kept(codes), keys[cluster])
-            yield totals, ways(list(keys.values())), scores
+                    scores = Gradients.dense(block.of_kept(gradient), moves)
+                else:  # a frequency counts so many observations, and any other weight scales one
+                    squares = gradient * (losses.gradient[0] if self._covariance.frequency else gradient)
+                    totals.meat = (moves * block.of_kept(squares)) @ moves.T
+            yield totals, keys, scores
+
+    def _cluster_keys(self, block: Block, nestings: dict[Variable, list[Nesting]]) -> list[ndarray]:
+        """Of the kept rows. The nestings learn from them."""
+        stored = self._panel.stored
+        keys = {each: block.of_kept(block.cluster_keys(each)) for each in stored.clusters}
+        for factor, own in nestings.items():
+            is_largest = factor == stored.largest
+            for nesting, cluster in zip(own, stored.others if is_largest else stored.clusters, strict=True):
+                nesting.add(block.of_kept(block.group if is_largest else block.codes[factor]), keys[cluster])
+        return list(keys.values())
 
     def _means(self, partition: Partition, effects: ndarray) -> ndarray:
         """Of each group's moves, weighted by the curvature."""

@@ -1,5 +1,6 @@
 """The stored rows, a partition at a time. A group is a level of the largest factor, and lies in one."""
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,11 +13,13 @@ from numpy import ndarray
 from streamsub.absorption.gathering import Stored
 from streamsub.design.frame import BatchOrigin, ModelFrame, Values
 from streamsub.design.identifiers import KeyTable, label_keys
+from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model, Rows
 from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
 from streamsub.execution.executor import Threads
 from streamsub.execution.spill import KeyedRows, Partitions
+from streamsub.kernels.products import TILE
 
 _T = TypeVar("_T")
 BLOCK_BYTES = 48 * 2**20  # of a block's rows and all that is worked out for them
@@ -43,10 +46,13 @@ class Panel:
     weights: Variable | None
     threads: Threads
     dropped: Dropped = field(default_factory=lambda: Dropped((), {}))
+    # With this, each group's first row is taken off its dense columns, which alters only its effect. It is
+    # for columns that vary so much more between groups than within that their sums would lose the latter.
+    recentres: bool = False
 
     @cached_property
     def finders(self) -> dict[Variable, KeyTable]:
-        found = {each: KeyTable() for each in self.stored.factors}
+        found = {each: KeyTable(expected=len(self.model.levels[each.key])) for each in self.stored.factors}
         for factor, table in found.items():
             table.number(label_keys(self.model.levels[factor.key]))
         return found
@@ -69,9 +75,11 @@ class Partition:
     """Its blocks, which are read again for each sweep unless there is one only."""
 
     def __init__(self, panel: Panel, number: int) -> None:
-        self.panel, self.number, self.table = panel, number, KeyTable()
+        self.panel, self.number, known = panel, number, panel.dropped.groups
+        self.table = KeyTable(len(known[number]), len(known[number])) if known else KeyTable()
         self._most = block_rows(panel.stored, int(panel.model.shown.sum()))
         self._held: list[Block] | None = None
+        self._origins = np.zeros((len(panel.model.layout.dense) - 1, 0))
         self.is_small = panel.partitions.rows_in(number) <= self._most
 
     def __iter__(self) -> Iterator["Block"]:
@@ -79,6 +87,21 @@ class Partition:
         if self.is_small and self._held is None:
             self._held = list(blocks)
         return iter(self._held or blocks)
+
+    def recentre(self, matrix: Matrix, group: ndarray) -> None:
+        """Groups are numbered as they come, so a new one has the highest number yet."""
+        known, padded = self._origins.shape[1], np.resize(group, matrix.dense[:, 0].shape)
+        first = np.flatnonzero(
+            np.diff(np.maximum.accumulate(np.maximum(group, known - 1)), prepend=known - 1)
+        )
+        columns = matrix.dense[:, 1 : 1 + len(self._origins)]
+        self._origins = np.hstack([self._origins, columns[first // TILE, :, first % TILE].T])
+        columns -= self._origins[:, padded].transpose(1, 0, 2)
+
+    def at_origins(self, coefficients: ndarray) -> ndarray | float:
+        """What recentring has taken off each group's linear predictors."""
+        dense = [each.columns[0] for each in self.panel.model.layout.dense[1:]]
+        return coefficients[dense] @ self._origins if self.panel.recentres else 0.0
 
     @property
     def dropped(self) -> ndarray:
@@ -91,6 +114,7 @@ class Block:
 
     def __init__(self, partition: Partition, rows: KeyedRows) -> None:
         self._panel, self._number, self._keyed = partition.panel, partition.number, rows
+        self._partition = weakref.proxy(partition)  # which holds its blocks
         self.group = partition.table.number(rows.keys)
         stored, model = self._panel.stored, self._panel.model
         self._words = rows.columns[len(stored.numbers) :].view(np.uint64)
@@ -134,6 +158,8 @@ class Block:
                 BatchOrigin(), Values(batch, {**self._numbers, **coded}), {}, self._panel.weights
             )
             rows = model.encode(frame, keep=True)
+            if self._panel.recentres:
+                self._partition.recentre(rows.matrix, self.group)
             self._rows = rows if self.kept is None else rows._replace(weight=rows.weighted(1.0 * self.kept))
         return self._rows
 

@@ -32,23 +32,11 @@ _SETTLED, _ROUNDING = 1e-10, 1e-13  # a squared step in standard errors; a share
 
 def group_effects(partition: Partition, coefficients: ndarray) -> ndarray:
     """0 for those that are dropped."""
-    family, size = partition.panel.model.family, len(partition.dropped)
-
-    def beside(start: ndarray | None) -> ndarray:
-        sums = np.zeros(1)
-        for block in partition:
-            eta = block.predictor(coefficients)
-            top, bottom = family.intercept_terms(eta if start is None else eta + start[block.group], block.y)
-            sums = sums + sums_by_group(block.group, size, block.rows.weight, bottom, top, top)
-        found = np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
-        return found if start is None else found + start
-
-    if np.isfinite(effects := beside(None)).all():
-        return effects
-    highest = np.full(size, -np.inf)  # exp has overflowed, in a group whose columns lie far from the others'
+    family, sums = partition.panel.model.family, np.zeros(1)
     for block in partition:
-        np.maximum.at(highest, block.of_kept(block.group), block.of_kept(block.predictor(coefficients)))
-    return beside(np.where(partition.dropped, 0.0, -highest))
+        top, bottom = family.intercept_terms(block.predictor(coefficients), block.y)
+        sums = sums + sums_by_group(block.group, len(partition.dropped), block.rows.weight, bottom, top, top)
+    return np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
 
 
 def fitted(block: Block, panel: Panel, coefficients: ndarray, effects: ndarray) -> tuple[ndarray, Losses]:
@@ -83,7 +71,9 @@ def _partition_sums(coefficients: ndarray, partition: Partition) -> _Sums:
         found = [first + second for first, second in zip(found, own, strict=True)] if found else own
     *sums, totals, curvatures = found
     shares = np.divide(1, np.sqrt(curvatures), out=np.zeros(size), where=curvatures > 0)
-    totals = totals * shares[:, None] if dense else sparse.diags_array(shares) @ totals
+    totals = (
+        np.multiply(totals, shares[:, None], out=totals) if dense else sparse.diags_array(shares) @ totals
+    )
     return _Sums(*sums, totals.T @ totals)  # type: ignore[call-arg]
 
 
@@ -162,6 +152,11 @@ def minimise_profile(panel: Panel, tolerance: float) -> Profiled:
     model, coefficients = panel.model, _first_estimate(panel)
     if not np.isfinite((point := _point(panel, coefficients)).loss + point.hessian.sum()):
         point = _point(panel, coefficients := 0 * coefficients)
+    dense = [each.columns[0] for each in model.layout.dense]
+    if not (point.hessian.diagonal() > _LOSES_DIGITS * point.sizes)[dense].all():
+        panel.recentres, noise = True, np.finfo(float).eps * point.sizes
+        point = _point(panel, coefficients := _first_estimate(panel))
+        point = point._replace(sizes=np.maximum(point.sizes, noise))
     space, least = _estimable(panel, point)
     if not (space.kept & model.shown).any():
         names = listing(np.array(model.layout.names)[model.shown])

@@ -20,6 +20,7 @@ from streamsub.kernels.keyed import add_products
 
 _PARTITIONS = 64  # so that two rounds take four thousand tables' worth of clusters
 _BLOCK_BYTES = 8 * 2**20
+_FIRST_ROWS = 1024  # which mostly show that a factor is not nested
 _SPILL_SHARE = 0.25  # of the room, for rows that wait to be written
 _SPARSE_WIDTH, _SPARSE_SHARE = (
     256,
@@ -150,10 +151,11 @@ class Nesting:
         self.holds, self._cluster, self._seen = True, np.zeros(levels, np.uint64), np.zeros(levels, bool)
 
     def add(self, codes: ndarray, keys: ndarray) -> None:
-        if self.holds:
-            new = np.flatnonzero(~self._seen[codes])
-            self._cluster[codes[new]], self._seen[codes[new]] = keys[new], True
-            self.holds = bool((self._cluster[codes] == keys).all())
+        for rows in (slice(_FIRST_ROWS), slice(_FIRST_ROWS, None)):
+            if self.holds:
+                new = np.flatnonzero(~self._seen[own := codes[rows]])
+                self._cluster[own[new]], self._seen[own[new]] = keys[rows][new], True
+                self.holds = bool((self._cluster[own] == keys[rows]).all())
 
     def merge(self, other: "Nesting") -> None:
         self.holds &= other.holds

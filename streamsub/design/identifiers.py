@@ -16,7 +16,7 @@ from streamsub.design.expression import Parsed, check_stateless, lookup
 from streamsub.design.folds import keys_of, keys_of_texts
 from streamsub.design.frame import ModelFrame
 from streamsub.design.nodes import Fault, Lookup, Node, Type
-from streamsub.design.values import Coded, Decoded, Level
+from streamsub.design.values import Coded, Decoded, Level, is_opaque
 from streamsub.design.variables import Variable, quote
 from streamsub.errors import UsageError
 from streamsub.kernels.keyed import number_keys
@@ -29,6 +29,8 @@ _KEYS_A_CALL = 16_384  # at least, and a table needs room for them all to be new
 
 def parse_identifier(text: str, columns: Mapping[str, Column]) -> Variable:
     """A column's name, whatever its characters; an expression; or several, joined by ^ as in pyfixest."""
+    if (column := columns.get(text.strip("`"))) and is_opaque(column.type) and not column.problem:
+        return Variable(column.name, f"{quote(column.name)} ", Lookup(Type.TEXT, column), True)
     if text in columns or not set(text) & set("(^`%/<>="):
         return Variable(text, f"{quote(text)} ", lookup(text, columns), True)
     parsed = Parsed(text, columns)
@@ -98,11 +100,18 @@ def _is_coded_text(held: pa.DataType) -> bool:
 def frame_labels(identifier: Variable, frame: ModelFrame, rows: ndarray) -> pa.Array:
     """The levels of some used rows. Those of a column of text never become Python's."""
     node, positions = identifier.node, frame.positions(rows)
+    some = Decoded({name: frame.arrays[name].take(positions) for name in node.columns}, len(rows))
     if isinstance(node, Lookup) and node.type is Type.TEXT:
-        return frame.arrays[node.name].take(positions).cast(pa.large_string())
-    some = {name: frame.arrays[name].take(positions) for name in node.columns}
-    codes, labels = node.levels(Decoded(some, len(rows)), [])
+        return some.column(node.name).cast(pa.large_string())
+    codes, labels = node.levels(some, [])
+    if node.type is Type.REAL and not _fits_a_word(node):
+        labels = list(map(as_text, labels))
     return pa.array(labels).take(codes)
+
+
+def _fits_a_word(node: Node) -> bool:
+    """Long decimals do not, and are spelt out."""
+    return not any(isinstance(each, Lookup) and each.column.storage.exact is not None for each in node.walk())
 
 
 def label_keys(labels: Sequence[Level]) -> ndarray:
@@ -125,8 +134,10 @@ class KeyTable:
 
     BYTES_A_KEY = 80  # at most: in a table that is 3/8 full, and in the one that it grew from
 
-    def __init__(self, most: int = sys.maxsize) -> None:
-        self._most, self._count, self._slots = most, 0, np.zeros((_FEWEST_SLOTS, 2), np.uint64)
+    def __init__(self, most: int = sys.maxsize, expected: int = 0) -> None:
+        """A table that has four slots for each key that is expected seldom needs a second look."""
+        slots = max(_FEWEST_SLOTS, 2 ** (3 * expected).bit_length())
+        self._most, self._count, self._slots = most, 0, np.zeros((slots, 2), np.uint64)
 
     def __len__(self) -> int:
         return self._count

@@ -14,6 +14,7 @@ Level = Any  # str, int, float or bool
 FLOAT_SIZES = {pa.float64(): 8, pa.float32(): 4}
 LARGEST = 1e100  # squares of larger values, summed over many rows, would overflow
 _SMALL_RANGE = 256
+_HEXADECIMAL = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 
 
 class Coded(NamedTuple):
@@ -36,7 +37,24 @@ class Decoded:
     def column(self, name: str) -> pa.Array:
         if isinstance(array := self._arrays[name], pa.DictionaryArray) and name not in self._coded:
             self._arrays[name] = array.dictionary_decode()
+        elif is_opaque(array.type):
+            self._arrays[name] = _hexadecimal(getattr(array, "storage", array))
         return self._arrays[name]
+
+
+def is_opaque(held: pa.DataType) -> bool:
+    """Bytes of one length, such as a UUID. They can only identify."""
+    return bool(pa.types.is_fixed_size_binary(getattr(held, "storage_type", held)))
+
+
+def _hexadecimal(array: pa.Array) -> pa.Array:
+    size = array.type.byte_width
+    stored = np.frombuffer(array.buffers()[1] or b"", np.uint8, size * len(array), size * array.offset)
+    buffers = [None, pa.py_buffer(_HEXADECIMAL.take(stored))]
+    texts = (
+        pa.Array.from_buffers(pa.binary(2 * size), len(array), buffers).cast(pa.binary()).view(pa.string())
+    )
+    return pc.if_else(array.is_valid(), texts, None) if array.null_count else texts
 
 
 def nulls_of(array: pa.Array) -> ndarray:

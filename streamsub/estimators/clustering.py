@@ -29,6 +29,7 @@ _TASK_BYTES = 4 * 2**20  # a task's table, which stays in cache
 # A distance from the full-data fit alters the errors by about its share of them over the root of the number
 # of clusters. From this many, the usual tolerance keeps that within 1%.
 _MANY_CLUSTERS = 100
+_CANCELLED = 0.25  # of HC0's variance. One below it is a difference, which magnifies the Hessian's error.
 
 
 @dataclass
@@ -125,7 +126,9 @@ def _too_rough(outcome: Outcome, tolerance: float) -> bool:
     allowed = tolerance**2 * min(_MANY_CLUSTERS, *(outcome.clusters or {}).values()) / _MANY_CLUSTERS
     whole, sampling = outcome.space.variances(outcome.covariance), outcome.sampling_variance
     shown = np.tile(outcome.inputs.model.shown, outcome.inputs.model.family.predictors)
-    return bool((sampling > allowed * (whole - sampling))[outcome.estimate.judged & shown].any())
+    robust = outcome.space.variances(outcome.estimate.data_covariance)
+    rough = (sampling > allowed * (whole - sampling)) | (whole - sampling < _CANCELLED * robust)
+    return bool(rough[outcome.estimate.judged & shown].any())
 
 
 def _clustered(

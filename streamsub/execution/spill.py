@@ -20,6 +20,7 @@ from streamsub.execution.records import storable
 from streamsub.kernels.keyed import BUCKET_BITS, deal, transpose
 
 MOST_PARTITIONS = 2**BUCKET_BITS
+_READ_BYTES = 2**20  # at once, so that they are transposed while in cache
 
 
 @storable
@@ -89,23 +90,21 @@ class Partitions:
         pieces: list[tuple[Any, int]] = [*self._written[number], *((x, len(x)) for x in self._held[number])]
         pieces.reverse()
         for remaining in range(-(-left // most), 0, -1):
-            rows, filled = np.empty((left // remaining, self._words), np.uint64), 0
-            while filled < len(rows):
+            columns, filled = np.empty((self._words, left // remaining), np.uint64), 0
+            while filled < columns.shape[1]:
                 place, count = pieces.pop()
-                target = rows[filled : (filled := min(filled + count, len(rows)))]
-                if isinstance(place, int):
-                    self._read(place, target)
-                else:
-                    target[:] = place[: len(target)]
-                rest = place + target.nbytes if isinstance(place, int) else place[len(target) :]
-                pieces += [(rest, count - len(target))] * (count > len(target))
-            transpose(rows, columns := np.empty(rows.shape[::-1], np.uint64))
-            left -= len(rows)
-            del rows, target
+                taken = min(count, columns.shape[1] - filled, max(1, _READ_BYTES // (8 * self._words)))
+                rows = self._read(place, taken) if isinstance(place, int) else place[:taken]
+                transpose(rows, filled, columns)
+                rest = place + rows.nbytes if isinstance(place, int) else place[taken:]
+                pieces += [(rest, count - taken)] * (count > taken)
+                filled += taken
+            left -= filled
             yield KeyedRows(columns[0], columns[1:].view(np.float64))
 
-    def _read(self, place: int, out: ndarray) -> None:
+    def _read(self, place: int, rows: int) -> ndarray:
         assert self._file is not None
+        out = np.empty((rows, self._words), np.uint64)
         with _using_disk():
             if hasattr(os, "preadv"):
                 count = os.preadv(self._file.fileno(), [out.data], place)
@@ -115,6 +114,7 @@ class Partitions:
                     count = self._file.readinto(out.data)  # type: ignore[attr-defined]
             if count < out.nbytes:
                 raise OSError("it ends early")
+        return out
 
     def close(self) -> None:
         if self._file is not None:

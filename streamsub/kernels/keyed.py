@@ -15,6 +15,7 @@ BUCKET_BITS = 10
 _AHEAD = 16  # rows, which is about how many reads from memory a core can have under way
 # Those of SplitMix64 (Steele, Lea and Flood).
 _GOLDEN, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_SLOTS_IN_CACHE = 2**15
 _ONE = np.uint64(1)
 
 
@@ -26,6 +27,13 @@ def _hash(key: np.uint64, salt: int) -> np.uint64:
     return mixed ^ mixed >> np.uint64(31)
 
 
+@helper
+def _slot(key: np.uint64, size: int) -> np.uint64:
+    """The first of the two multiplications spreads even keys that are multiples of a large number."""
+    mixed, half = key * _GOLDEN, np.uint64(32)
+    return (((mixed ^ mixed >> half) * _FIRST) >> half) * np.uint64(size) >> half
+
+
 @kernel(given(uint64), int64, int64, filled(uint64, 2), filled(int32))
 def number_keys(keys: ndarray, count: int, most: int, slots: ndarray, out: ndarray) -> int:
     """Each key's number, in the order of first appearance; -1 for a new one once there are `most`. Returns
@@ -34,13 +42,17 @@ def number_keys(keys: ndarray, count: int, most: int, slots: ndarray, out: ndarr
     `slots` is a hash table that has `count` keys, each with one more than its number.
     """
     size = len(slots)
-    if not (len(out) == len(keys) and slots.shape[1] == 2 and size & (size - 1) == 0 and 0 <= count < size):
+    if not (
+        len(out) == len(keys) and slots.shape[1] == 2 and size & (size - 1) == 0 and 0 <= count < size < 2**32
+    ):
         raise ValueError("number_keys: the shapes do not agree")
     last, most = np.uint64(size - 1), min(most, size - 1)
     for i in range(len(keys)):
-        coming = _hash(keys[min(i + _AHEAD, len(keys) - 1)], -1) & last
-        prefetch(slots.ctypes.data + 16 * int(np.int64(coming)))
-        at, out[i] = _hash(keys[i], -1) & last, -1
+        if size > _SLOTS_IN_CACHE:
+            prefetch(
+                slots.ctypes.data + 16 * int(np.int64(_slot(keys[min(i + _AHEAD, len(keys) - 1)], size)))
+            )
+        at, out[i] = _slot(keys[i], size), -1
         for _ in range(size):
             if slots[at, 1] == 0:
                 if count < most:
@@ -114,13 +126,14 @@ def deal(keys: ndarray, columns: ndarray, salt: int, starts: ndarray, out: ndarr
             own[np.uint64(c + 1)] = columns[np.uint64(c), i]
 
 
-@kernel(given(uint64, 2), filled(uint64, 2))
-def transpose(rows: ndarray, out: ndarray) -> None:
-    if out.shape != (rows.shape[1], len(rows)):
+@kernel(given(uint64, 2), int64, filled(uint64, 2))
+def transpose(rows: ndarray, first: int, out: ndarray) -> None:
+    """Into the columns of `out` from this one on."""
+    if len(out) != rows.shape[1] or not 0 <= first <= out.shape[1] - len(rows):
         raise ValueError("transpose: the shapes do not agree")
     for start in range(0, len(rows), 8 * _AHEAD):
         block = rows[start : start + 8 * _AHEAD]
         for c in range(len(out)):
-            column = out[c, start:]
+            column = out[c, first + start :]
             for i in range(len(block)):
                 column[i] = block[i, c]

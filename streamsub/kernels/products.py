@@ -524,8 +524,9 @@ def group_totals(
     for t in range(len(index)):
         _check_codes(index[t], out.shape[1])
     for row in range(len(weights)):
-        t, i, g = row // TILE, row % TILE, group[row]
+        tile, i, own, weight = np.uint64(row // TILE), np.uint64(row % TILE), out[group[row]], weights[row]
+        prefetch(out.ctypes.data + 8 * out.shape[1] * group[min(row + LANES, len(weights) - 1)])
         for a in range(len(position)):
-            out[g, position[a]] += weights[row] * dense[t, a, i]
+            own[position[a]] += weight * dense[tile, np.uint64(a), i]
         for s in range(index.shape[1]):
-            out[g, index[t, s, i]] += weights[row] * (value[t, s, i] if s < value.shape[1] else 1.0)
+            own[index[tile, np.uint64(s), i]] += weight * (value[tile, s, i] if s < value.shape[1] else 1.0)

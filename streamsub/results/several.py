@@ -131,10 +131,11 @@ def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
 
 
 def _other_references(fits: Sequence[Fit]) -> Iterator[str]:
-    found = defaultdict(dict[int, Any])
+    found: dict[str, dict[int, Any]] = defaultdict(dict)
     for n, outline in enumerate((each._outline for each in fits), 1):
         for term in outline.terms:
-            found[term.name] |= {n: each.level for each in outline.levels(term) if each.position is None}
+            for each in (each for each in outline.levels(term) if each.position is None):
+                found[term.name][n] = each.level
     for name, levels in found.items():
         if len(set(levels.values())) > 1:
             listed = ", ".join(f"{level!r} in ({n})" for n, level in levels.items())

@@ -161,6 +161,11 @@ COMMANDS = {
         data, FORMULA, estimator="weighted", prefetch=False, **OPTIONS, **how
     ),
     "many": lambda data, **how: streamsub.fit_many(data, [FORMULA, "n ~ age * power"], **OPTIONS, **how),
+    "clustered": lambda data, **how: streamsub.fit(data, FORMULA, cluster="policy % 5000", **OPTIONS, **how),
+    "absorbed": lambda data, **how: streamsub.fit(
+        data, f"{FORMULA} | floor(policy / 200) + policy % 7", cluster="policy % 99", **OPTIONS, **how
+    ),
+    "scored": lambda data, **how: streamsub.fit(data, FORMULA, **OPTIONS).evaluate(data, by="region", **how),
     "average": lambda data, **how: streamsub.average(data, FORMULA, **OPTIONS, **how),
 }
 

@@ -10,7 +10,19 @@ import pytest
 
 from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
-from streamsub.kernels import columns, draws, groups, losses, packing, pages, products, ranks, scores, sweep
+from streamsub.kernels import (
+    columns,
+    draws,
+    groups,
+    keyed,
+    losses,
+    packing,
+    pages,
+    products,
+    ranks,
+    scores,
+    sweep,
+)
 from streamsub.kernels.products import GROUP, TILE
 from streamsub.objective import sweep_plan
 from streamsub.objective.contributions import Anchor, WantedSums
@@ -82,6 +94,16 @@ def valid(name):
         ],
         "bin_scores": lambda: [*ones((5, 9)), 0.0, 1.0, ones((ranks.BINS, ranks.FIELDS)), ones(9, np.uint16)],
         "add_by_group": lambda: [codes, *ones((4, ROWS)), ones((3, groups.GROUP_SUMS))],
+        "number_keys": lambda: [ones(9, np.uint64), 0, 5, np.zeros((8, 2), np.uint64), ones(9, np.int32)],
+        "add_products": lambda: [codes, ones((5, ROWS)), 1, np.array([0, 2]), 1, ones((3, 3))],
+        "deal": lambda: [
+            ones(9, np.uint64),
+            ones((2, 9), np.uint64),
+            0,
+            ones(1025, np.int64),
+            ones((9, 3), np.uint64),
+        ],
+        "transpose": lambda: [ones((9, 2), np.uint64), 0, ones((2, 9), np.uint64)],
         "text_keys": lambda: [ones(9, np.uint8), np.array([0, 4, 9]), ones(2, np.uint64)],
         "piecewise": lambda: [ones(9), ones(2), ones((3, 2)), ones((3, 2, 4)), ones((2, 9))],
         "logarithm": lambda: list(ones((2, 9))),
@@ -110,13 +132,15 @@ def valid(name):
 
 KERNELS = {
     name: value
-    for module in (columns, draws, groups, losses, packing, products, ranks, scores)
+    for module in (columns, draws, groups, keyed, losses, packing, products, ranks, scores)
     for name, value in vars(module).items()
     if hasattr(value, "py_func") and "nogil" in value.targetoptions
 }
 # Dimensions that may have any length, or that this call does not use, as (kernel, argument, axis).
 FREE = {
     ("strata", "cuts", 0),
+    ("transpose", "rows", 0),
+    ("add_products", "position", 0),  # the column then counts among the coded ones
     ("above", "priority", 0),
     ("piecewise", "coefficients", 2),
     ("tally_codes", "counts", 1),

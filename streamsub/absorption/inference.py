@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from streamsub.absorption.panel import Block, Panel, Partition
+from streamsub.absorption.panel import Panel, PanelPart, RowBlock
 from streamsub.absorption.profile import Profiled, fitted, group_effects
 from streamsub.covariance.base import Covariance
 from streamsub.covariance.cluster_sums import ClusterMeat, ClusterSums, Gradients, Nesting, ways
@@ -72,7 +72,7 @@ class _LastPass:
         model, clusters = self._panel.model, self._panel.stored.clusters
         return {x: [Nesting(len(model.levels[x.key])) for _ in clusters] for x in self._panel.others}
 
-    def __call__(self, partition: Partition) -> _Part:
+    def __call__(self, partition: PanelPart) -> _Part:
         """A large partition's blocks are left to the caller, who takes them one at a time."""
         effects, stored = group_effects(partition, self._coefficients), self._panel.stored
         nestings = self.nestings() | {stored.largest: [Nesting(len(effects)) for _ in stored.others]}
@@ -81,7 +81,7 @@ class _LastPass:
         return _Part(partition.table.keys, found, list(blocks) if partition.is_small else blocks, nestings)
 
     def _blocks(
-        self, partition: Partition, effects: ndarray, nestings: dict[Variable, list[Nesting]]
+        self, partition: PanelPart, effects: ndarray, nestings: dict[Variable, list[Nesting]]
     ) -> Iterator[tuple[FitTotals, list[ndarray], Gradients | None]]:
         stored, sandwich = self._panel.stored, self._covariance.sandwich
         # A group's gradients add up to zero, so its mean drops out where the groups are the clusters.
@@ -104,7 +104,7 @@ class _LastPass:
                     totals.meat = (moves * block.of_kept(squares)) @ moves.T
             yield totals, keys, scores
 
-    def _cluster_keys(self, block: Block, nestings: dict[Variable, list[Nesting]]) -> list[ndarray]:
+    def _cluster_keys(self, block: RowBlock, nestings: dict[Variable, list[Nesting]]) -> list[ndarray]:
         """Of the kept rows. The nestings learn from them."""
         stored = self._panel.stored
         keys = {each: block.of_kept(block.cluster_keys(each)) for each in stored.clusters}
@@ -114,7 +114,7 @@ class _LastPass:
                 nesting.add(block.of_kept(block.group if is_largest else block.codes[factor]), keys[cluster])
         return list(keys.values())
 
-    def _means(self, partition: Partition, effects: ndarray) -> ndarray:
+    def _means(self, partition: PanelPart, effects: ndarray) -> ndarray:
         """Of each group's moves, weighted by the curvature."""
         sums, curvatures = np.zeros((len(effects), len(self.bread))), np.zeros(len(effects))
         for block in partition:
@@ -125,7 +125,7 @@ class _LastPass:
             curvatures += np.bincount(block.group, curvature, len(effects))
         return np.divide(sums.T, curvatures, out=np.zeros(sums.T.shape), where=curvatures > 0)
 
-    def _totals(self, block: Block, eta: ndarray, losses: Any) -> FitTotals:
+    def _totals(self, block: RowBlock, eta: ndarray, losses: Any) -> FitTotals:
         model, rows, family = self._panel.model, block.rows, self._panel.model.family
         y, weight, offset = (
             None if x is None else block.of_kept(x) for x in (block.y, rows.weight, rows.offset)

@@ -61,29 +61,29 @@ class Panel:
     def others(self) -> list[Variable]:
         return [each for each in self.model.formula.absorbed if each != self.stored.largest]
 
-    def map(self, work: Callable[["Partition"], _T], step: int = 1) -> Iterator[_T]:
+    def map(self, work: Callable[["PanelPart"], _T], step: int = 1) -> Iterator[_T]:
         """Over the partitions that have rows, in order; or over one in so many."""
 
         def run(number: int) -> _T:
             with np.errstate(all="ignore"):
-                return work(Partition(self, number))
+                return work(PanelPart(self, number))
 
         return self.threads.map(run, filter(self.partitions.rows_in, range(0, len(self.partitions), step)))
 
 
-class Partition:
+class PanelPart:
     """Its blocks, which are read again for each sweep unless there is one only."""
 
     def __init__(self, panel: Panel, number: int) -> None:
         self.panel, self.number, known = panel, number, panel.dropped.groups
         self.table = KeyTable(len(known[number]), len(known[number])) if known else KeyTable()
         self._most = block_rows(panel.stored, int(panel.model.shown.sum()))
-        self._held: list[Block] | None = None
+        self._held: list[RowBlock] | None = None
         self._origins = np.zeros((len(panel.model.layout.dense) - 1, 0))
         self.is_small = panel.partitions.rows_in(number) <= self._most
 
-    def __iter__(self) -> Iterator["Block"]:
-        blocks = (Block(self, each) for each in self.panel.partitions.blocks(self.number, self._most))
+    def __iter__(self) -> Iterator["RowBlock"]:
+        blocks = (RowBlock(self, each) for each in self.panel.partitions.blocks(self.number, self._most))
         if self.is_small and self._held is None:
             self._held = list(blocks)
         return iter(self._held or blocks)
@@ -109,10 +109,10 @@ class Partition:
         return self.panel.dropped.groups[self.number]
 
 
-class Block:
+class RowBlock:
     """Its cached values are kept by hand, since `cached_property` has one lock for all threads."""
 
-    def __init__(self, partition: Partition, rows: KeyedRows) -> None:
+    def __init__(self, partition: PanelPart, rows: KeyedRows) -> None:
         self._panel, self._number, self._keyed = partition.panel, partition.number, rows
         self._partition = weakref.proxy(partition)  # which holds its blocks
         self.group = partition.table.number(rows.keys)

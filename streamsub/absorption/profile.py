@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from streamsub.absorption.panel import BLOCK_BYTES, Block, Panel, Partition
+from streamsub.absorption.panel import BLOCK_BYTES, Panel, PanelPart, RowBlock
 from streamsub.errors import FitError, listing
 from streamsub.families.base import Losses
 from streamsub.kernels.groups import sums_by_group
@@ -30,7 +30,7 @@ _STILL_GROWING = 1.5  # as in `solvers.newton`
 _SETTLED, _ROUNDING = 1e-10, 1e-13  # a squared step in standard errors; a share of the loss
 
 
-def group_effects(partition: Partition, coefficients: ndarray) -> ndarray:
+def group_effects(partition: PanelPart, coefficients: ndarray) -> ndarray:
     """0 for those that are dropped."""
     family, sums = partition.panel.model.family, np.zeros(1)
     for block in partition:
@@ -39,7 +39,7 @@ def group_effects(partition: Partition, coefficients: ndarray) -> ndarray:
     return np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
 
 
-def fitted(block: Block, panel: Panel, coefficients: ndarray, effects: ndarray) -> tuple[ndarray, Losses]:
+def fitted(block: RowBlock, panel: Panel, coefficients: ndarray, effects: ndarray) -> tuple[ndarray, Losses]:
     """The linear predictor, and the losses without the weights."""
     eta = block.predictor(coefficients) + effects.take(block.group)
     eta = (eta if block.kept is None else np.where(block.kept, eta, 0.0))[None]
@@ -54,7 +54,7 @@ class _Sums(NamedTuple):
     between: Any
 
 
-def _partition_sums(coefficients: ndarray, partition: Partition) -> _Sums:
+def _partition_sums(coefficients: ndarray, partition: PanelPart) -> _Sums:
     model, size = partition.panel.model, len(partition.dropped)
     effects = group_effects(partition, coefficients)
     dense = model.width <= _DENSE_WIDTH and 8 * size * model.width <= BLOCK_BYTES

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.absorption.gathering import check_levels
-from streamsub.absorption.panel import Dropped, Panel, Partition
+from streamsub.absorption.panel import Dropped, Panel, PanelPart
 
 
 class Pruned(NamedTuple):
@@ -47,7 +47,7 @@ def prune(panel: Panel) -> Pruned:
     return Pruned(Dropped(groups, levels), rows)
 
 
-def _count(needs_events: bool, partition: Partition) -> _Census:
+def _count(needs_events: bool, partition: PanelPart) -> _Census:
     panel, sizes = partition.panel, np.zeros(0, np.int64)
     for block in partition:
         own = np.bincount(block.of_kept(block.group), minlength=len(partition.table))

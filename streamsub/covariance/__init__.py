@@ -7,5 +7,5 @@ from streamsub.covariance.robust import HC1, Robust
 
 COVARIANCES: dict[str, type[Covariance]] = {
     **{each.name: each for each in (ModelBased, Robust, Quasi, Clustered, HC1)},
-    "hc0": Robust,
+    "HC0": Robust,
 }

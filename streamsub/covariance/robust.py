@@ -51,7 +51,7 @@ class Robust(Covariance):
 
 @dataclass(frozen=True)
 class HC1(Robust):
-    name = "hc1"
+    name = "HC1"
 
     def correction(self, count: float, parameters: float) -> float:
         return count / (count - parameters) if count > parameters else np.nan

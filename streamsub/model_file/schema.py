@@ -15,7 +15,7 @@ Level = str | float | bool
 _COVARIANCES = {
     "model": "model-based",
     "robust": "robust (HC0)",
-    "hc1": "robust (HC1)",
+    "HC1": "robust (HC1)",
     "quasi": "quasi-likelihood",
     "cluster": "clustered",
 }

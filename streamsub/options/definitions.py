@@ -193,7 +193,7 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
         raise hints.wrong_type(name, wanted, value)
     if rules["choices"]:
-        value = value.lower()
+        value = next((each for each in rules["choices"] if each.lower() == value.lower()), value.lower())
         if value not in rules["choices"] and not rules.get("table"):
             raise UsageError(f"{name} cannot be {value!r}. The choices are {', '.join(rules['choices'])}.")
     least, most = rules.get("least", -1e300), rules.get("most", 1e300)

@@ -68,8 +68,8 @@ def test_a_filter_in_another_language_is_answered_in_ours(where, hint):
 @pytest.mark.parametrize(
     ("formula", "hint"),
     [
-        ("y ~ 1 | g", "C(group)"),
-        ("y ~ x + (1 | g)", "C(group)"),
+        ("y ~ x | g | x ~ g", "no instruments"),
+        ("y ~ x + (1 | g)", "y ~ x | group"),
         ("y ~ factor(n)", "C(x)"),
         ("y ~ as.factor(n)", "C(x)"),
         ("y ~ relevel(g, ref='b')", "Treatment"),

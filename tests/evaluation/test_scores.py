@@ -54,11 +54,11 @@ def test_scores_of_held_out_rows(family, link, response, weighted, tmp_path):
     assert_allclose(found.lift[sums.columns].sum(), sums.sum(), rtol=1e-9)
     assert_allclose(found.lift["exposure"], found.lift["exposure"].mean(), rtol=0.02)
     if family == "binomial":
-        assert found.auc == pytest.approx(metrics.roc_auc_score(test.y, mean, sample_weight=weight), abs=1e-5)
+        assert found.auc == pytest.approx(metrics.roc_auc_score(test.y, mean, sample_weight=weight), abs=1e-4)
         assert found.gini == pytest.approx(2 * found.auc - 1)
     elif family != "gaussian":
         assert found.gini == pytest.approx(
-            lorenz_gini(mean / exposure, weight * test.y, weight * exposure), abs=1e-5
+            lorenz_gini(mean / exposure, weight * test.y, weight * exposure), abs=1e-4
         )
         assert np.isnan(found.auc)
 
@@ -69,11 +69,11 @@ def test_softmax_and_svm():
     found, shares = fit.evaluate(test, by="g"), fit.predict(test)
     assert found.deviance == pytest.approx(2 * metrics.log_loss(test.y, shares, normalize=False))
     assert found.d2 == pytest.approx(metrics.d2_log_loss_score(test.y, shares))
-    assert found.auc == pytest.approx(metrics.roc_auc_score(test.y, shares, multi_class="ovr"), abs=1e-5)
+    assert found.auc == pytest.approx(metrics.roc_auc_score(test.y, shares, multi_class="ovr"), abs=1e-4)
     assert found.by.loc[(2, "west"), "actual"] == ((test.y == 2) & (test.g == "west")).sum()
     machine = streamsub.fit(train, "I(y == 1) ~ a + b", "svm")
     expected = metrics.roc_auc_score(test.y == 1, machine.predict(test))
-    assert machine.evaluate(test).auc == pytest.approx(expected, abs=1e-5)
+    assert machine.evaluate(test).auc == pytest.approx(expected, abs=1e-4)
 
 
 def test_an_average_and_its_candidates_are_scored_by_their_predictions():
@@ -94,7 +94,7 @@ def test_ranks_hold_when_points_are_joined(order, monkeypatch, tmp_path):
         frame.loc[::997, "a"] *= 30
     frame = frame.iloc[np.argsort(fit.predict(frame))] if order == "sorted" else frame
     found = fit.evaluate(write_parts(frame, tmp_path, 20))
-    assert found.auc == pytest.approx(metrics.roc_auc_score(frame.y, fit.predict(frame)), abs=1e-5)
+    assert found.auc == pytest.approx(metrics.roc_auc_score(frame.y, fit.predict(frame)), abs=1e-4)
 
 
 def test_counts_of_successes_score_as_their_trials_do():

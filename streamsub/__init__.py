@@ -11,11 +11,12 @@ from streamsub._version import __version__
 from streamsub.errors import DataError, FitError, OutputError, StreamsubError, StreamsubWarning, UsageError
 
 if TYPE_CHECKING:
-    from streamsub.api import average, fit, fit_many, quadratic_formulas, sample
+    from streamsub.api import average, fit, fit_many, path, quadratic_formulas, sample
     from streamsub.inspection import inspect
     from streamsub.results.evaluation import Evaluation
     from streamsub.results.fit import Fit
     from streamsub.results.loading import load
+    from streamsub.results.path import PenaltyPath
     from streamsub.results.several import AveragedFit, Fits, side_by_side
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "FitError",
     "Fits",
     "OutputError",
+    "PenaltyPath",
     "StreamsubError",
     "StreamsubWarning",
     "UsageError",
@@ -35,6 +37,7 @@ __all__ = [
     "fit_many",
     "inspect",
     "load",
+    "path",
     "quadratic_formulas",
     "sample",
     "side_by_side",
@@ -46,6 +49,7 @@ _HOMES = {
     "AveragedFit": "results.several",
     "Evaluation": "results.evaluation",
     "side_by_side": "results.several",
+    "PenaltyPath": "results.path",
     "load": "results.loading",
     "inspect": "inspection",
 }

@@ -9,7 +9,7 @@ import os
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import pyarrow as pa
 
@@ -35,6 +35,7 @@ from streamsub.options.request import ARGUMENT_HELP, Request, make_request
 from streamsub.output import target_of
 from streamsub.pipeline import commands
 from streamsub.results.fit import Fit
+from streamsub.results.path import PenaltyPath
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.selection.candidates import SEARCHES
 
@@ -87,7 +88,7 @@ def fit(
     family: FamilyName | None = None,
     *,
     link: LinkName | None = None,
-    alpha: float | None = None,
+    alpha: float | Literal["estimate"] | None = None,
     power: float | None = None,
     weights: str | None = None,
     weight_type: WeightType | None = None,
@@ -95,6 +96,9 @@ def fit(
     missing: Missing | None = None,
     level_order: LevelOrder | None = None,
     ridge: float | None = None,
+    lasso: float | None = None,
+    standardize: bool | None = None,
+    likelihood: bool | None = None,
     cov: CovarianceName | None = None,
     cluster: str | Sequence[str] | None = None,
     tolerance: float | None = None,
@@ -151,7 +155,7 @@ def fit_many(
     family: FamilyName | None = None,
     *,
     link: LinkName | None = None,
-    alpha: float | None = None,
+    alpha: float | Literal["estimate"] | None = None,
     power: float | None = None,
     weights: str | None = None,
     weight_type: WeightType | None = None,
@@ -159,6 +163,9 @@ def fit_many(
     missing: Missing | None = None,
     level_order: LevelOrder | None = None,
     ridge: float | None = None,
+    lasso: float | None = None,
+    standardize: bool | None = None,
+    likelihood: bool | None = None,
     cov: CovarianceName | None = None,
     cluster: str | Sequence[str] | None = None,
     tolerance: float | None = None,
@@ -215,7 +222,7 @@ def average(
     family: FamilyName | None = None,
     *,
     link: LinkName | None = None,
-    alpha: float | None = None,
+    alpha: float | Literal["estimate"] | None = None,
     power: float | None = None,
     weights: str | None = None,
     weight_type: WeightType | None = None,
@@ -223,6 +230,9 @@ def average(
     missing: Missing | None = None,
     level_order: LevelOrder | None = None,
     ridge: float | None = None,
+    lasso: float | None = None,
+    standardize: bool | None = None,
+    likelihood: bool | None = None,
     cov: CovarianceName | None = None,
     cluster: str | Sequence[str] | None = None,
     tolerance: float | None = None,
@@ -270,11 +280,14 @@ def average(
 
 
 @_public
-def sample(
+def path(
     data: Any = None,
-    formula: str | Sequence[str] | None = None,
+    formula: str | None = None,
     family: FamilyName | None = None,
     *,
+    l1_ratio: float | None = None,
+    penalties: Sequence[float] | None = None,
+    folds: int | str | None = None,
     link: LinkName | None = None,
     alpha: float | None = None,
     power: float | None = None,
@@ -283,7 +296,70 @@ def sample(
     where: str | None = None,
     missing: Missing | None = None,
     level_order: LevelOrder | None = None,
+    standardize: bool | None = None,
+    cov: CovarianceName | None = None,
+    tolerance: float | None = None,
+    exact: bool | None = None,
+    method: MethodName | None = None,
+    estimator: EstimatorName | None = None,
+    size: int | None = None,
+    pilot_size: int | None = None,
+    strata: int | None = None,
+    strata_by: StrataBy | None = None,
+    shrinkage: float | None = None,
+    pilot: PilotName | None = None,
+    pool_pilot: bool | None = None,
+    seed: int | None = None,
+    prefetch: bool | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    state: _Path | None = None,
+    scheduler: str | None = None,
+    quiet: bool | None = None,
+    verbose: bool | None = None,
+    config: _Path | None = None,
+    out: _Path | None = None,
+    report: _Path | None = None,
+    client: Any = None,
+) -> PenaltyPath:
+    """Fit a lasso or an elastic net at many penalties, and choose among them by cross-validation.
+
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    formula
+        With every term that may be chosen.
+
+    Examples
+    --------
+    >>> found = streamsub.path("claims/", "n_claims ~ age + region", "poisson", standardize=True)
+    >>> coefficients = found.best.params
+    """
+    with _running("path", locals()) as request:
+        result = commands.path(request)
+    _warn(result.warnings)
+    return result
+
+
+@_public
+def sample(
+    data: Any = None,
+    formula: str | Sequence[str] | None = None,
+    family: FamilyName | None = None,
+    *,
+    link: LinkName | None = None,
+    alpha: float | Literal["estimate"] | None = None,
+    power: float | None = None,
+    weights: str | None = None,
+    weight_type: WeightType | None = None,
+    where: str | None = None,
+    missing: Missing | None = None,
+    level_order: LevelOrder | None = None,
     ridge: float | None = None,
+    lasso: float | None = None,
+    standardize: bool | None = None,
+    likelihood: bool | None = None,
     cov: CovarianceName | None = None,
     cluster: str | Sequence[str] | None = None,
     tolerance: float | None = None,

@@ -133,7 +133,7 @@ class TowardOne(Penalty):
     def of(cls, options):
         return cls()
 
-    def on(self, model, total_weight):
+    def on(self, model, total_weight, units):
         column = model.layout.names.index("b")
         row = model.to_user.toarray()[column]
         return Quadratic.with_minimum_at(model.to_internal.toarray()[:, column], 100 * np.outer(row, row))

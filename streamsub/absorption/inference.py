@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from streamsub.absorption.panel import Panel, PanelPart, RowBlock
+from streamsub.absorption.panel import PanelData, PanelPart, RowBlock
 from streamsub.absorption.profile import Profiled, fitted, group_effects
 from streamsub.covariance.base import Covariance
 from streamsub.covariance.cluster_sums import ClusterMeat, ClusterSums, Gradients, Nesting, ways
@@ -62,7 +62,7 @@ class _Part:
 
 
 class _LastPass:
-    def __init__(self, panel: Panel, fit: Profiled, covariance: Covariance, rows: int) -> None:
+    def __init__(self, panel: PanelData, fit: Profiled, covariance: Covariance, rows: int) -> None:
         self._panel, self._coefficients, self._covariance = panel, fit.coefficients, covariance
         # Row i moves the shown coefficients by these times its gradient.
         self.bread = np.ascontiguousarray(fit.space.to_user(fit.inverse)[panel.model.shown])
@@ -152,7 +152,7 @@ class _LastPass:
         )
 
 
-def infer(panel: Panel, fit: Profiled, covariance: Covariance, rows: int, room: int) -> Inference:
+def infer(panel: PanelData, fit: Profiled, covariance: Covariance, rows: int, room: int) -> Inference:
     last, totals, stored = _LastPass(panel, fit, covariance, rows), FitTotals(), panel.stored
     count, keys, effects = 2 ** len(stored.clusters) - 1, [], []
     nestings, within = last.nestings(), np.ones(len(stored.others), bool)

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.absorption.gathering import Stored
@@ -39,7 +38,7 @@ class Dropped(NamedTuple):
 
 
 @dataclass
-class Panel:
+class PanelData:
     partitions: Partitions
     stored: Stored
     model: Model  # with dummies for the other absorbed factors
@@ -49,6 +48,7 @@ class Panel:
     # With this, each group's first row is taken off its dense columns, which alters only its effect. It is
     # for columns that vary so much more between groups than within that their sums would lose the latter.
     recentres: bool = False
+    separated: dict[int, list[ndarray]] = field(default_factory=dict)  # a bit a row, by partition and block
 
     @cached_property
     def finders(self) -> dict[Variable, KeyTable]:
@@ -74,7 +74,7 @@ class Panel:
 class PanelPart:
     """Its blocks, which are read again for each sweep unless there is one only."""
 
-    def __init__(self, panel: Panel, number: int) -> None:
+    def __init__(self, panel: PanelData, number: int) -> None:
         self.panel, self.number, known = panel, number, panel.dropped.groups
         self.table = KeyTable(len(known[number]), len(known[number])) if known else KeyTable()
         self._most = block_rows(panel.stored, int(panel.model.shown.sum()))
@@ -83,7 +83,9 @@ class PanelPart:
         self.is_small = panel.partitions.rows_in(number) <= self._most
 
     def __iter__(self) -> Iterator["RowBlock"]:
-        blocks = (RowBlock(self, each) for each in self.panel.partitions.blocks(self.number, self._most))
+        blocks = (
+            RowBlock(self, *each) for each in enumerate(self.panel.partitions.blocks(self.number, self._most))
+        )
         if self.is_small and self._held is None:
             self._held = list(blocks)
         return iter(self._held or blocks)
@@ -112,7 +114,7 @@ class PanelPart:
 class RowBlock:
     """Its cached values are kept by hand, since `cached_property` has one lock for all threads."""
 
-    def __init__(self, partition: PanelPart, rows: KeyedRows) -> None:
+    def __init__(self, partition: PanelPart, position: int, rows: KeyedRows) -> None:
         self._panel, self._number, self._keyed = partition.panel, partition.number, rows
         self._partition = weakref.proxy(partition)  # which holds its blocks
         self.group = partition.table.number(rows.keys)
@@ -123,18 +125,26 @@ class RowBlock:
         }
         self._numbers = {each.key: column for each, column in zip(stored.numbers, rows.columns, strict=False)}
         self.y = self._numbers[model.formula.variables[0].key]
-        self.kept = self._kept()  # None for all
+        self.kept = self._kept(position)  # None for all
         self._rows: Rows | None = None
         self._eta: ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.group)
 
-    def _kept(self) -> ndarray | None:
+    def _kept(self, position: int) -> ndarray | None:
         groups, levels = self._panel.dropped
         found = [each[self.codes[factor]] for factor, each in levels.items() if each.any()]
         found += [groups[self._number][self.group]] if groups and groups[self._number].any() else []
+        if self._panel.separated:
+            found.append(
+                np.unpackbits(self._panel.separated[self._number][position], count=len(self)).view(bool)
+            )
         return ~np.logical_or.reduce(found) if found else None
+
+    def only_kept(self, eta: ndarray) -> ndarray:
+        """With 0 in the other rows, whose loss is then finite."""
+        return eta if self.kept is None else np.where(self.kept, eta, 0.0)
 
     def of_kept(self, values: ndarray) -> ndarray:
         return values if self.kept is None else values.compress(self.kept, axis=-1)
@@ -152,10 +162,10 @@ class RowBlock:
     def rows(self) -> Rows:
         """One that is left out has the weight 0."""
         if self._rows is None:
-            model, batch = self._panel.model, pa.record_batch({"": pa.nulls(len(self))})
+            model = self._panel.model
             coded = {x.key: Coded(codes, list(model.levels[x.key])) for x, codes in self.codes.items()}
             frame = ModelFrame(
-                BatchOrigin(), Values(batch, {**self._numbers, **coded}), {}, self._panel.weights
+                BatchOrigin(), Values.of({**self._numbers, **coded}, len(self)), {}, self._panel.weights
             )
             rows = model.encode(frame, keep=True)
             if self._panel.recentres:
@@ -172,5 +182,5 @@ class RowBlock:
                 if coefficients.any()
                 else rows.with_offset(np.zeros((1, len(self))))
             )[0]
-            self._eta = eta if self.kept is None else np.where(self.kept, eta, 0.0)
+            self._eta = self.only_kept(eta)
         return self._eta

@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from streamsub.absorption.panel import BLOCK_BYTES, Panel, PanelPart, RowBlock
+from streamsub.absorption.panel import BLOCK_BYTES, PanelData, PanelPart, RowBlock
 from streamsub.errors import FitError, listing
 from streamsub.families.base import Losses
 from streamsub.kernels.groups import sums_by_group
@@ -21,10 +21,12 @@ from streamsub.objective.linear_algebra import TINY, Cholesky
 from streamsub.objective.subspace import Subspace
 
 _DENSE_WIDTH = 400  # beyond which most of a group's totals are zero
-# Shares of a column's sum of squares that the effects and the earlier columns leave. Rounding leaves 1e-13.
-_ABSORBED, _LOSES_DIGITS = 1e-10, 1e-4
+# Shares of a column's sum of squares that the effects and the earlier columns leave. Rounding leaves 1e-14.
+_ABSORBED, _LOSES_DIGITS = 1e-12, 1e-4
 # A first estimate comes from one partition in so many, where there are that many: a random sample of groups.
 _FIRST_SHARE, _FIRST_STEPS = 16, 6
+_FAR_EFFECT = 600  # near where exp leaves the range of a double
+_NO_MEAN = 1e-8  # of the dispersion. The separated rows together have a hundredth of it when Newton stops.
 _MOST_PASSES = 100  # separation gains a factor of e in each
 _STILL_GROWING = 1.5  # as in `solvers.newton`
 _SETTLED, _ROUNDING = 1e-10, 1e-13  # a squared step in standard errors; a share of the loss
@@ -32,17 +34,31 @@ _SETTLED, _ROUNDING = 1e-10, 1e-13  # a squared step in standard errors; a share
 
 def group_effects(partition: PanelPart, coefficients: ndarray) -> ndarray:
     """0 for those that are dropped."""
-    family, sums = partition.panel.model.family, np.zeros(1)
+    family, size = partition.panel.model.family, len(partition.dropped)
+
+    def beside(start: ndarray | None) -> ndarray:
+        sums = np.zeros(1)
+        for block in partition:
+            eta = block.predictor(coefficients)
+            eta = eta if start is None else block.only_kept(eta + start[block.group])
+            top, bottom = family.intercept_terms(eta, block.y)
+            sums = sums + sums_by_group(block.group, size, block.rows.weight, bottom, top, top)
+        found = np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
+        return found if start is None else found + start
+
+    if np.abs(effects := beside(None)).max() < _FAR_EFFECT or not family.link.multiplicative:
+        return effects
+    highest = np.full(size, -np.inf)
     for block in partition:
-        top, bottom = family.intercept_terms(block.predictor(coefficients), block.y)
-        sums = sums + sums_by_group(block.group, len(partition.dropped), block.rows.weight, bottom, top, top)
-    return np.where(partition.dropped, 0.0, family.link.predictor(sums[:, 3] / sums[:, 2]))
+        np.maximum.at(highest, block.of_kept(block.group), block.of_kept(block.predictor(coefficients)))
+    return beside(np.where(partition.dropped, 0.0, -highest))
 
 
-def fitted(block: RowBlock, panel: Panel, coefficients: ndarray, effects: ndarray) -> tuple[ndarray, Losses]:
+def fitted(
+    block: RowBlock, panel: PanelData, coefficients: ndarray, effects: ndarray
+) -> tuple[ndarray, Losses]:
     """The linear predictor, and the losses without the weights."""
-    eta = block.predictor(coefficients) + effects.take(block.group)
-    eta = (eta if block.kept is None else np.where(block.kept, eta, 0.0))[None]
+    eta = block.only_kept(block.predictor(coefficients) + effects.take(block.group))[None]
     return eta, panel.model.family.losses(eta, block.y)
 
 
@@ -85,7 +101,7 @@ class _Point(NamedTuple):
     sizes: ndarray  # the diagonal before demeaning
 
 
-def _point(panel: Panel, coefficients: ndarray, share: int = 1) -> _Point:
+def _point(panel: PanelData, coefficients: ndarray, share: int = 1) -> _Point:
     """The groups absorb the intercept, so it is held where it is."""
     sums = _Sums(0.0, 0, 0.0 * coefficients, 0.0, 0.0)
     for each in panel.map(partial(_partition_sums, coefficients), share):
@@ -113,13 +129,13 @@ def _explained(scaled: ndarray) -> tuple[ndarray, float]:
     return np.append(first, second), min(least, other)
 
 
-def _estimable(panel: Panel, point: _Point) -> tuple[Subspace, float]:
+def _estimable(panel: PanelData, point: _Point) -> tuple[Subspace, float]:
     scale = np.sqrt(np.maximum(point.sizes, TINY))
     explained, least = _explained(point.hessian / scale / scale[:, None])
     return Subspace(panel.model, ~explained, np.where(point.sizes > 0, scale, scale[0]) / scale[0]), least
 
 
-def _first_estimate(panel: Panel) -> ndarray:
+def _first_estimate(panel: PanelData) -> ndarray:
     """A level may have no events among these rows, so each is drawn towards zero as if by one event."""
     model = panel.model
     coefficients = best = np.zeros(model.width)
@@ -145,10 +161,31 @@ class Profiled:
     hessian: ndarray
     inverse: ndarray
     diverging: ndarray
+    dispersion: float
 
 
-def minimise_profile(panel: Panel, tolerance: float) -> Profiled:
-    """The last step is under `tolerance` standard errors, and leaves an error of about its square."""
+def minimise_profile(panel: PanelData, tolerance: float) -> Profiled:
+    """The last step is under `tolerance` standard errors, and leaves an error of about its square.
+
+    Under separation the means of some rows without events go to zero. The panel then loses those rows, as in
+    Correia, Guimarães and Zylkin's ppmlhdfe.
+    """
+    first = _minimise(panel, tolerance)
+    if not first.diverging.any():
+        return first
+    panel.separated = dict(panel.map(partial(_separated, first)))
+    return _minimise(panel, tolerance)
+
+
+def _separated(fit: Profiled, partition: PanelPart) -> tuple[int, list[ndarray]]:
+    effects, found = group_effects(partition, fit.coefficients), []
+    for block in partition:
+        means = block.rows.weighted(fitted(block, partition.panel, fit.coefficients, effects)[1].curvature[0])
+        found.append(np.packbits((block.y == 0) & (means < _NO_MEAN * fit.dispersion)))
+    return partition.number, found
+
+
+def _minimise(panel: PanelData, tolerance: float) -> Profiled:
     model, coefficients = panel.model, _first_estimate(panel)
     if not np.isfinite((point := _point(panel, coefficients)).loss + point.hessian.sum()):
         point = _point(panel, coefficients := 0 * coefficients)
@@ -170,7 +207,7 @@ def minimise_profile(panel: Panel, tolerance: float) -> Profiled:
         close = decrement <= tolerance**2 * point.dispersion and before is not None and not growing.any()
         solved = model.family.quadratic and least > _LOSES_DIGITS
         if solved or close or decrement <= max(_SETTLED * point.dispersion, floor * _ROUNDING):
-            return Profiled(coefficients + step, space, point.hessian, inverse, growing)
+            return Profiled(coefficients + step, space, point.hessian, inverse, growing, point.dispersion)
         while not (moved := _point(panel, coefficients + step)).loss <= point.loss + floor:
             if (decrement := decrement / 2) <= floor:
                 raise _no_convergence()

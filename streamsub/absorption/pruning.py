@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.absorption.gathering import check_levels
-from streamsub.absorption.panel import Dropped, Panel, PanelPart
+from streamsub.absorption.panel import Dropped, PanelData, PanelPart
 
 
 class Pruned(NamedTuple):
@@ -27,7 +27,7 @@ class _Census(NamedTuple):
     by_level: list[ndarray]  # the rows and the events of each other factor's levels
 
 
-def prune(panel: Panel) -> Pruned:
+def prune(panel: PanelData) -> Pruned:
     """The panel has no groups dropped yet."""
     levels = {each: np.zeros(len(panel.model.levels[each.key]), bool) for each in panel.others}
     needs_events = bool(panel.model.family.limits)

@@ -165,7 +165,44 @@ def average(
 
 
 @app.command(cls=Advising)
-@with_options(without=("cov", "exact", "tolerance"))
+@with_options(without=("ridge", "lasso", "likelihood", "cluster"))
+def path(
+    data: Data = None,
+    formula: Formulas = None,
+    l1_ratio: Annotated[float | None, keyword("l1_ratio", "X", MODEL)] = None,
+    penalties: Annotated[str | None, keyword("penalties", "X,X,...", MODEL)] = None,
+    folds: Annotated[str | None, keyword("folds", "N|COLUMN", MODEL)] = None,
+    out: Out = None,
+    json: Json = None,
+    format: Format = None,
+    exponentiate: Exponentiate = None,
+    report: Report = None,
+    config: Config = None,
+    log_format: LogFormat = None,
+    **options: Any,
+) -> None:
+    """Fit a lasso at many penalties, and choose one by cross-validation.
+
+    \b
+    Examples:
+      streamsub path claims/ "n_claims ~ age * region + power" --family poisson --standardize --out path.json
+      streamsub path claims/ "n_claims ~ age + power" --family poisson --folds "fold(policy, 5)"
+    """
+    with reporting_errors(log_format):
+        given = {
+            "data": data,
+            "formula": formula or None,
+            "l1_ratio": l1_ratio,
+            "penalties": penalties,
+            "folds": folds,
+        }
+        shown = {"out": out, "report": report, "format": format, "exponentiate": exponentiate}
+        values, print_ = _prepare("path", given | shown | options, config, json, log_format)
+        print_(streamsub.path(**values))
+
+
+@app.command(cls=Advising)
+@with_options(without=("cluster", "likelihood", "cov", "exact", "tolerance"))
 def sample(
     data: Data = None,
     formula: Formulas = None,

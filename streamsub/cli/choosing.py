@@ -2,10 +2,11 @@
 
 from streamsub.errors import UsageError, listing
 from streamsub.results.fit import Fit
+from streamsub.results.path import PenaltyPath
 from streamsub.results.several import AveragedFit, Fits
 
 
-def choose(result: Fit | Fits, choice: str | None) -> Fit:
+def choose(result: Fit | Fits | PenaltyPath, choice: str | None) -> Fit:
     """Models are numbered from 1, as the summary shows them."""
     if isinstance(result, Fits):
         numbered = {str(number): fit for number, fit in enumerate(result, 1)}
@@ -13,6 +14,10 @@ def choose(result: Fit | Fits, choice: str | None) -> Fit:
             return numbered[choice]
         models = listing(f"({number}) {fit.formula}" for number, fit in numbered.items())
         raise UsageError(f"The file holds {len(result)} models. Choose one with --model N: {models}.")
+    if isinstance(result, PenaltyPath):
+        if choice not in (None, "best", "sparse"):
+            raise UsageError("The file holds a path. Give --model best, which is the default, or sparse.")
+        return result.sparse if choice == "sparse" else result.best
     if choice is None:
         return result
     if not isinstance(result, AveragedFit):

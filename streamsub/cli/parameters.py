@@ -51,6 +51,9 @@ Unseen = Annotated[
 Choice = Annotated[
     str | None,
     option(
-        "--model", text="One of several models, from 1; or an average's best.", metavar="N|best", group=MODEL
+        "--model",
+        text="One of several models, from 1; an average's or a path's best; or a path's sparse.",
+        metavar="N|best|sparse",
+        group=MODEL,
     ),
 ]

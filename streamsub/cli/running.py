@@ -87,6 +87,7 @@ def with_options(only: Sequence[str] | None = None, without: Sequence[str] = ())
 def _flag(name: str, option: Field[Any]) -> Any:
     flag, rules = name.replace("_", "-"), option.metadata
     kind, choices = rules["kind"], rules["choices"] or rules["names"]
+    parsed = str if kind is bytes or "word" in rules else kind
     declared = typer.Option(
         f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}",
         help=describe(option),
@@ -95,7 +96,7 @@ def _flag(name: str, option: Field[Any]) -> Any:
         autocompletion=(lambda: list(choices)) if choices else None,
         rich_help_panel=rules["group"],
     )
-    return Annotated[(str if kind is bytes else kind) | None, declared]
+    return Annotated[parsed | None, declared]
 
 
 @contextlib.contextmanager

@@ -176,7 +176,9 @@ def show(
         printing, results = check_outputs(*filter(None, [report])), list(map(streamsub.load, models))
         result: Any = choose(results[0], model) if tested or model else results[0]
         if len(results) > 1:
-            fits = [fit for each in results for fit in (each if isinstance(each, list) else [each])]
+            fits = [
+                fit for each in results for fit in (each if isinstance(each, list) else [choose(each, None)])
+            ]
             text = style.table(streamsub.side_by_side(fits, style.exponentiate))
         elif test is not None:
             found = result.wald_test(test)

@@ -141,7 +141,11 @@ def parse_formula(
                 raise UsageError(f"An offset cannot be part of an interaction: {shorten(term_name(term))}.")
     # As in R, the response on the right-hand side is no predictor of itself.
     terms.pop(frozenset([response.label]), None)
-    if not (any(terms) if absorbed else terms):
+    if absorbed and not any(terms):
+        raise UsageError(
+            f"{shorten(text)!r} has no terms but its effects, and needs a covariate before the |."
+        )
+    if not terms:
         raise UsageError(f"The formula {shorten(text)!r} has no terms to fit.")
     formula = Formula(text, response, tuple(terms.values()), tuple(offsets), trials=trials, absorbed=absorbed)
     formula = formula.with_dummies(()) if absorbed else formula

@@ -79,6 +79,11 @@ class Values(dict[str, Any]):
         self.count = len(batch) if used is None else int(np.count_nonzero(used))
         self._kept: ndarray | None = None
 
+    @classmethod
+    def of(cls, stored: dict[str, Stored], rows: int) -> "Values":
+        """Without a batch behind them."""
+        return cls(pa.record_batch({"": pa.nulls(rows)}), stored)
+
     @property
     def kept(self) -> ndarray | None:
         """Positions in the batch. `cached_property` would make all threads take turns, before Python 3.12."""
@@ -183,6 +188,17 @@ class ModelFrame:
         return replace(
             self, values=Values(self.batch, self.values.stored, used), encoded=None, counts={}, null_totals={}
         )
+
+    def subset(self, rows: ndarray) -> "ModelFrame":
+        """The values of some used rows, copied, without the columns that they were read from."""
+        positions = self.positions(rows)
+        stored: dict[str, Stored] = {
+            key: Gathered(each.codes[positions], each.entries)
+            if isinstance(each, Gathered)
+            else self.values.at(key, positions)
+            for key, each in self.values.stored.items()
+        }
+        return ModelFrame(self.origin, Values.of(stored, len(rows)), {}, self.weights, self.extras)
 
     def positions(self, rows: ndarray) -> ndarray:
         return rows if self.kept is None else self.kept[rows]

@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.arguments import shorten
+from streamsub.design.calendar import Elapsed
 from streamsub.design.categories import as_text
 from streamsub.design.derived import Presence
 from streamsub.design.expression import Parsed, check_stateless, lookup
@@ -31,7 +32,14 @@ def parse_identifier(text: str, columns: Mapping[str, Column]) -> Variable:
     """A column's name, whatever its characters; an expression; or several, joined by ^ as in pyfixest."""
     if (column := columns.get(text.strip("`"))) and is_opaque(column.type) and not column.problem:
         return Variable(column.name, f"{quote(column.name)} ", Lookup(Type.TEXT, column), True)
-    if text in columns or not set(text) & set("(^`%/<>="):
+    if column and not column.problem and (pa.types.is_duration(column.type) or pa.types.is_time(column.type)):
+        node: Node = Elapsed(Type.REAL, Lookup(Type.TIME, column), 0, "seconds")
+        return Variable(column.name, f"{quote(column.name)} ", node, True)
+    if text not in columns and all(each.strip() in columns for each in text.split("+")) and "+" in text:
+        raise UsageError(
+            f"For two clusterings, write {text.replace('+', ',')!r}. For a sum, write I({text})."
+        )
+    if text in columns or not set(text) & set("(^`%/<>=*+"):
         return Variable(text, f"{quote(text)} ", lookup(text, columns), True)
     parsed = Parsed(text, columns)
 

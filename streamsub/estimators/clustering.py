@@ -198,7 +198,12 @@ def _with_meats(
     estimate, model = outcome.estimate, outcome.inputs.model
     assert estimate is not None
     counts = {each.label: meat.clusters for each, meat in zip(clusters, meats, strict=False)}
-    warnings, parameters = check_clusters(counts), outcome.rank - nested * model.family.predictors
+    warnings, parameters = check_clusters(counts), outcome.rank
+    if model.formula.absorbed:  # pyfixest counts every level, unless its factor is nested
+        levels = sum(len(model.levels[each.key]) - 1 for each in model.formula.absorbed)
+        parameters = (
+            (outcome.space.kept & model.shown).sum() + 1 + levels - nested
+        ) * model.family.predictors
     meat = corrected_meat(meats, outcome.inputs.count, parameters, bool(model.formula.absorbed))
     covariance = estimate.inverse @ (estimate.inverse @ meat).T + np.asarray(estimate.sampling_covariance)
     return replace(outcome, covariance=covariance, clusters=counts, warnings=(*outcome.warnings, *warnings))

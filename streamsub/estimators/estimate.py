@@ -6,18 +6,19 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from streamsub.design.compact import Square
+from streamsub.design.compact import Square, congruent
 from streamsub.estimators.inputs import FitInputs
 from streamsub.families.base import Totals
 from streamsub.objective.calibration import largest_factor
 from streamsub.objective.contributions import Anchor, Contributions, contributions
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY, trace_of_product
-from streamsub.objective.loss import Smooth
+from streamsub.objective.loss import Absolute, Smooth, split_absolute
 from streamsub.objective.moments import assemble
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import Solution
+from streamsub.solvers.proximal import inverse_within, may_be_selected
 
 _NEAR = 4  # moves from a jump: eight times the rows that cross it, at much the same density
 _DIFFERENCE = 1e-5  # the relative step of a central difference, near the cube root of the rounding error
@@ -96,10 +97,34 @@ class Estimate:
 
     @cached_property
     def rank(self) -> float:
-        """The number of parameters. With a penalty's Hessian P, the effective number tr((H + P)⁻¹ H)."""
+        """The number of parameters. With a penalty's Hessian P, the effective number tr((H + P)⁻¹ H).
+
+        With a lasso it is over the coefficients that are not zero (Zou, Hastie and Tibshirani, "On the
+        'Degrees of Freedom' of the Lasso", 2007).
+        """
+        if (own := self.solution.selected) is not None and (absolute := self._absolute) is not None:
+            chosen = (own != 0) | (absolute.weights == 0)
+            inverse = inverse_within(absolute.hessian_in_own(self.solution.point.hessian), chosen)
+            return float(chosen.sum() - np.vdot(inverse, absolute.hessian_in_own(self.penalty_hessian)))
         return self.space.size - (
             trace_of_product(self.inverse, self.penalty_hessian) if self.inputs.penalties else 0.0
         )
+
+    @property
+    def _absolute(self) -> Absolute | None:
+        return split_absolute(self.inputs.penalties)[1]
+
+    @property
+    def sampling_variances(self) -> ndarray:
+        """Of the user's coefficients. A lasso holds some at zero whatever the sample, so the others move less
+        than `sampling_covariance` has it."""
+        if (own := self.solution.selected) is None or (absolute := self._absolute) is None:
+            return self.space.variances(self.sampling_covariance)
+        point, variance = self.solution.point, absolute.hessian_in_own(self.gradient_variance)
+        errors = np.sqrt(np.maximum(variance.diagonal(), 0))
+        chosen = may_be_selected(own, absolute.to_internal_t @ point.gradient, errors, absolute.weights)
+        inverse = inverse_within(absolute.hessian_in_own(point.hessian), chosen)
+        return self.space.variances(congruent(absolute.to_internal, inverse @ variance @ inverse)) * chosen
 
     @cached_property
     def remainders(self) -> tuple[ndarray, ndarray]:

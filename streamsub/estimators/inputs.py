@@ -28,7 +28,7 @@ from streamsub.objective.variance import StratifiedVariance
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.rows import Sample
-from streamsub.solvers.newton import Solution
+from streamsub.solvers import Solution, minimise
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class FitInputs:
         return Objective(self.model, design.rows, design.total_weight, held, self.penalties, aside.push)
 
     def solve(self, objective: Objective, start: ndarray, space: Subspace, **rules: Any) -> Solution | None:
-        return self.penalty.solver(objective, start, space, self.design.loss_scale, **rules)
+        return minimise(objective, start, space, self.design.loss_scale, **rules)
 
     def checked(self, solution: Solution | None, space: Subspace) -> Solution | None:
         """With separation flagged. A penalty rules it out."""

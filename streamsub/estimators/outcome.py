@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 from numpy import ndarray
 
 from streamsub.estimators.estimate import Estimate
@@ -30,6 +31,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     estimate: Estimate | None = None  # unless it is an average
     clusters: dict[str, int] | None = None  # their number, by column
+    shape_error: float | None = None  # the standard error of the family's shape, if that was estimated
 
     @classmethod
     def of(cls, estimate: Estimate, estimator: str) -> Self:
@@ -42,7 +44,7 @@ class Outcome:
             estimate.space,
             estimate.coefficients + estimate.aside.push,
             estimate.data_covariance + estimate.sampling_covariance,
-            estimate.space.variances(estimate.sampling_covariance),
+            estimate.sampling_variances,
             estimate.diverging,
             estimate.dispersion,
             estimate.rank,
@@ -59,4 +61,17 @@ class Outcome:
 
     def after(self, estimate: Estimate) -> Self:
         """With a more precise estimate of the same thing."""
-        return replace(self.of(estimate, self.estimator), warnings=self.warnings)
+        return replace(
+            self.of(estimate, self.estimator), warnings=self.warnings, shape_error=self.shape_error
+        )
+
+    @property
+    def zeros(self) -> ndarray | None:
+        """The user's coefficients that a lasso has set to zero. None without one."""
+        own = None if self.estimate is None else self.estimate.solution.selected
+        return None if own is None else (own == 0) & self._penalised
+
+    @property
+    def _penalised(self) -> ndarray:
+        model = self.space.model
+        return np.tile([bool(model.formula.terms[x]) for x in model.layout.terms], model.family.predictors)

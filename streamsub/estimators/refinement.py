@@ -16,12 +16,13 @@ from streamsub.estimators.rereads import Fitting, Reread
 from streamsub.estimators.stopping import Figure, Unmet, unmet_criterion, unmet_sampling_error
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import SINGULAR, TINY, Cholesky
-from streamsub.objective.loss import Quadratic
+from streamsub.objective.loss import Quadratic, split_absolute
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.sampling.boundary import BoundaryRows
 from streamsub.solvers.newton import NEGLIGIBLE, Solution
+from streamsub.solvers.proximal import Curvature, minimise_quadratic
 
 _MOST_READS = 30  # IRLS is given 25 in R
 # Nearly every fit needs under three, and only a whole read gives a loss to check a step by.
@@ -115,7 +116,7 @@ def refine(
                 break
             purpose = "try a shorter step"
             target = centre + _shorter(control, moved, target - centre) * (target - centre)
-        growing = ~aside.diverging & (
+        growing = (~aside.diverging & (not inputs.penalty.selects)) & (
             _variances(moved, space, aside) > _GROWING * _variances(control, space, aside)
         )
         control = moved
@@ -208,10 +209,22 @@ def _next_anchor(
         solution = solve_anchored(rough, rough.control_variate(control.expansion), space)
         if solution is not None and not solution.diverging.any():
             return solution.coefficients
-    newton, distance = control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))
+    newton, distance = _newton_step(inputs, control, space)
     if control.expansion.uniform and distance < _NEWTON_REACH * inputs.design.loss_scale(control.exact.loss):
         return newton
     return newton if (safe := majorization_step(inputs, control, space)) is None else safe
+
+
+def _newton_step(inputs: FitInputs, control: ControlVariate, space: Subspace) -> tuple[ndarray, float]:
+    """From the exact sums alone, with its squared length."""
+    if (absolute := split_absolute(inputs.penalties)[1]) is None:
+        return control.newton_step(space, *inputs.set_aside(space).pinned_at(control.centre))
+    (hessian,), own = Curvature.of(control.local, absolute), absolute.to_own @ control.centre
+    step = (
+        minimise_quadratic(hessian, absolute.to_internal_t @ control.local.gradient, own, absolute.weights)
+        - own
+    )
+    return control.centre + absolute.to_internal @ step, float(step @ hessian @ step)
 
 
 def _no_worse(moved: ControlVariate, before: ControlVariate, scale: float) -> bool:

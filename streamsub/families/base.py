@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -150,6 +150,28 @@ class Family(abc.ABC):
         """The best intercept to add to some rows is the link of the ratio of these two's weighted sums. None
         stands for ones."""
         raise TypeError(f"The {self.name} family has no formula for an intercept")
+
+    @property
+    def shape(self) -> float:
+        """The value of its `parameter`."""
+        return float(getattr(self, self.parameter or "parameter"))
+
+    def with_shape(self, shape: float) -> "Family":
+        return replace(self, **{str(self.parameter): shape})  # type: ignore[arg-type]
+
+    def shape_derivatives(self, eta: ndarray, y: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """Of minus each row's log-likelihood, in the log of the shape: the first, the second, and the first's
+        derivative in the linear predictor."""
+        raise TypeError(f"The {self.name} family has no shape to estimate")
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it has `saturated`, for where `log_likelihood` has no answer."""
+        return False
+
+    def saturated(self, y: ndarray, dispersion: ndarray) -> ndarray:
+        """The log density of each response at a mean that equals it."""
+        raise TypeError(f"The {self.name} family has no density")
 
     def with_classes(self, classes: int) -> "Family | None":
         """This family for a response with so many classes, or None if it cannot have them."""

@@ -1,4 +1,4 @@
-"""The negative binomial family with variance mean + alpha mean^2, for a given alpha."""
+"""The negative binomial family with variance mean + alpha mean^2."""
 
 from dataclasses import dataclass
 
@@ -45,3 +45,15 @@ class NegativeBinomial(Poisson):
         size = 1 / self.alpha
         orders = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
         return weighted_sum(orders + self._exponent(y, y), weight)
+
+    def shape_derivatives(self, eta: ndarray, y: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        size, mean = 1 / self.alpha, self.mean(eta)
+        whole = y.max() < len(y) and not (y % 1).any()  # so the slow functions need few values
+        counts, places = (np.arange(y.max() + 1), y.astype(np.intp)) if whole else (y, slice(None))
+        first, second = (
+            (special.polygamma(n, counts + size) - special.polygamma(n, size))[places] for n in (0, 1)
+        )
+        gap = (mean - y) / (size + mean)
+        slope = size * (first - np.log1p(mean / size) + gap)
+        bend = -slope - size**2 * (second + (mean / size - gap) / (size + mean))
+        return slope, bend, -size * gap / (size + mean) * self.link.derivatives(eta, mean)[0]

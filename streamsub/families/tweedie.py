@@ -1,5 +1,6 @@
 """Families whose variance is a power of the mean: Tweedie, gamma and inverse Gaussian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,6 +16,9 @@ from streamsub.kernels import losses as kernels
 
 # A mean of exp(+-100) to any higher power would leave the range of a double too little room.
 _HIGHEST_POWER = 5
+_SPACING = (
+    0.01  # of knots, which leaves ten digits. Near power 1 the density has ripples, and they are closer.
+)
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,41 @@ class Tweedie(Exponential):
     def log_likelihood(self, totals: Totals) -> float | None:
         # The density is a series in both y and the dispersion, which is unknown until the rows are gone.
         return None
+
+    @property
+    def has_density(self) -> bool:
+        return 1 < self.power <= 2 or self.power == 3
+
+    def saturated(self, y: ndarray, dispersion: ndarray) -> ndarray:
+        if self.power == 2:
+            return (-np.log(dispersion) - 1) / dispersion - special.gammaln(1 / dispersion) - np.log(y)
+        if self.power == 3:
+            return -0.5 * np.log(2 * np.pi * dispersion * y**3)
+        found, positive = np.zeros(len(y)), y > 0
+        events = np.log(y[positive] ** (2 - self.power) / (2 - self.power) / dispersion[positive])
+        found[positive] = _interpolated(self._series, events, _SPACING * (self.power - 1) ** 0.5) - np.log(
+            y[positive]
+        )
+        return found
+
+    def _series(self, log_events: ndarray) -> ndarray:
+        """The log of y times the density, for the log of the Poisson mean of the compound distribution. Dunn
+        and Smyth's series ("Series Evaluation of Tweedie Exponential Dispersion Model Densities", 2005) is
+        Wright's Bessel function."""
+        shape = (2 - self.power) / (self.power - 1)
+        argument = np.exp((1 + shape) * log_events + shape * np.log(shape))
+        return np.asarray(special.log_wright_bessel(shape, 0, argument) - (1 + shape) * np.exp(log_events))
+
+
+def _interpolated(function: Callable[[ndarray], ndarray], x: ndarray, spacing: float) -> ndarray:
+    """A slow, smooth function from a cubic spline, where that takes far fewer values of it."""
+    count = int(np.ptp(x) / spacing) + 4 if len(x) else 0
+    if 4 * count >= len(x):
+        return function(x)
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    knots = x.min() + spacing * (np.arange(count) - 1)
+    return np.asarray(CubicSpline(knots, function(knots))(x))
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,8 @@ class Statistics(Record):
     dispersion_error: float | None = None
     null_deviance: float | None = None
     rsquared: float | None = None
+    alpha_error: float | None = None  # its standard error, if it was estimated
+    sampling_share: float | None = None  # a lasso's largest sampling error, in unpenalised standard errors
 
 
 class CalibrationBin(Record):
@@ -147,6 +149,7 @@ class Absorbed(Record):
     factors: Sequence[AbsorbedFactor]
     singletons: int  # rows, as are the next. Both count in `rows_dropped`.
     without_events: int
+    redundant: int  # effects that the others determine, beyond one for each factor
 
 
 class CandidateModel(Record):
@@ -173,6 +176,8 @@ class Traits(NamedTuple):
     has_bound: bool  # the finite-sample bound holds
     bound_has_information: bool  # it has the condition number of the information
     has_null_model: bool  # the file is of a version that fits one
+    selected: bool  # by a lasso, so there are no standard errors
+    estimated_shape: bool
     has_ratios: bool  # exponentiated coefficients are ratios of means, odds or hazards
     has_files: bool  # the data is a set of files, rather than one store or table
 
@@ -221,6 +226,8 @@ class JobRecord(Record):
             has_bound=self.method in ("remainder", "mV", "mVc") and not (whole or multinomial or has_margin),
             bound_has_information=self.method in ("remainder", "mV"),
             has_null_model="level_order" in self.options,  # which came with it
+            selected=bool(self.options.get("lasso")),
+            estimated_shape=self.options.get("alpha") == "estimate",
             has_ratios=self.link in ("log", "logit", "cloglog"),
             has_files=self.input.files > 0 and self.input.format != "zarr",
         )
@@ -263,6 +270,33 @@ class AverageRecord(FitRecord):
         require(self.models, "models", "at least one")
 
 
+class PathRecord(FitRecord):
+    """The fit at the best penalty, and the rest of the path."""
+
+    l1_ratio: float
+    folds: int
+    penalties: Sequence[float]
+    cv_deviance: Sequence[MaybeNaN]
+    cv_error: Sequence[MaybeNaN]
+    sampling_shares: Sequence[MaybeInfinite]
+    estimates: ndarray
+    sampling_errors: ndarray
+    best_penalty: float
+    sparse_penalty: float
+    sparse: FitRecord
+
+    def check(self) -> None:
+        super().check()
+        count = len(self.penalties)
+        for name in ("cv_deviance", "cv_error", "sampling_shares"):
+            require(len(getattr(self, name)) == count, name, "one for each penalty")
+        for name in ("estimates", "sampling_errors"):
+            require(
+                getattr(self, name).shape == (count, len(self.coefficients)), name, "a row for each penalty"
+            )
+        require(min(self.penalties) > 0, "penalties", "above 0")
+
+
 class ManyRecord(JobRecord):
     formula: Sequence[str]
     failed: Sequence[Failure]
@@ -273,4 +307,9 @@ class ManyRecord(JobRecord):
         require(priors and None not in priors, "fits", "at least one, each with its prior")
 
 
-KINDS: dict[str, type[JobRecord]] = {"fit": FitRecord, "average": AverageRecord, "many": ManyRecord}
+KINDS: dict[str, type[JobRecord]] = {
+    "fit": FitRecord,
+    "average": AverageRecord,
+    "many": ManyRecord,
+    "path": PathRecord,
+}

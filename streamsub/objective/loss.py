@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
-from streamsub.design.compact import Square
+from streamsub.design.compact import Square, congruent
 from streamsub.design.model import Model, Rows
 from streamsub.objective.moments import assemble
 
@@ -39,6 +40,48 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
+class Absolute:
+    """A weighted sum of the absolute values of the user's coefficients. As a `Smooth` it has only its value.
+
+    Its own coordinates are the user's, but for the internal intercept, which keeps the columns centred.
+    """
+
+    weights: ndarray
+    to_own: Any
+    to_internal: Any
+    to_internal_t: Any
+    flat: Square
+
+    @classmethod
+    def of(cls, model: Model, weights: ndarray) -> "Absolute":
+        """The weights are for one class."""
+        intercept = 1.0 * (np.arange(model.width) == 0) * (() in model.formula.terms)
+        classes = sparse.eye_array(model.family.predictors)
+        to_own, back = (
+            sparse.kron(
+                classes, sparse.diags_array(1 - intercept) @ each + sparse.diags_array(intercept), "csr"
+            )
+            for each in (model.to_user, model.to_internal)
+        )
+        flat = model.gram_shape.square(sparse.csr_array((model.parameters, model.parameters)))
+        return cls(np.tile(weights, model.family.predictors), to_own, back, back.T.tocsr(), flat)
+
+    def __call__(self, coefficients: ndarray) -> Point:
+        return Point(self.of_own(self.to_own @ coefficients), np.zeros(len(coefficients)), self.flat)
+
+    def of_own(self, own: ndarray) -> float:
+        return float(self.weights @ np.abs(own))
+
+    def hessian_in_own(self, hessian: Square) -> ndarray:
+        return np.ascontiguousarray(congruent(self.to_internal_t, np.asarray(hessian)))
+
+
+def split_absolute(penalties: Sequence[Smooth]) -> tuple[list[Smooth], Absolute | None]:
+    smooth = [each for each in penalties if not isinstance(each, Absolute)]
+    return smooth, next((each for each in penalties if isinstance(each, Absolute)), None)
+
+
+@dataclass(frozen=True)
 class Objective:
     model: Model
     rows: Rows
@@ -47,14 +90,20 @@ class Objective:
     penalties: Sequence[Smooth] = ()
     push: ndarray | float = 0.0  # added to the coefficients for the rows alone
 
-    def __call__(self, coefficients: ndarray, ceiling: float = np.inf) -> Point | None:
-        """None where the value is above the ceiling or anything is not finite."""
+    def __call__(
+        self, coefficients: ndarray, ceiling: float = np.inf, curvature: bool = True
+    ) -> Point | None:
+        """None where the value is above the ceiling or anything is not finite. Without `curvature`, the
+        Hessian is 0."""
         family, matrix = self.model.family, self.rows.matrix
         losses = family.losses(self.rows.predictor(coefficients + self.push), self.rows.y)
         parts = [part(coefficients) for part in (*self.corrections, *self.penalties)]
         value = float(losses.loss @ self.weight) + sum(part.value for part in parts)
         if not (np.isfinite(value) and value <= ceiling):
             return None
+        if not curvature:
+            slope = matrix.sums(losses.gradient * self.weight)[0].ravel() + sum(x.gradient for x in parts)
+            return Point(value, slope, 0.0) if np.isfinite(slope.sum()) else None
         gradients, grams = matrix.sums(losses.gradient * self.weight, losses.curvature * self.weight)
         gradient, hessian = gradients.ravel(), assemble(grams, family.predictors)
         for part in parts:

@@ -148,6 +148,7 @@ class MomentSums(Collector):
         return (
             "moments",
             model.formula.text,
+            model.family,
             model.levels,
             model.basis,
             self.anchor,

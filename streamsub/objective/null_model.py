@@ -146,7 +146,7 @@ class NullSums(Collector):
         self._pools = bool(model.formula.offsets) and not (closed or family.needs_classes)
 
     def identity(self) -> Any:
-        return "null", self._model.formula.text, self._model.classes, self.intercepts
+        return "null", self._model.formula.text, self._model.family, self._model.classes, self.intercepts
 
     def spawn(self, index: int, chunk: Chunk) -> Self:
         return type(self)(self._model, self.intercepts)

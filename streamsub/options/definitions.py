@@ -17,13 +17,15 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BINARY_UNITS = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
+ESTIMATE = "estimate"
 MODEL, SAMPLE, RUNNING, OUTPUT = GROUPS = ("Model", "Sample", "Running", "Output")
 
 
 def _option(group: str, default: Any, kind: type, text: str, **rules: Any) -> Any:
     """Rules: `choices`, a Literal, which only informs where a `table` decides; `names`, a Literal for help
     alone, where other spellings do too; `least` and `most`, with any `advice` for a number beyond them;
-    `metavar`; `path` for a location; and `listed`, where a list of names stands for them with commas."""
+    `metavar`; `path` for a location; a `word` that may stand for a number; and `listed`, where a list of
+    names stands for them with commas."""
     rules |= {key: get_args(rules.get(key)) for key in ("choices", "names")}
     return field(default=default, metadata={"group": group, "kind": kind, "help": text, **rules})
 
@@ -37,8 +39,12 @@ class Options:
     link: str | None = _model(
         None, str, "Default: the family's usual one.", names=choices.LinkName, metavar="NAME"
     )
-    alpha: float | None = _model(
-        None, float, "Negative binomial: variance = mean + alpha mean^2. Default: 1."
+    alpha: float | str | None = _model(
+        None,
+        float,
+        "Negative binomial: variance = mean + alpha mean^2; or 'estimate'. Default: 1.",
+        metavar=f"X|{ESTIMATE}",
+        word=ESTIMATE,
     )
     power: float | None = _model(None, float, "Tweedie: the variance power. Default: 1.5.")
     weights: str | None = _model(None, str, "Case weights: a column, or an expression.", metavar="COLUMN")
@@ -60,6 +66,13 @@ class Options:
     )
     ridge: float = _model(
         0.0, float, "L2 penalty on the mean loss; the intercept is free.", least=0, most=1e100
+    )
+    lasso: float = _model(
+        0.0, float, "L1 penalty on the mean loss. It sets coefficients to 0.", least=0, most=1e100
+    )
+    standardize: bool = _model(False, bool, "Penalties act on standardised columns.")
+    likelihood: bool = _model(
+        False, bool, "Tweedie and weighted gamma: read once more for the log-likelihood."
     )
     cov: str = _model(
         "model",
@@ -141,6 +154,10 @@ class Options:
     def frequency_weights(self) -> bool:
         return self.weights is not None and self.weight_type == "frequency"
 
+    @property
+    def estimates_shape(self) -> bool:
+        return self.alpha == ESTIMATE
+
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result."""
         names = (each.name for each in fields(self) if each.metadata["group"] in (MODEL, SAMPLE))
@@ -184,6 +201,11 @@ def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         value = paths.local_only(name, value)
     if rules.get("listed") and isinstance(value, list | tuple) and all(isinstance(x, str) for x in value):
         value = ",".join(f"`{x}`" if "," in x and "(" not in x and "`" not in x else x for x in value)
+    if "word" in rules and isinstance(value, str):
+        try:
+            return rules["word"] if value.lower() == rules["word"] else _parse(name, float(value), rules)
+        except ValueError:
+            raise hints.wrong_type(name, f"a number, or {rules['word']!r}", value) from None
     hints.refuse_foreign_value(name, value, rules["choices"])
     is_flag = type(value).__name__ == "bool"  # NumPy's too
     if kind is int and isinstance(value, float) and value.is_integer():

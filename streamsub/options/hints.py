@@ -25,8 +25,8 @@ def _by_name(advice: Mapping[str, str]) -> dict[str, str]:
 
 _WEIGHTS = 'Name a column of the data, as in weights="w".'
 _FREQUENCY = 'Name a column of counts, as in weights="n" with weight_type="frequency".'
-_RIDGE = "The one penalty is L2 on the mean loss, as in ridge=0.01."
-_COV = 'Use cov="robust" for HC0, cov="quasi" for a Pearson dispersion, or cov="model".'
+_RIDGE = "The penalties are on the mean loss: L2 as in ridge=0.01, and L1 as in lasso=0.01."
+_COV = 'Use cov="robust" for HC0, cov="HC1", cov="quasi" for a Pearson dispersion, or cluster="user".'
 _CLUSTERS = 'Name the column of the clusters, as in cluster="user".'
 _SOLVER = "The solver is always Newton's method. For the full-data fit to precision, use exact=True."
 _WHERE = 'Give the condition as text, as in where="year >= 2024".'
@@ -47,8 +47,9 @@ FIT_OPTIONS = _by_name(
         "The default is all cores.",
         "fit_intercept intercept no_intercept add_constant hasconst": "The formula decides: there is an "
         "intercept unless it has 0 + or - 1, as in y ~ 0 + x.",
-        "l1_ratio L1_wt l1 lasso P1": f"There is no lasso or elastic net. {_RIDGE}",
-        "penalty l2 P2 lambda lam alphas alpha_search reg_param regularization": _RIDGE,
+        "l1_ratio L1_wt l1 P1": f"{_RIDGE} glum's l1_ratio is lasso / (lasso + ridge).",
+        "penalty l2 P2 lambda lam reg_param regularization": _RIDGE,
+        "alphas alpha_search n_alphas cv": "To choose a penalty by cross-validation, use path.",
         "C": f"{_RIDGE} It equals 1 / (C * rows).",
         "solver max_iter maxiter max_iters start_params start warm_start control": _SOLVER,
         "tol gradient_tol epsilon": "Use tolerance=0.01, for example, which is in standard errors; or "
@@ -60,7 +61,7 @@ FIT_OPTIONS = _by_name(
         "multi_class": 'Use family="softmax".',
         "drop_first contrasts categorical reference": "The first level is the reference. To choose another, "
         "write C(g, Treatment('level')) in the formula.",
-        "standardize normalize scale_predictors": "Write scale(x) in the formula.",
+        "normalize scale_predictors standardise": "Use standardize=True, or write scale(x) in the formula.",
         "X y endog exog target features": _ARRAYS,
         "distribution dist loss": 'Name the family, as in family="poisson".',
         "chunksize chunk_size batch_size memory mem max_memory": 'Use memory_limit="2GB", for example.',
@@ -84,7 +85,7 @@ EVALUATE_OPTIONS = _by_name(
         "group groups groupby": 'Use by="column".',
     }
 ) | {_key(name): FIT_OPTIONS[_key(name)] for name in ("subset", "filter", "n_jobs", "jobs")}
-STRAY_PARAMETERS = {"alpha": "For the L2 penalty that glum and scikit-learn call alpha, use ridge."}
+STRAY_PARAMETERS = {"alpha": "For the penalty that glum and scikit-learn call alpha, use ridge or lasso."}
 
 _VALUES = {
     "family": _by_name(

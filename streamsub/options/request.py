@@ -1,6 +1,8 @@
 """One call's arguments: the config file's, with the caller's on top."""
 
+import numbers
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,12 +17,16 @@ from streamsub.options.definitions import Options, option_fields, parse_options
 ARGUMENTS = {
     "fit": ("data", "formula", "priors", "out", "report"),
     "average": ("data", "formula", "candidates", "max_terms", "out", "report"),
+    "path": ("data", "formula", "l1_ratio", "penalties", "folds", "out", "report"),
     "sample": ("data", "formula", "priors", "keep", "out"),
 }
 ARGUMENT_HELP = {
     "priors": "A weight for each formula. Default: equal.",
     "candidates": "nested (the default), forward, all, or formulas.",
     "max_terms": "The most terms in a candidate.",
+    "l1_ratio": "The lasso's share of each penalty; the rest is a ridge. Default: 1.",
+    "penalties": "The strengths to try, which are glum's alphas. Default: 100.",
+    "folds": "Their number, or a column or expression with a value for each. Default: 5.",
     "keep": "Only the model's columns and these. Default: all.",
     "out": "Write the model file here.",
     "report": "Write an HTML report here.",
@@ -43,6 +49,9 @@ class Request:
     out: str | None = None
     report: str | None = None
     client: Any = None
+    l1_ratio: float = 1.0
+    penalties: list[float] | None = None
+    folds: int | str = 5
 
 
 def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,7 +94,44 @@ def make_request(command: str, given: Mapping[str, Any]) -> Request:
         _path("out", values.get("out")),
         _path("report", values.get("report")),
         values.get("client"),
+        _l1_ratio(values.get("l1_ratio", Request.l1_ratio)),
+        None if "penalties" not in values else _penalties(values["penalties"]),
+        _folds(values.get("folds", Request.folds)),
     )
+
+
+def _numbers(value: Any) -> list[float]:
+    """From text with commas, or any sequence. Empty for anything else."""
+    try:
+        return [
+            float(each) for each in (value.replace(",", " ").split() if isinstance(value, str) else value)
+        ]
+    except (TypeError, ValueError, OverflowError):
+        return []
+
+
+def _l1_ratio(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise UsageError(f"l1_ratio must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def _penalties(value: Any) -> list[float]:
+    found = list(dict.fromkeys(_numbers(value)))
+    if not (0 < len(found) <= limits.PENALTIES and all(0 < each < 1e100 for each in found)):
+        raise UsageError(f"penalties must be a list of 1 to {limits.PENALTIES:,} numbers above 0.")
+    return found
+
+
+def _folds(value: Any) -> int | str:
+    value = int(value) if isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,9}", value) else value
+    if isinstance(value, str) and value:
+        return value
+    if not (isinstance(value, numbers.Integral) and 2 <= int(value) <= limits.FOLDS):
+        raise UsageError(
+            f"folds must be a whole number from 2 to {limits.FOLDS}, or a column. Got {value!r}."
+        )
+    return int(value)
 
 
 def _texts(name: str, value: Any, most: int, least: int = 1) -> list[str]:
@@ -100,12 +146,7 @@ def _texts(name: str, value: Any, most: int, least: int = 1) -> list[str]:
 def _priors(value: Any, count: int) -> list[float] | None:
     if value is None:
         return None
-    try:
-        priors = [
-            float(prior) for prior in (value.replace(",", " ").split() if isinstance(value, str) else value)
-        ]
-    except (TypeError, ValueError):
-        priors = []
+    priors = _numbers(value)
     if len(priors) != count or not all(0 <= prior < 1e300 for prior in priors) or not any(priors):
         raise UsageError(
             f"priors must be {count} numbers, one a formula, none negative and not all 0. Got {value!r}."

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from streamsub.design.compact import for_each
 from streamsub.design.model import Model
@@ -20,10 +21,8 @@ class Ridge(Penalty):
     def of(cls, options: Options) -> Self | None:
         return cls(options.ridge) if options.ridge else None
 
-    def on(self, model: Model, total_weight: float) -> Quadratic:
-        effects = model.to_user[
-            np.flatnonzero([bool(model.formula.terms[term]) for term in model.layout.terms])
-        ]
+    def on(self, model: Model, total_weight: float, units: np.ndarray) -> Quadratic:
+        effects = sparse.diags_array(units) @ model.to_user
         single = model.gram_shape.square(effects.T @ effects * (self.strength * total_weight))
         hessian = for_each(model.family.predictors, single)
         return Quadratic.with_minimum_at(np.zeros(model.parameters), hessian)

@@ -41,7 +41,7 @@ def dummies_record(outcome: Outcome, shared: JobRecord) -> FitRecord:
     return replace(
         record,
         **_covariates(model, user, covariance, rows, inputs.frame, inputs.design.weight),
-        absorbed=_absorbed(effects, 0, 0),
+        absorbed=_absorbed(effects, 0, 0, int((~space.kept & ~model.shown).sum())),
     )
 
 
@@ -55,9 +55,13 @@ def _of_dummies(model: Model, factor: Variable, user: ndarray, unknown: ndarray)
     return Effects(levels, level_keys(factor, levels), values)
 
 
-def _absorbed(effects: Mapping[Variable, Effects], singletons: int, without_events: int) -> schema.Absorbed:
+def _absorbed(
+    effects: Mapping[Variable, Effects], singletons: int, without_events: int, redundant: int
+) -> schema.Absorbed:
     factors = [own.record(each.label, each.source.strip()) for each, own in effects.items()]
-    return schema.Absorbed(factors=factors, singletons=singletons, without_events=without_events)
+    return schema.Absorbed(
+        factors=factors, singletons=singletons, without_events=without_events, redundant=redundant
+    )
 
 
 def _covariates(
@@ -88,7 +92,9 @@ def absorbed_record(plan: Plan, fit: AbsorbedFit) -> tuple[FitRecord, LargeEffec
     kind, family, shown = plan.specification.covariance, model.family, fit.panel.model.shown
     user = space.to_user(fit.profiled.coefficients)[None]
     effects = _effects(fit, user)
-    spent = {each: int(np.count_nonzero(~np.isnan(own.values))) - 1 for each, own in effects.items()}
+    dropped = {**fit.panel.dropped.levels, fit.panel.stored.largest: np.isnan(inference.effects)}
+    spent = {factor: int(np.count_nonzero(~each)) - 1 for factor, each in dropped.items()}
+    redundant = sum(spent[each] for each in fit.panel.others) + 1 - int((space.kept & ~shown).sum())
     count = totals.weight if kind.frequency else totals.rows
     rank = int((space.kept & shown).sum()) + 1 + sum(spent.values())
     bread = space.covariance_to_user(fit.profiled.inverse)[np.ix_(shown, shown)]
@@ -99,7 +105,10 @@ def absorbed_record(plan: Plan, fit: AbsorbedFit) -> tuple[FitRecord, LargeEffec
     names, unknown = np.array(model.layout.names)[shown], (~space.kept | fit.profiled.diverging)[shown]
     errors, cautions = standard_errors(covariance.diagonal(), unknown, names)
     absorbed = _absorbed(
-        effects, fit.tally.used - fit.pruned.not_singletons, fit.pruned.not_singletons - totals.rows
+        effects,
+        fit.tally.used - fit.pruned.not_singletons,
+        fit.pruned.not_singletons - totals.rows,
+        redundant,
     )
     likelihood = family.log_likelihood(
         Totals(count, totals.weight, totals.loss, totals.constant, dispersion, False)
@@ -182,7 +191,9 @@ def _warnings(fit: AbsorbedFit, absorbed: schema.Absorbed) -> list[str]:
     dropped, diverging = shown & ~space.kept, shown & fit.profiled.diverging
     texts = {
         f"Dropped {absorbed.singletons:,} singleton(s): rows that are alone in a level.": absorbed.singletons,
-        f"Dropped {absorbed.without_events:,} row(s) of levels that have no events.": absorbed.without_events,
+        f"Dropped {absorbed.without_events:,} separated row(s), without events.": absorbed.without_events,
+        f"{absorbed.redundant:,} effect(s) follow from the others, since the factors are nested or their "
+        "levels fall into unconnected sets.": absorbed.redundant,
         "Absorbed by the effects, or collinear with earlier columns, so without an estimate: "
         f"{space.names(dropped)}.": dropped.any(),
         f"Separation: {space.names(diverging)} would grow without bound and have no estimate. The other "

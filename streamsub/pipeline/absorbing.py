@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streamsub import limits
 from streamsub.absorption.gathering import Gathering, Stored, probably_largest, too_many_levels
 from streamsub.absorption.inference import Inference, infer
-from streamsub.absorption.panel import BLOCK_BYTES, Panel, block_rows
+from streamsub.absorption.panel import BLOCK_BYTES, PanelData, block_rows
 from streamsub.absorption.profile import Profiled, minimise_profile
 from streamsub.absorption.pruning import Pruned, prune
 from streamsub.design.frame import ModelFrame
@@ -35,7 +35,7 @@ _LARGEST = "largest absorbed factor"
 
 @dataclass(frozen=True)
 class AbsorbedFit:
-    panel: Panel
+    panel: PanelData
     gathering: Gathering
     tally: Tally
     typical: ModelFrame
@@ -94,7 +94,7 @@ def _fit(plan: Plan, rules: RowFilter, largest: Variable) -> AbsorbedFit:
         with stage("fit"):
             typical = runner.row_filter.frame(concatenate(gathering.found.typical))
             model = Model.build(formula, specification.family, survey.summary()).suited_to(typical)
-            panel = Panel(partitions, stored, model, rules.weights, threads)
+            panel = PanelData(partitions, stored, model, rules.weights, threads)
             panel.dropped = (pruned := prune(panel)).dropped
             _check_what_is_left(plan, panel, pruned)
             tolerance = specification.estimator.tolerance if tally.used > _ALWAYS_EXACT else EXACT_TOLERANCE
@@ -124,7 +124,7 @@ def _room(plan: Plan, stored: Stored) -> int:
     return room
 
 
-def _check_what_is_left(plan: Plan, panel: Panel, pruned: Pruned) -> None:
+def _check_what_is_left(plan: Plan, panel: PanelData, pruned: Pruned) -> None:
     if all(each.all() for each in pruned.dropped.groups):
         reason = "have no events" if pruned.not_singletons else "are singletons: alone in a level"
         raise DataError(f"No rows are left, since all {reason}. An effect needs a level with several rows.")

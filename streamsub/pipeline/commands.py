@@ -1,32 +1,40 @@
 """Each command from start to end. The steps are: plan, survey, pilot, scan, draw, fit and check."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 
 from streamsub.errors import FitError, UsageError
 from streamsub.estimators import Weighted
 from streamsub.estimators.clustering import with_clusters
+from streamsub.estimators.likelihood import with_likelihood
 from streamsub.estimators.outcome import Outcome
-from streamsub.estimators.rereads import run_together
+from streamsub.estimators.rereads import Fitting, run_together
+from streamsub.estimators.shape import with_estimated_shape
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.options.request import Request
 from streamsub.output import write_files
+from streamsub.penalties.ridge import Ridge
 from streamsub.pipeline.absorbed_records import absorbed_record, dummies_record
 from streamsub.pipeline.absorbing import fit_absorbed
 from streamsub.pipeline.exporting import sample_columns, sample_table, write_sample
+from streamsub.pipeline.paths import path_record
 from streamsub.pipeline.plan import Plan, open_plan
 from streamsub.pipeline.reporting import average_record, fit_record, job_record, many_record
 from streamsub.pipeline.specification import Specification
 from streamsub.pipeline.steps import Sampled, fit_inputs, take_sample
 from streamsub.results.base import Result
 from streamsub.results.fit import Fit
+from streamsub.results.path import PenaltyPath
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sampling.methods import MASS, MV
 from streamsub.selection.candidates import SEARCHES, Listed, Search
+from streamsub.selection.folds import Folds
 from streamsub.selection.gaps import sharpen_gaps
 from streamsub.selection.search import select
 
@@ -69,6 +77,11 @@ def average(request: Request) -> AveragedFit:
         raise UsageError(
             f"The {family.name} family has no likelihood and so no AIC. Use binomial to average classifiers."
         )
+    if specification.penalty.selects or request.options.estimates_shape or request.options.likelihood:
+        raise UsageError(
+            "average takes neither lasso, likelihood nor alpha='estimate'. To choose terms by a lasso, use "
+            "path. Otherwise compare the models with fit_many."
+        )
     if specification.covariance.clusters:
         raise UsageError(
             "AIC takes the rows as independent, so average has no clustered errors. Fit the models side by "
@@ -81,6 +94,28 @@ def average(request: Request) -> AveragedFit:
             selection = select(plan.runner, sampled.estimator, fit_inputs(plan, sampled)[0], search)
             _remember(plan, sampled, selection.comparison.controls[:1], selection.anchors)
             result = AveragedFit(average_record(job_record(plan, sampled), selection, search.name))
+        return _deliver(plan, request, result)
+
+
+def path(request: Request) -> PenaltyPath:
+    options = request.options
+    if options.lasso or options.ridge or options.cluster or options.estimates_shape or options.likelihood:
+        raise UsageError(
+            "path takes its penalties from l1_ratio and penalties, and no lasso, ridge, cluster, likelihood "
+            "or "
+            'alpha="estimate". To keep a cluster in one fold, use folds="fold(user, 5)".'
+        )
+    # Any penalty gives every level an estimate. The scan needs none that has an effect.
+    specification = Specification.of(options, penalties=(Ridge(0.0),))
+    if not specification.estimator.corrects_any_sample:
+        raise UsageError("path needs the anchored estimator.")
+    _check_one_formula(request, "path")
+    with open_plan(request, specification) as plan:
+        folds = Folds.of(plan.runner, 0 if isinstance(request.folds, str) else request.folds, plan.folds)
+        sampled = take_sample(plan)
+        with plan.runner.progress.stage("fit"):
+            result = PenaltyPath(path_record(plan, request, sampled, folds))
+            _remember(plan, sampled, [None])
         return _deliver(plan, request, result)
 
 
@@ -101,16 +136,25 @@ def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
 
 
 def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:
-    found = run_together(plan.runner, dict(enumerate(map(sampled.estimator.fit, fit_inputs(plan, sampled)))))
-    outcomes = sharpen_gaps(
-        plan.runner, [found[number] for number in sorted(found)], sampled.estimator.tolerance
-    )
+    runner, options, estimator = plan.runner, plan.specification.options, sampled.estimator
+    tolerance = estimator.tolerance
+
+    def then(step: Callable[[Outcome], Fitting[Outcome]]) -> list[Outcome | FitError]:
+        found = run_together(runner, {n: step(x) for n, x in enumerate(outcomes) if isinstance(x, Outcome)})
+        return [found.get(number, each) for number, each in enumerate(outcomes)]
+
+    # A fit at the first shape is only a start. A later run begins there too, so it alone is remembered.
+    first = replace(estimator, tolerance=np.inf) if options.estimates_shape else estimator
+    found = run_together(runner, dict(enumerate(map(first.fit, fit_inputs(plan, sampled)))))
+    outcomes = remembered = sharpen_gaps(runner, [found[number] for number in sorted(found)], first.tolerance)
+    if options.estimates_shape:
+        outcomes = then(partial(with_estimated_shape, tolerance=tolerance))
     if plan.clusters:
-        limit = plan.specification.options.memory_limit
-        outcomes = with_clusters(plan.runner, outcomes, plan.clusters, sampled.estimator.tolerance, limit)
-    estimates = [each.estimate if isinstance(each, Outcome) else None for each in outcomes]
+        outcomes = with_clusters(runner, outcomes, plan.clusters, tolerance, options.memory_limit)
+    kept = remembered if options.estimates_shape else outcomes
+    estimates = [each.estimate if isinstance(each, Outcome) else None for each in kept]
     _remember(plan, sampled, [None if each is None else each.control for each in estimates])
-    return outcomes
+    return then(partial(with_likelihood, chunks=len(runner.source.chunks), wanted=options.likelihood))
 
 
 def _remember(

@@ -39,6 +39,7 @@ class Plan:
     runner: Runner  # reads the data, and keeps count of what it has read
     journal: Journal
     clusters: tuple[Variable, ...]
+    folds: Variable | None
 
     @property
     def absorbs(self) -> bool:
@@ -59,7 +60,11 @@ def open_plan(
             names = specification.covariance.clusters
             names = (str(options.cluster),) if options.cluster in source.columns else names
             clusters = tuple(parse_identifier(each, source.columns) for each in names)
-            taken = [name for each in (*clusters, *filter(None, [weights])) for name in each.node.columns]
+            folds = (
+                parse_identifier(request.folds, source.columns) if isinstance(request.folds, str) else None
+            )
+            identifiers = (*clusters, *filter(None, [folds]))
+            taken = [name for each in (*identifiers, *filter(None, [weights])) for name in each.node.columns]
             declared = options.level_order == "declared"
             parsed = [
                 parse_formula(text, specification.family, source.columns, source.groups, taken, declared)
@@ -67,7 +72,6 @@ def open_plan(
             ]
             _check_together(parsed, bool(candidates))
             formulas = [with_every_term(parsed)] if candidates else parsed
-            identifiers = clusters
             if absorbed := [each for formula in parsed for each in formula.absorbed]:
                 specification.check_absorbed(alone and len(parsed) == 1)
                 if specification.family.absorbs:
@@ -100,7 +104,7 @@ def open_plan(
         ]
         listed = parsed[len(request.formulas) :]
         yield Plan(
-            specification, formulas, listed, priors / priors.sum(), warnings, runner, journal, clusters
+            specification, formulas, listed, priors / priors.sum(), warnings, runner, journal, clusters, folds
         )
         state.tidy()
 

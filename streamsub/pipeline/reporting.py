@@ -53,7 +53,7 @@ def shared_fields(
         formula="",
         family=family.name,
         link=family.link.name,
-        **({family.parameter: getattr(family, family.parameter)} if family.parameter else {}),
+        **({family.parameter: family.shape} if family.parameter else {}),
         method=sampler.method.name,
         estimator=estimator,
         cov=specification.covariance.name,
@@ -94,6 +94,7 @@ def many_record(plan: Plan, shared: JobRecord, outcomes: list[Outcome | FitError
     job = replace(
         shared,
         kind="many",
+        alpha=None if plan.specification.options.estimates_shape else shared.alpha,
         formula=[fit.formula for fit in fits],
         warnings=[*shared.warnings, *own, *_left_out(failed)],
         coefficients=[replace(row, model=n) for n, fit in enumerate(fits) for row in fit.coefficients],
@@ -170,7 +171,14 @@ def fit_record(
     rows = np.flatnonzero(np.tile(shown, family.predictors))
     unknown = ~np.tile(space.kept, family.predictors) | outcome.diverging
     estimates = np.where(unknown, np.nan, space.to_user(outcome.coefficients))
-    covariance = space.covariance_to_user(outcome.covariance)
+    internal, share = outcome.covariance, None
+    if (zeros := outcome.zeros) is not None:  # no covariance describes coefficients that were selected
+        whole = space.variances(internal)
+        share = float(
+            np.sqrt(np.divide(outcome.sampling_variance, whole, out=0 * whole, where=whole > 0).max())
+        )
+        estimates[zeros], internal = 0.0, np.full((model.parameters,) * 2, np.nan)
+    covariance = space.covariance_to_user(internal)
     names = np.tile(model.layout.names, family.predictors)
     variances = covariance.diagonal() if outcome.clusters else np.maximum(covariance.diagonal(), 0)
     errors, cautions = standard_errors(variances, unknown | ~np.tile(shown, family.predictors), names)
@@ -189,6 +197,7 @@ def fit_record(
         shared,
         formula=formula or model.formula.text,
         estimator=outcome.estimator,
+        alpha=shared.alpha if outcome.shape_error is None else family.shape,
         warnings=[*shared.warnings, *outcome.warnings, *_warnings(outcome, shown), *cautions],
         coefficients=coefficients,
     )
@@ -203,7 +212,9 @@ def fit_record(
             deviance=None if outcome.loss is None else 2 * outcome.loss,
             deviance_error=None if outcome.loss is None else 2 * outcome.loss_error,
             log_likelihood=likelihood,
-            aic=None if likelihood is None else 2 * (outcome.rank - likelihood),
+            aic=None
+            if likelihood is None
+            else 2 * (outcome.rank + (outcome.shape_error is not None) - likelihood),
             dispersion=outcome.dispersion,
             rank=outcome.rank,
             df_resid=outcome.inputs.count - outcome.rank,
@@ -211,6 +222,8 @@ def fit_record(
             dispersion_error=outcome.dispersion_error,
             null_deviance=null_deviance,
             rsquared=rsquared,
+            alpha_error=outcome.shape_error,
+            sampling_share=share,
         ),
         covariance=Symmetric(submatrix(covariance, rows), unknown[rows]),
         diagnostics=schema.Diagnostics(**diagnostics),
@@ -219,7 +232,7 @@ def fit_record(
             shifts=model.basis.shifts,
             whitening=model.basis.whitening,
             coefficients=outcome.coefficients,
-            covariance=Symmetric(outcome.covariance),
+            covariance=Symmetric(internal),
         ),
         clusters=outcome.clusters,
     )

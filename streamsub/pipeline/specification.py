@@ -12,7 +12,7 @@ from streamsub.estimators.stopping import EXACT_TOLERANCE
 from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.options import Options
-from streamsub.penalties import PENALTIES
+from streamsub.penalties import PENALTIES, Penalty
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.methods import MV, REMAINDER, find_method
 from streamsub.sampling.pilot import PilotDesign
@@ -20,6 +20,7 @@ from streamsub.sampling.sampler import Method, Sampler
 from streamsub.sampling.strata import STRATIFIERS
 
 _T = TypeVar("_T")
+_FIRST_SHAPE = 1.0  # for the scan. The coefficients are consistent at any.
 # A Hessian in float32 moves a fit by under 0.01 standard errors, a fifth of this tolerance.
 _SINGLE_PRECISION_TOLERANCE = 0.05
 
@@ -35,12 +36,18 @@ class Specification:
 
     @classmethod
     def of(
-        cls, options: Options, methods: Sequence[Method] = (MV,), usual: type[Estimator] = Anchored
+        cls,
+        options: Options,
+        methods: Sequence[Method] = (MV,),
+        usual: type[Estimator] = Anchored,
+        penalties: tuple[Penalty, ...] = (),
     ) -> Self:
-        """The papers' estimators take the first of the methods that suits the family, by default."""
-        family = make_family(options.family, options.link, alpha=options.alpha, power=options.power)
+        """The papers' estimators take the first of the methods that suits the family, by default.
+        `penalties` take the place of the options'."""
+        alpha = _FIRST_SHAPE if isinstance(options.alpha, str) else options.alpha
+        family = make_family(options.family, options.link, alpha=alpha, power=options.power)
         covariance = _covariance(family, options)
-        penalty = Penalties(tuple(filter(None, (each.of(options) for each in PENALTIES))))
+        penalty = Penalties(penalties or tuple(filter(None, (each.of(options) for each in PENALTIES))))
         kind = usual if options.estimator is None else _named("estimator", options.estimator, ESTIMATORS)
         methods = (REMAINDER,) if kind.corrects_any_sample else methods
         method = find_method(options.method or next(m.name for m in methods if m.suits(family)), family)
@@ -60,6 +67,7 @@ class Specification:
         precise = tolerance < _SINGLE_PRECISION_TOLERANCE or covariance.sandwich
         estimator = kind(_sampler(options, family, method, kind, precise), tolerance)
         estimator.check(family, options)
+        _check_together(options, family, penalty, covariance, kind)
         return cls(options, family, penalty, covariance, estimator.sampler, estimator)
 
     def check_absorbed(self, alone: bool) -> None:
@@ -68,6 +76,30 @@ class Specification:
                 "Absorbed effects are for the fit of one model, without a penalty. Otherwise write a factor "
                 "as a term, as in '+ C(week)'."
             )
+
+
+def _check_together(
+    options: Options, family: Family, penalty: Penalties, covariance: Covariance, kind: type[Estimator]
+) -> None:
+    refusals = {
+        "standardize changes what a penalty acts on. Add lasso or ridge, or write scale(x) in the formula.": (
+            options.standardize and not penalty.members
+        ),
+        "A lasso fit has no standard errors, clustered or not. Leave cluster out.": (
+            penalty.selects and covariance.clusters
+        ),
+        "To estimate alpha, use the anchored estimator, and a covariance other than quasi.": (
+            options.estimates_shape and (covariance.estimates_dispersion or not kind.corrects_any_sample)
+        ),
+        "A Tweedie log-likelihood needs a power above 1 and up to 2, or of 3.": (
+            options.likelihood
+            and family.parameter is not None
+            and family.has_dispersion
+            and not family.has_density
+        ),
+    }
+    for text in (text for text, holds in refusals.items() if holds):
+        raise UsageError(text)
 
 
 def _covariance(family: Family, options: Options) -> Covariance:

@@ -21,8 +21,10 @@ from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import moments_of
 from streamsub.objective.null_model import NullRows
 from streamsub.objective.set_aside import Counts
+from streamsub.objective.spreads import Spreads, SpreadSums
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
+from streamsub.penalties.base import Penalties
 from streamsub.pipeline.memory import fit_into_memory
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.sharing import Member, SharedSweep, share_sweeps
@@ -101,7 +103,10 @@ def _steps(plan: Plan) -> Sampled:
                 journal.start_over()
                 return _all_rows(plan)
             journal.record(replace(journal.decisions, sizes=sizes, pilot=pilot))
-        sweeps = _fit_pilots(plan, models, pilot, sizes)
+        frame = runner.row_filter.frame(pilot.table)
+        check_guess(runner, journal, frame, sampler.moves_anchor)
+        penalty = _standardised(plan, models, frame, pilot.weight)
+        sweeps = _fit_pilots(plan, models, pilot, frame, penalty, sizes)
     given = ScanInputs(
         runner,
         [each.pilot for each in sweeps],
@@ -110,7 +115,7 @@ def _steps(plan: Plan) -> Sampled:
         sizes=sizes,
         seed=journal.decisions.seed,
         prefetch=prefetch,
-        penalty=specification.penalty,
+        penalty=penalty,
         history=journal.decisions.history,
         remember=journal.remember,
     )
@@ -134,23 +139,31 @@ def _steps(plan: Plan) -> Sampled:
     )
 
 
-def _fit_pilots(plan: Plan, models: Sequence[Model], pilot: Sample, sizes: Sizes) -> list[SharedSweep]:
+def _standardised(plan: Plan, models: Sequence[Model], frame: ModelFrame, weight: ndarray) -> Penalties:
+    """With the spreads of these rows, if the penalty is to have any."""
+    if not plan.specification.options.standardize:
+        return plan.specification.penalty
+    spreads = Spreads()
+    for sums in (SpreadSums(each.suited_to(frame)) for each in models):
+        sums.add(frame, weight)
+        spreads.absorb(sums, weight.sum())
+    return replace(plan.specification.penalty, spreads=spreads)
+
+
+def _fit_pilots(
+    plan: Plan, models: Sequence[Model], pilot: Sample, frame: ModelFrame, penalty: Penalties, sizes: Sizes
+) -> list[SharedSweep]:
     """A state keeps each model's own sums, so that a model that is read again stays so."""
-    specification, journal, frame = (
-        plan.specification,
-        plan.journal,
-        plan.runner.row_filter.frame(pilot.table),
-    )
-    check_guess(plan.runner, journal, frame, specification.sampler.moves_anchor)
+    specification, journal = plan.specification, plan.journal
 
     def fit(model: Model, estimate: ndarray | None = None) -> PilotFit:
         suited = model.suited_to(frame)
         design = WeightedDesign(suited, suited.encode(frame, keep=True), pilot.weight)
-        penalties = specification.penalty.on(suited, design.total_weight.sum())
+        penalties = penalty.on(suited, design.total_weight.sum())
         estimate = first_estimate(design, penalties) if estimate is None else estimate
         return PilotFit(design, pilot.chunk, estimate, penalties, specification.covariance.wanted)
 
-    if specification.sampler.moves_anchor and not plan.runner.state.saved:
+    if specification.sampler.moves_anchor and not plan.runner.state.saved and penalty.spreads is None:
         return share_sweeps(models, fit, sizes, specification.estimator.tolerance)
     pilots = list(itertools.starmap(fit, itertools.zip_longest(models, journal.decisions.estimates or ())))
     if journal.decisions.estimates is None:
@@ -256,7 +269,12 @@ def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) 
     null = NullRows.of(design.rows.y, design.rows.offset, design.total_weight)
     if sampled.scanned is None:
         exact = moments_of(model, design.rows, Anchor(np.zeros(model.parameters)), covariance.wanted)
+        penalty = _standardised(plan, [model], frame, sample.weight)
     else:
+        spreads = (
+            sampled.scanned.ledger.spreads[placed.sweep] if plan.specification.options.standardize else None
+        )
+        penalty = replace(plan.specification.penalty, spreads=spreads)
         exact, sums = sampled.scanned.ledger.total(placed.sweep), sampled.scanned.ledger.nulls[placed.sweep]
         null = sums.rows(null)
         if placed.member is not None:
@@ -272,7 +290,7 @@ def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) 
         design,
         sampled.estimator.variance(sample.stratum, model),
         covariance,
-        plan.specification.penalty,
+        penalty,
         exact.weight if covariance.frequency else sampled.tally.used,
         exact,
         sample.chunk,

@@ -48,6 +48,8 @@ class Predictor:
     def of(cls, restored: Restored, record: FitRecord, request: PredictionRequest) -> "Predictor":
         model, separated = restored.model, restored.separated.any(axis=0)
         kind = PREDICTION_KINDS[request.kind](model.family, record.classes or (), request.interval)
+        if record.traits.selected and request.interval is not None:
+            raise UsageError("A lasso fit has no standard errors, so its predictions have no intervals.")
         if restored.absorbed and request.interval is not None:
             raise UsageError(
                 "Absorbed effects have no standard errors, so their predictions have no intervals."

@@ -1,7 +1,8 @@
 """The model that a record describes, rebuilt for the columns of other data."""
 
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,10 @@ from streamsub.sources.partitions import as_number
 
 # A sum this far below the sizes of its terms is rounding error.
 _ROUNDING = 1e-10
+_UNCONNECTED = (
+    "The absorbed factors are nested, or their levels fall into unconnected sets. The predictions hold only "
+    "for combinations of levels that the fit's rows connect."
+)
 
 
 @dataclass(frozen=True)
@@ -86,10 +91,12 @@ def restore(record: FitRecord, source: Source) -> Restored:
         size = np.abs(coefficients) @ abs(recipes)
         dropped[:, columns] &= np.abs(coefficients @ recipes) <= _ROUNDING * (size + 1)
     inputs = tuple(variables[number] for number in sorted(needed))
-    caveats = (
+    caveats: Iterable[str] = (
         text for n in sorted(needed) for text in clock_warnings(variables[n].node, entries[n].clocks or {})
     )
     absorbed = [_identifier(each, source) for each in (record.absorbed.factors if record.absorbed else ())]
+    if record.absorbed and record.absorbed.redundant:
+        caveats = itertools.chain(caveats, [_UNCONNECTED])
     inputs += tuple(map(presence, absorbed))
     return Restored(
         model, inputs, coefficients, dropped, unknown & ~dropped, list(dict.fromkeys(caveats)), absorbed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.model_file.schema import FitRecord, JobRecord
+from streamsub.model_file.schema import FitRecord, JobRecord, PathRecord
 
 if TYPE_CHECKING:
     from streamsub.report.terms import Panel
@@ -106,6 +106,7 @@ class Charts:
     @property
     def available(self) -> list[str]:
         present = {
+            "path": isinstance(self.record, PathRecord),
             "coefficients": True,
             "calibration": bool(self.calibration),
             "sample": self.weight_quantiles is not None,

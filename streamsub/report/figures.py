@@ -7,8 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from streamsub.model_file.schema import PathRecord
 from streamsub.report.charts import MOST_SERIES, Charts
-from streamsub.report.drawing import COLOURS, MUTED, NotebookFigure, as_rows, literal_labels, styled, to_svg
+from streamsub.report.drawing import (
+    COLOURS,
+    MUTED,
+    PALE,
+    NotebookFigure,
+    as_rows,
+    literal_labels,
+    styled,
+    to_svg,
+)
 from streamsub.report.term_figures import PANEL_WIDTH, draw_panel, panel_height
 from streamsub.report.terms import Panel
 
@@ -128,4 +138,32 @@ def _models(panel: Any, charts: Charts) -> None:
         panel.legend(loc="outside upper right", ncols=count)
 
 
-_PLOTS = {"calibration": _calibration, "sample": _sample, "models": _models}
+def _path(panel: Any, charts: Charts) -> None:
+    (left, right), record = panel.subplots(1, 2, sharex=True), charts.record
+    assert isinstance(record, PathRecord)
+    order = np.argsort(record.penalties)
+    penalties, estimates = np.array(record.penalties)[order], record.estimates[order]
+    names = [x.term if x.class_ is None else f"{x.class_}: {x.term}" for x in record.coefficients]
+    # The terms that last longest are named.
+    lasting = np.argsort(-(np.abs(estimates) > 0).sum(axis=0), kind="stable").tolist()
+    drawn = [n for n in lasting if record.coefficients[n].term != "Intercept"]
+    left.plot(penalties, estimates[:, drawn[MOST_SERIES:]], color=PALE, linewidth=0.8)
+    for n, label, colour in zip(
+        drawn, literal_labels([names[n] for n in drawn[:MOST_SERIES]], 20), COLOURS, strict=False
+    ):
+        left.plot(penalties, estimates[:, n], color=colour, label=f" {label}")
+    left.legend(fontsize=8, handlelength=1)
+    deviance, error = np.array(record.cv_deviance)[order], np.array(record.cv_error)[order]
+    right.fill_between(
+        penalties, deviance - error, deviance + error, color=COLOURS[0], alpha=0.2, linewidth=0
+    )
+    right.plot(penalties, deviance, ".-", color=COLOURS[0], markersize=3)
+    left.set(title="Coefficients")
+    right.set(title="Cross-validated mean deviance")
+    for axes in (left, right):
+        axes.axvline(record.best_penalty, color=MUTED, linewidth=1)
+        axes.axvline(record.sparse_penalty, color=MUTED, linewidth=1, linestyle="--")
+        axes.set(xscale="log", xlabel="penalty")
+
+
+_PLOTS = {"path": _path, "calibration": _calibration, "sample": _sample, "models": _models}

@@ -45,6 +45,10 @@ def render(page: Page, charts: Charts) -> str:
             "" if draw else markup.tag("p", INSTALL_HINT, "remark"),
         ],
         "Models": [
+            plot(
+                "path",
+                "The solid line marks the best penalty, and the dashed one that within a standard error.",
+            ),
             plot("models", *_models_caption(charts)),
             *(markup.table(table) for table in page.tables if table.about_models),
         ],

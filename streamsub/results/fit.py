@@ -36,6 +36,10 @@ if TYPE_CHECKING:
 
 ByTerm: TypeAlias = pd.Series | pd.DataFrame
 _NO_RATIOS = "With the {} link, exp(coef) is no ratio of rates or of odds."
+SELECTED = (
+    "A lasso fit has no standard errors or p-values. It chose its terms from these rows and shrank them, so "
+    "the usual ones would be false. To test those terms, fit them without a penalty on other rows."
+)
 _FIGURES = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
@@ -152,6 +156,16 @@ class Fit(Result):
         """For each term, such as a factor or a spline, the chi-square test that all its coefficients are
         0."""
         return self._tester().terms()
+
+    @property
+    def alpha(self) -> float | None:
+        """The negative binomial's shape, as it was given or estimated. None for other families."""
+        return self._record.alpha
+
+    @property
+    def alpha_se(self) -> float:
+        """Its standard error, if it was estimated."""
+        return _or_nan(self._record.statistics.alpha_error)
 
     @property
     def n_clusters(self) -> dict[str, int]:
@@ -468,6 +482,8 @@ class Fit(Result):
         return 2 * special.ndtr(-np.abs(self._scores()))
 
     def _worst_relative_error(self) -> float:
+        if (share := self._record.statistics.sampling_share) is not None:
+            return share
         sampling, whole = self._column("sampling_error"), self._column("std_error")
         with np.errstate(all="ignore"):
             ratios = sampling / np.sqrt(np.maximum(whole**2 - sampling**2, 1e-16 * whole**2))
@@ -480,6 +496,8 @@ class Fit(Result):
         return Outline(self._record)
 
     def _tester(self) -> Tester:
+        if self._record.traits.selected:
+            raise UsageError(SELECTED)
         return Tester(self._record, self._outline)
 
     def _references(self) -> list[tuple[float, str]]:
@@ -511,11 +529,15 @@ class Fit(Result):
                     [*row[:2], "reference", "", "", ""] if reference else [*row[:2], *row[3:]]
                     for row, reference in zip(rows, own["reference"], strict=True)
                 ]
-            tables.append(Table(header[:2] + header[2 + exponentiate :], rows))
+            header = header[:2] + header[2 + exponentiate :]
+            if self._record.traits.selected:
+                header, rows = header[:2], [row[:2] for row in rows]
+            tables.append(Table(header, rows))
         return tables
 
     def _remarks(self) -> list[str]:
         return [
+            *[SELECTED] * self._record.traits.selected,
             *accuracy(self._record, self._worst_relative_error()),
             *(f"Warning: {text}" for text in self.warnings),
         ]

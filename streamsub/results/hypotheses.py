@@ -18,6 +18,7 @@ from streamsub.results.summary import Printed, Summary, level_quantile, table_pa
 if TYPE_CHECKING:
     from streamsub.prediction.outline import Outline
 
+_SINGULAR = 1e-13  # of a variance that is scaled to 1
 _ROUNDING = 1e-10  # of constraints that are scaled to 1: what is left of one that follows from the others
 
 
@@ -94,6 +95,8 @@ class Tester:
 
     def __init__(self, record: FitRecord, outline: "Outline") -> None:
         self._outline, self._covariance = outline, record.internal.covariance.matrix
+        # The clusters' gradients add up to zero, so their covariance has one direction fewer.
+        self._most = min((record.clusters or {}).values(), default=math.inf) - 1
         self._estimates = np.array([row.estimate for row in record.coefficients], float)
         self._names = [
             row.term if row.class_ is None else f"{row.class_}: {row.term}" for row in record.coefficients
@@ -120,6 +123,10 @@ class Tester:
         implied = matrix @ np.linalg.lstsq(matrix[kept], values[kept])[0]
         if np.abs(implied - values).max() > math.sqrt(_ROUNDING) * np.abs(values).max():
             raise UsageError(f"The constraints contradict each other: {listing(found.texts)}.")
+        if len(kept) > self._most:
+            raise UsageError(
+                f"{self._most + 1} clusters can test at most {self._most} constraint(s) together."
+            )
         gaps = matrix[kept] @ np.nan_to_num(self._estimates) - values[kept]
         return WaldTest(self._chi_square(matrix[kept] @ self._outline.to_user, gaps), len(kept), found.texts)
 
@@ -127,7 +134,7 @@ class Tester:
         """For independent constraints. They are made orthogonal first, since they may be nearly parallel."""
         used = np.flatnonzero(internal.any(axis=0))
         covariance = self._covariance[np.ix_(used, used)]
-        if not (len(gaps) and np.isfinite(covariance).all()):
+        if not (0 < len(gaps) <= self._most and np.isfinite(covariance).all()):
             return math.nan
         scale = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
         basis, upper = linalg.qr((internal[:, used] * scale).T, mode="economic")
@@ -138,7 +145,7 @@ class Tester:
             )
         except linalg.LinAlgError:  # a perfect fit has no variance
             return math.nan
-        return float(scores @ scores)
+        return float(scores @ scores) if factor.diagonal().min() ** 2 > _SINGULAR else math.nan
 
     def terms(self) -> TermTests:
         """Coefficients without an estimate are left out, and the degrees of freedom say so."""

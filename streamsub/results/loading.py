@@ -5,22 +5,24 @@ from collections.abc import Callable
 
 from streamsub.errors import DataError
 from streamsub.model_file.effects import LargeEffects, effects_location
-from streamsub.model_file.schema import AverageRecord, FitRecord, ManyRecord
+from streamsub.model_file.schema import AverageRecord, FitRecord, ManyRecord, PathRecord
 from streamsub.model_file.text import from_json
 from streamsub.paths import Location, absolute, check_inputs
 from streamsub.results.fit import Fit
+from streamsub.results.path import PenaltyPath
 from streamsub.results.several import AveragedFit, Fits
 from streamsub.sources import locations
 
-_RESULTS: dict[type, Callable[..., Fit | Fits]] = {
+_RESULTS: dict[type, Callable[..., Fit | Fits | PenaltyPath]] = {
     FitRecord: Fit,
     AverageRecord: AveragedFit,
     ManyRecord: Fits,
+    PathRecord: PenaltyPath,
 }
 
 
-def load(path: Location) -> Fit | Fits:
-    """The result that a model file holds: a `Fit`, an `AveragedFit` or `Fits`.
+def load(path: Location) -> Fit | Fits | PenaltyPath:
+    """The result that a model file holds: a `Fit`, an `AveragedFit`, `Fits` or a `PenaltyPath`.
 
     Parameters
     ----------

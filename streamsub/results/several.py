@@ -13,7 +13,7 @@ from streamsub.model_file.schema import AverageRecord, ManyRecord
 from streamsub.report.charts import Charts, Weights
 from streamsub.report.tables import Page, Table, number, total
 from streamsub.results.base import Result
-from streamsub.results.fit import Fit
+from streamsub.results.fit import SELECTED, Fit
 from streamsub.results.summary import Summary, accuracy, error_of_totals, fit_facts, job_facts
 
 _MODELS_SHOWN = 10
@@ -74,7 +74,7 @@ class Fits(Result, list[Fit]):
         worst = max(fit._worst_relative_error() for fit in self)
         errors = [each for fit in fits for each in (fit.statistics.deviance_error, fit.statistics.aic_error)]
         remarks = [
-            _IN_PARENTHESES[exponentiate],
+            SELECTED if self._record.traits.selected else _IN_PARENTHESES[exponentiate],
             *error_of_totals(errors),
             *accuracy(self._record, worst),
         ]

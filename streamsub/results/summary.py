@@ -2,6 +2,7 @@
 
 import abc
 import html
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -85,6 +86,11 @@ def level_quantile(alpha: float) -> float:
 def job_facts(record: JobRecord) -> list[tuple[str, str]]:
     shapes = {"alpha": record.alpha, "power": record.power}
     shape = "".join(f", {name} {value:g}" for name, value in shapes.items() if value is not None)
+    if record.traits.estimated_shape:
+        error = getattr(getattr(record, "statistics", None), "alpha_error", None)
+        shape = (shape or ", alpha") + (
+            " (estimated)" if error is None or math.isnan(error) else f" (standard error {error:.3g})"
+        )
     dropped = f"{record.rows_dropped:,} dropped"
     if record.missing_by_column:
         dropped += " (missing: " + ", ".join(f"{k} {n:,}" for k, n in record.missing_by_column.items()) + ")"
@@ -100,7 +106,9 @@ def job_facts(record: JobRecord) -> list[tuple[str, str]]:
     options = record.options
     if options.get("weights"):
         facts.append(("Weights", f"{options['weights']} ({options.get('weight_type')} weights)"))
-    facts += [(name.capitalize(), str(options[name])) for name in ("where", "ridge") if options.get(name)]
+    facts += [("Where", str(options["where"]))] if options.get("where") else []
+    units = ", on standardised columns" * bool(options.get("standardize"))
+    facts += [(x.capitalize(), f"{options[x]:g}{units}") for x in ("lasso", "ridge") if options.get(x)]
     if not record.traits.fitted_whole:
         sample = record.sample
         certain = "certainty unit" + "s" * (sample.whole != 1)
@@ -127,7 +135,11 @@ def fit_facts(record: FitRecord) -> list[tuple[str, str]]:
     if statistics.dispersion != 1:
         covariance += f", dispersion {number(statistics.dispersion, 4)}"
         covariance += _sampling_error(statistics.dispersion_error, _HALF_A_DIGIT / 100)
-    facts.append(("Covariance", covariance))
+    if record.traits.selected:
+        kept = sum(each.estimate != 0 for each in record.coefficients)
+        facts.append(("Not zero", f"{kept:,} of {len(record.coefficients):,} coefficients"))
+    else:
+        facts.append(("Covariance", covariance))
     if statistics.deviance is not None:
         name = "Twice the loss" if record.traits.has_margin else "Deviance"
         facts.append((name, total(statistics.deviance) + _sampling_error(statistics.deviance_error)))
@@ -170,6 +182,8 @@ def accuracy(record: JobRecord, worst: float) -> list[str]:
     reads = f"It took {record.reads:.2f} reads of the data."
     share = float(f"{worst:.2g}")
     spread = f"Largest sampling standard deviation of a coefficient: {share:g} standard errors."
+    if record.traits.selected:
+        spread = spread.replace("standard errors", "unpenalised standard errors")
     if record.traits.fitted_whole:
         how = "every row was held in memory" if record.sample.rows else "no sample was drawn"
         return [f"This is the full-data fit: {how}.", reads]

@@ -19,6 +19,7 @@ from streamsub.objective.contributions import Anchor, WantedSums
 from streamsub.objective.expansion import Expansion, Group, Reach, expansion_points
 from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.null_model import NullSums
+from streamsub.objective.spreads import Spreads, SpreadSums
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.sampling.history import Coding, History, Revision, Wave
 
@@ -52,8 +53,9 @@ class Ledger:
         wanted: WantedSums,
         history: History,
         seed: int,
+        standardises: bool,
     ) -> None:
-        self.models, self.tally = models, Tally()
+        self.models, self.tally, self._standardises = models, Tally(), standardises
         self._runner, self._wanted, count = runner, wanted, len(runner.source.chunks)
         self._index = {runner.label(index): index for index in range(count)} if runner.state.saved else {}
         # Those of the chunks that are still there.
@@ -68,6 +70,7 @@ class Ledger:
         )
         self.group_of, self.new = self._form_groups(count, seed)
         self.counts = [CellCounts(model) for model in models]
+        self.spreads = [Spreads() for _ in models]
         self.nulls = list(map(NullSums, models, null_at))
         self._groups: list[dict[int, Group]] = [{} for _ in models]
         self._latest: dict[int, Anchor] = {}
@@ -137,9 +140,13 @@ class Ledger:
         visits = None if chunks is None else list(map(Visit, chunks))
         with self._runner.progress.stage("scan"):
             counted = [each for each in counts if each.tables]
-            self.tally.add(
-                self._runner.run("scan", [*collectors, *counted, *nulls, *self._candidates], visits)
+            spreads = [SpreadSums(each.model) for each in sums if self._standardises]
+            tally = self._runner.run(
+                "scan", [*collectors, *counted, *nulls, *spreads, *self._candidates], visits
             )
+        self.tally.add(tally)
+        for own, found in zip(self.spreads, spreads, strict=False):
+            own.absorb(found, tally.used)
         for number, each in enumerate(sums):
             self.counts[number].absorb(counts[number])
             self.nulls[number].merge(nulls[number].summary(), 0)

@@ -15,7 +15,7 @@ from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Objective, Quadratic, Smooth
 from streamsub.objective.null_model import NullRows
 from streamsub.objective.weighted_design import WeightedDesign
-from streamsub.solvers.newton import Solution, minimise
+from streamsub.solvers import Solution, minimise
 
 # Precisions of the prior on the linear predictor: standard deviations of 10, and of 2 for a level.
 _NUMERIC_PRECISION, _LEVEL_PRECISION = 0.01, 0.25

@@ -23,7 +23,7 @@ from streamsub.objective.moments import Moments, assemble
 from streamsub.objective.sweep import Swept
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.pilot_fit import PilotFit, weak_prior
-from streamsub.solvers.newton import minimise
+from streamsub.solvers import minimise
 
 # Without clustering the statistic in `_clustering` has a mean of 1. It must pass this many of its standard
 # deviations, about sqrt(2 / parameters), to count.

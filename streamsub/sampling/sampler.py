@@ -57,7 +57,15 @@ class ScanInputs(NamedTuple):
 
     def open_ledger(self) -> Ledger:
         models, null_at = [each.model for each in self.pilots], [each.null_intercepts for each in self.pilots]
-        return Ledger(self.runner, models, null_at, self.wanted, self.history, self.seed)
+        return Ledger(
+            self.runner,
+            models,
+            null_at,
+            self.wanted,
+            self.history,
+            self.seed,
+            self.penalty.spreads is not None,
+        )
 
 
 @dataclass(frozen=True)

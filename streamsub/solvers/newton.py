@@ -29,6 +29,7 @@ class Solution:
     point: Point
     factor: Cholesky  # of the Hessian in the space
     diverging: ndarray  # the user's coefficients that have no finite or no unique value
+    selected: ndarray | None = None  # with a lasso, the coefficients in its coordinates, with exact zeros
 
 
 def minimise(

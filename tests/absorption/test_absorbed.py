@@ -153,9 +153,37 @@ def test_a_covariate_that_separates_has_no_estimate():
     rows = PANEL.assign(flag=1.0 * ((PANEL.n == 0) & (PANEL.index % 9 == 0)))
     with pytest.warns(StreamsubWarning) as caught:
         fit = streamsub.fit(rows, "n ~ x + flag | state", "poisson")
-    assert "Separation: flag" in str(caught[-1].message)
+    assert "without an estimate: flag" in str(caught[-1].message)
+    assert fit.nobs == (rows.flag == 0).sum()
     expected = streamsub.fit(rows, "n ~ x | state", "poisson", where="flag == 0")
     assert fit.params.dropna().to_dict() == pytest.approx(expected.params.to_dict())
+
+
+def test_rows_that_two_factors_separate_together_are_dropped():
+    rows = make_panel(4000, 100).assign(week=lambda x: x.week % 5 + 5 * (x.user >= 30))
+    rows.loc[rows.index[rows.user < 30][:10], ["week", "n"]] = 7, 0
+    with pytest.warns(StreamsubWarning, match="unconnected sets"):
+        fit = streamsub.fit(rows, "n ~ x | user + week", "poisson")
+    assert_same(fit, peer("n ~ x | user + week", rows.drop(rows.index[rows.user < 30][:10])))
+    with pytest.warns(StreamsubWarning, match="only for combinations"):
+        assert fit.evaluate(rows, where="user >= 30 or week < 5").deviance == pytest.approx(fit.deviance)
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("n", "poisson")])
+def test_a_covariate_may_trend_with_the_smaller_factor(response, family):
+    fit, expected = (
+        streamsub.fit(PANEL, f"{response} ~ {x} | user + week", family) for x in ("I(x + 1000 * week)", "x")
+    )
+    assert_allclose([*fit.params, *fit.bse], [*expected.params, *expected.bse], rtol=1e-5)
+
+
+def test_a_nested_dummy_leaves_clustered_errors_alone():
+    rows = make_panel(3000, 200).assign(cost=lambda x: np.exp(x.y / 4))
+    fits = [
+        streamsub.fit(rows, f"cost ~ x | {each}", "gamma", cluster="state")
+        for each in ("user", "user + state")
+    ]
+    assert_allclose(*(each.bse for each in fits))
 
 
 def test_many_effects_lie_beside_a_small_model_file(tmp_path, monkeypatch):

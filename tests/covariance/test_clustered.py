@@ -205,7 +205,9 @@ def test_several_models_and_the_command(data, tmp_path):
 
 def test_few_clusters_and_a_negative_variance_are_said():
     with pytest.warns(StreamsubWarning, match="g has only 3 clusters"):
-        streamsub.fit(PANEL, "y ~ x", "gaussian", cluster="g")
+        few = streamsub.fit(PANEL, "y ~ x + z + w", "gaussian", cluster="g")
+    with pytest.raises(UsageError, match="at most 2 constraint"):
+        few.wald_test("x, z, w")
     square = pd.DataFrame({"a": [0, 0, 1, 1] * 5, "b": [0, 1, 0, 1] * 5, "y": [1.0, -1, -1, 1] * 5})
     with pytest.warns(StreamsubWarning) as caught:
         assert streamsub.fit(square, "y ~ 1", "gaussian", cluster="a,b").bse.isna().all()
@@ -218,6 +220,7 @@ def test_few_clusters_and_a_negative_variance_are_said():
         ({"cluster": "usr"}, UsageError, "no column 'usr'"),
         ({"cluster": ["user", "week", "g"]}, UsageError, "one column or two"),
         ({"cluster": PANEL.user}, UsageError, "cluster must be"),
+        ({"cluster": "user+week"}, UsageError, "write 'user,week'"),
         ({"cov": "cluster"}, UsageError, "Name the column"),
         ({"cluster": "user", "cov": "quasi"}, UsageError, "covariance of its own"),
         ({"cluster": "g", "where": "g == 'a'"}, DataError, "one value"),

@@ -165,6 +165,9 @@ COMMANDS = {
     "absorbed": lambda data, **how: streamsub.fit(
         data, f"{FORMULA} | floor(policy / 200) + policy % 7", cluster="policy % 99", **OPTIONS, **how
     ),
+    "path": lambda data, **how: streamsub.path(
+        data, FORMULA, penalties=[0.1, 1e-4], folds=3, **OPTIONS, **how
+    ),
     "scored": lambda data, **how: streamsub.fit(data, FORMULA, **OPTIONS).evaluate(data, by="region", **how),
     "average": lambda data, **how: streamsub.average(data, FORMULA, **OPTIONS, **how),
 }

@@ -12,6 +12,7 @@ from streamsub.design.matrix import Forms, GramShape, Matrix
 from streamsub.design.values import address
 from streamsub.kernels import (
     columns,
+    descent,
     draws,
     groups,
     keyed,
@@ -104,6 +105,7 @@ def valid(name):
             ones((9, 3), np.uint64),
         ],
         "transpose": lambda: [ones((9, 2), np.uint64), 0, ones((2, 9), np.uint64)],
+        "cycle": lambda: [np.eye(3), ones(3), 2, ones(3), ones(3)],
         "text_keys": lambda: [ones(9, np.uint8), np.array([0, 4, 9]), ones(2, np.uint64)],
         "piecewise": lambda: [ones(9), ones(2), ones((3, 2)), ones((3, 2, 4)), ones((2, 9))],
         "logarithm": lambda: list(ones((2, 9))),
@@ -132,7 +134,7 @@ def valid(name):
 
 KERNELS = {
     name: value
-    for module in (columns, draws, groups, keyed, losses, packing, products, ranks, scores)
+    for module in (columns, descent, draws, groups, keyed, losses, packing, products, ranks, scores)
     for name, value in vars(module).items()
     if hasattr(value, "py_func") and "nogil" in value.targetoptions
 }

@@ -87,7 +87,10 @@ def oracle(frame, formula, family, link=None, fit=None, **model):
         glm = smf.glm(
             formula, frame, family=kind(_LINKS[link or usual](), check_link=False, **shape), **model
         )
-        result = glm.fit(**({"tol": 1e-11, "tol_criterion": "params", "rtol": 1e-10} | (fit or {})))
+        settings = {"tol": 1e-11, "tol_criterion": "params", "rtol": 1e-10}
+        if link == "inverse-squared":  # from its usual start, statsmodels steps out of this link's range
+            settings["start_params"] = np.eye(glm.exog.shape[1])[0] / glm.endog.mean() ** 2
+        result = glm.fit(**(settings | (fit or {})))
     assert result.converged
     return result
 

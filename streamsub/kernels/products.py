@@ -525,7 +525,8 @@ def group_totals(
         _check_codes(index[t], out.shape[1])
     for row in range(len(weights)):
         tile, i, own, weight = np.uint64(row // TILE), np.uint64(row % TILE), out[group[row]], weights[row]
-        prefetch(out.ctypes.data + 8 * out.shape[1] * group[min(row + LANES, len(weights) - 1)])
+        coming = int(np.int64(group[min(row + LANES, len(weights) - 1)]))
+        prefetch(out.ctypes.data + 8 * out.shape[1] * coming)
         for a in range(len(position)):
             own[position[a]] += weight * dense[tile, np.uint64(a), i]
         for s in range(index.shape[1]):

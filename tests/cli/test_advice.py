@@ -28,7 +28,7 @@ from tests.support import FORMULA, make_frame
         ({"family": families.Tweedie(var_power=1.7)}, "power=1.7"),
         ({"link": families.links.CLogLog()}, 'Use link="cloglog"'),
         ({"alpha": 1e-4}, "use ridge"),
-        ({"l1_ratio": 0.5}, "no lasso.*ridge="),
+        ({"l1_ratio": 0.5}, "ridge=.*lasso="),
         ({"offset": np.zeros(3)}, r"offset\(column\)"),
         ({"exposure": "e"}, r"offset\(log\(exposure\)\)"),
         ({"sample_weight": "w"}, 'weights="w"'),

@@ -111,5 +111,5 @@ def test_likelihoods_that_take_a_read(power, weights, tmp_path):
     assert streamsub.fit(frame, FORMULA, **job).aic == pytest.approx(expected.aic, rel=1e-8)
     plain = streamsub.fit(path := write_parts(frame, tmp_path), FORMULA, **job, **SAMPLED)
     asked = streamsub.fit(path, FORMULA, **job, **SAMPLED, likelihood=True)
-    assert asked.reads - plain.reads == pytest.approx(np.isnan(plain.llf))
+    assert asked.reads - plain.reads == pytest.approx(float(np.isnan(plain.llf)))
     assert abs(asked.aic - expected.aic) < 4 * asked.aic_error + 1e-6

@@ -164,7 +164,11 @@ def test_cross_validation_is_that_of_refitting_each_fold(counts, whole, folds):
                 x.loc[held.index] @ glums(frame[frame.part != part], "poisson", 0.8 * each, 0.2 * each)
             )
             means.append(mean_poisson_deviance(held.y, mean, sample_weight=held.w))
-        assert found.cv_deviance[number] == pytest.approx(np.average(means, weights=weights), rel=1e-6)
+        # A fold's fit is a step of √(parameters / rows) from the anchor. The sample estimates the cubic
+        # term of that step, which is 1e-5 of the deviance here.
+        assert found.cv_deviance[number] == pytest.approx(
+            np.average(means, weights=weights), rel=1e-6 if whole else 1e-5
+        )
         assert found.cv_se[number] == pytest.approx(
             np.sqrt(np.cov(means, aweights=weights, ddof=0) / 2), rel=1e-3
         )
@@ -177,7 +181,7 @@ def test_the_default_path_and_its_errors(counts):
         streamsub.path(frame, **job),
         oracle(frame, job["formula"], "poisson", var_weights=frame.w).bse,
     )
-    x = model_matrix(job["formula"], frame)[1].to_numpy()[:, 1:]
+    x = model_matrix(job["formula"], frame).rhs.to_numpy()[:, 1:]
     peer = glum.GeneralizedLinearRegressor(family="poisson", alpha_search=True, l1_ratio=1).fit(
         x, frame.y, frame.w
     )

@@ -149,10 +149,9 @@ def _path(panel: Any, charts: Charts) -> None:
     drawn = [n for n in lasting if record.coefficients[n].term != "Intercept"]
     left.plot(penalties, estimates[:, drawn[MOST_SERIES:]], color=PALE, linewidth=0.8)
     for n, label, colour in zip(
-        drawn, literal_labels([names[n] for n in drawn[:MOST_SERIES]], 20), COLOURS, strict=False
+        drawn, literal_labels([names[n] for n in drawn[:MOST_SERIES]], 28), COLOURS, strict=False
     ):
         left.plot(penalties, estimates[:, n], color=colour, label=f" {label}")
-    left.legend(fontsize=8, handlelength=1)
     deviance, error = np.array(record.cv_deviance)[order], np.array(record.cv_error)[order]
     right.fill_between(
         penalties, deviance - error, deviance + error, color=COLOURS[0], alpha=0.2, linewidth=0
@@ -161,9 +160,11 @@ def _path(panel: Any, charts: Charts) -> None:
     left.set(title="Coefficients")
     right.set(title="Cross-validated mean deviance")
     for axes in (left, right):
-        axes.axvline(record.best_penalty, color=MUTED, linewidth=1)
-        axes.axvline(record.sparse_penalty, color=MUTED, linewidth=1, linestyle="--")
+        best = axes.axvline(record.best_penalty, color=MUTED, linewidth=1)
+        sparse = axes.axvline(record.sparse_penalty, color=MUTED, linewidth=1, linestyle="--")
         axes.set(xscale="log", xlabel="penalty")
+    right.legend([best, sparse], ["best", "sparse"], loc="upper left", fontsize=8)
+    panel.legend(*left.get_legend_handles_labels(), loc="outside lower left", ncols=3, fontsize=8)
 
 
 _PLOTS = {"path": _path, "calibration": _calibration, "sample": _sample, "models": _models}

@@ -31,6 +31,7 @@ def frame_for(family, link, rows):
     frame, random = make_frame(rows), np.random.default_rng(1)
     frame["a"] = frame["a"].clip(-2.5, 2.5)
     mean = np.exp(0.15 * frame["a"] - 0.1 * frame["b"] + 0.1 * (frame["g"] == "north")).to_numpy()
+    mean = np.sqrt(mean) if link == "inverse-squared" else mean
     frame["y"] = {
         "gaussian": lambda: 3 * mean + random.normal(0, 0.5, rows),
         "binomial": lambda: 1.0 * (random.random(rows) < 0.35 * mean),

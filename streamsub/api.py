@@ -8,7 +8,7 @@ import logging
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import pyarrow as pa
@@ -113,6 +113,15 @@ def fit(
     pilot: PilotName | None = None,
     pool_pilot: bool | None = None,
     seed: int | None = None,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
     prefetch: bool | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -131,8 +140,8 @@ def fit(
     Parameters
     ----------
     data
-        A Parquet file, directory, glob, URL or list of them; a Zarr store; an Arrow table, a pandas or Polars
-        frame, or a dict of arrays.
+        Parquet or CSV, as a file, directory, glob, URL or list of them; a Delta or Iceberg table; a Zarr
+        store; a table, query or stream of Arrow, pandas, Polars, DuckDB or Dask; or a dict of arrays.
     formula
         As in statsmodels.
 
@@ -180,6 +189,15 @@ def fit_many(
     pilot: PilotName | None = None,
     pool_pilot: bool | None = None,
     seed: int | None = None,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
     prefetch: bool | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -247,6 +265,15 @@ def average(
     pilot: PilotName | None = None,
     pool_pilot: bool | None = None,
     seed: int | None = None,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
     prefetch: bool | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -310,6 +337,15 @@ def path(
     pilot: PilotName | None = None,
     pool_pilot: bool | None = None,
     seed: int | None = None,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
     prefetch: bool | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -374,6 +410,15 @@ def sample(
     pilot: PilotName | None = None,
     pool_pilot: bool | None = None,
     seed: int | None = None,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
     prefetch: bool | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,

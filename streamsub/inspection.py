@@ -1,13 +1,16 @@
 """Describing a data set. It stands apart from `api`, since it needs no kernel to be compiled."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from streamsub.execution.executor import Threads
 from streamsub.execution.resources import usable_cores
+from streamsub.execution.sourcing import opened
+from streamsub.options.definitions import DATA_OPTIONS, parse_options
 from streamsub.paths import check_inputs
-from streamsub.sources import open_source
 from streamsub.sources.columns import type_name
+from streamsub.sources.opening import Wanted
 
 
 class ColumnDescription(TypedDict):
@@ -30,22 +33,39 @@ class Description(TypedDict):
     warnings: list[str]  # those of a job that uses every column
 
 
-def inspect(data: Any) -> Description:
-    """A data set's files, rows and columns, with types, null counts and drift, from its metadata alone.
+def inspect(
+    data: Any,
+    *,
+    table_version: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    na_values: str | Sequence[str | float] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    filesystem: Any = None,
+) -> Description:
+    """A data set's files, rows and columns, with types, null counts and drift.
+
+    It reads metadata alone, but for CSV, queries and streams, which have none.
 
     Parameters
     ----------
     data
-        Anything that `fit` reads.
+        Anything that `fit` reads. The other arguments are those of `fit` too.
 
     Examples
     --------
     >>> names = [column["name"] for column in streamsub.inspect("claims/")["columns"]]
     """
+    options = parse_options({name: value for name, value in locals().items() if name in DATA_OPTIONS})
     check_inputs(data)
-    with closing(Threads(usable_cores())) as threads:
-        source = open_source(data, mapper=threads.map)
-    columns = source.columns.values()
+    with (
+        closing(Threads(usable_cores())) as threads,
+        opened(data, options, threads, wanted=Wanted(rows=False)) as source,
+    ):
+        columns = source.columns.values()
     return Description(
         data=source.label,
         format=source.format,

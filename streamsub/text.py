@@ -12,11 +12,17 @@ _GAP = "..."
 # The rest of a word that two names begin to differ in, so that 2023 and 2024 do not become 3 and 4.
 _WORD_END = re.compile(r"[^\W_]{0,4}$")
 _WORD_START = re.compile(r"[^\W_]{0,4}")
+# A spreadsheet takes these for a formula, a number, a date or a truth value, and drops a leading apostrophe.
+_NOT_TEXT = re.compile(r"""\s*([-=+@'"＝＋－＠]|[($€£.]?\d[\d\s.,:/%)eE+-]*$|(?i:true|false)\s*$)""")  # noqa: RUF001
 
 
 def printable(text: object) -> str:
     """The text with control characters written out, so that it cannot steer a terminal or forge a line."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+
+
+def spreadsheet_text(text: str) -> str:
+    return "'" + text if _NOT_TEXT.match(text := printable(text)) else text
 
 
 def legible(text: object, encoding: str) -> str:

@@ -33,7 +33,7 @@ from streamsub.cli.running import (
 )
 from streamsub.cli.streams import emit, give_up_output
 from streamsub.errors import UsageError
-from streamsub.options.definitions import MODEL
+from streamsub.options.definitions import DATA_OPTIONS, MODEL
 from streamsub.options.request import make_request, merge_config
 from streamsub.prediction.request import PREDICT_OPTIONS
 
@@ -243,11 +243,13 @@ app.command()(saved.show)
 
 
 @app.command()
+@with_options(only=DATA_OPTIONS)
 def inspect(
     data: Annotated[list[str], typer.Argument(metavar="DATA...", help=DATA_HELP, show_default=False)],
     json: Json = None,
+    **options: Any,
 ) -> None:
-    """List a data set's files, rows and columns, from its metadata alone.
+    """List a data set's files, rows and columns.
 
     \b
     Example:
@@ -256,7 +258,7 @@ def inspect(
     with reporting_errors():
         from streamsub.cli.inspection import inspection
 
-        emit(inspection(data[0] if len(data) == 1 else data, bool(json)))
+        emit(inspection(data[0] if len(data) == 1 else data, bool(json), options))
 
 
 @app.command()

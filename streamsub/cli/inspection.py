@@ -8,8 +8,8 @@ from streamsub.report.tables import Page, Table
 from streamsub.results.summary import Summary
 
 
-def inspection(data: Any, as_json: bool) -> str:
-    found = inspect(data)
+def inspection(data: Any, as_json: bool, options: dict[str, Any]) -> str:
+    found = inspect(data, **options)
     if as_json:
         return json.dumps(found, indent=2)
     columns = found["columns"]

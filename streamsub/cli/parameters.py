@@ -18,7 +18,7 @@ def keyword(name: str, metavar: str, group: str = OUTPUT) -> Any:
     return option("--" + name.replace("_", "-"), text=ARGUMENT_HELP[name], metavar=metavar, group=group)
 
 
-DATA_HELP = "A Parquet file, directory, glob or URL, or a Zarr store."
+DATA_HELP = "Parquet or CSV (a file, directory, glob or URL), a Delta or Iceberg table, or a Zarr store."
 Data = Annotated[str | None, typer.Argument(metavar="DATA", help=DATA_HELP, show_default=False)]
 Formulas = Annotated[
     list[str] | None,

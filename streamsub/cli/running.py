@@ -16,7 +16,7 @@ from streamsub import cleanup
 from streamsub.cli import logs
 from streamsub.errors import StreamsubError, StreamsubWarning
 from streamsub.options import hints
-from streamsub.options.definitions import GROUPS, describe, option_fields
+from streamsub.options.definitions import GROUPS, describe, option_fields, written_options
 
 
 class Advising(TyperCommand):
@@ -69,7 +69,7 @@ def with_options(only: Sequence[str] | None = None, without: Sequence[str] = ())
     def decorate(command: Any) -> Any:
         signature = inspect.signature(command)
         parameters = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
-        for name, field in option_fields().items():
+        for name, field in written_options().items():
             if (only is None or name in only) and name not in without:
                 annotation = _flag(name, field)
                 parameters.append(

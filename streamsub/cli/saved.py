@@ -34,7 +34,11 @@ def predict(
     data: Locations,
     out: Annotated[
         str | None,
-        option("--out", text="Required: a directory for Parquet parts, or a .parquet file.", metavar="DIR"),
+        option(
+            "--out",
+            text="Required: a directory for Parquet parts, or a .parquet or .csv file.",
+            metavar="DIR",
+        ),
     ] = None,
     kind: Annotated[
         str,
@@ -66,7 +70,7 @@ def predict(
     with reporting_errors(log_format):
         fit, given = _opened(model_file, data, model, log_format, options)
         if out is None:
-            raise UsageError("Name the directory or the .parquet file to write with --out.")
+            raise UsageError("Name the directory or the .parquet or .csv file to write with --out.")
         fit().predict(
             given, out, interval=interval, keep=split_names(keep), kind=kind, unseen=unseen, **options
         )

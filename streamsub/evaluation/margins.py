@@ -108,7 +108,7 @@ def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, d
         )
     if len(record.internal.coefficients) > MOST_COLUMNS:
         raise UsageError(f"Marginal effects are for models of up to {MOST_COLUMNS:,} parameters.")
-    with open_reading(record, data, request) as reading:
+    with open_reading(record, data, request, record.options.get("weights")) as reading:
         model, options, restored = reading.predictor.model, record.options, reading.restored
         counted = options.get("weights") and options.get("weight_type") == "frequency"
         weights = parse_weights(str(options["weights"]), reading.source.columns) if counted else None

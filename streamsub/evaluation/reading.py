@@ -18,7 +18,7 @@ from streamsub.execution.state import State
 from streamsub.model_file.schema import FitRecord
 from streamsub.prediction.predictor import Predictor
 from streamsub.prediction.request import PredictionRequest
-from streamsub.prediction.restore import Restored, restore
+from streamsub.prediction.restore import Restored, restore, wanted_by
 from streamsub.sources import Source
 
 _SUMMARY_BYTES = 60 * 2**20  # the points that a ranking holds, while they are joined
@@ -70,9 +70,12 @@ class Reading:
 
 
 @contextlib.contextmanager
-def open_reading(record: FitRecord, data: Any, request: PredictionRequest) -> Iterator[Reading]:
+def open_reading(
+    record: FitRecord, data: Any, request: PredictionRequest, *more: object
+) -> Iterator[Reading]:
+    """`more` has the expressions that the pass needs besides the model's."""
     options = request.options
-    with open_data(data, options, request.client) as (source, where, executor):
+    with open_data(data, options, request.client, wanted_by(record, more)) as (source, where, executor):
         if not source.chunks:
             raise DataError(
                 f"{'No row can match the filter' if source.rows else 'There are no rows'} in {source.label}."

@@ -30,7 +30,7 @@ _VALUES_A_MEAN = 8  # that a pass holds for each row
 
 
 def evaluate(record: FitRecord, data: Any, request: PredictionRequest, by: str | None) -> EvaluationRecord:
-    with open_reading(record, data, request) as reading:
+    with open_reading(record, data, request, record.response, record.options.get("weights"), by) as reading:
         family, columns = reading.predictor.model.family, reading.source.columns
         response, weights = _response_and_weights(record, family, reading)
         groups = [] if by is None else [_grouping(by, columns)]

@@ -1,7 +1,8 @@
-"""What every job does first: start its executor, and plan the data from metadata alone."""
+"""What every job does first: start its executor, and plan the data."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from streamsub.design.nodes import Node
 from streamsub.execution import open_executor
 from streamsub.execution.executor import Executor, Threads
 from streamsub.execution.resources import one_blas_thread
+from streamsub.execution.sourcing import opened
 from streamsub.options import Options
-from streamsub.sources import Column, MayMatch, Source, open_source
+from streamsub.sources import Column, MayMatch, Source
+from streamsub.sources.opening import Cache, Wanted
 
 
 class OpenData(NamedTuple):
@@ -23,10 +26,18 @@ class OpenData(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_data(data: Any, options: Options, client: Any = None) -> Iterator[OpenData]:
+def open_data(
+    data: Any, options: Options, client: Any, wanted: Wanted, cache: Callable[[], Cache] | None = None
+) -> Iterator[OpenData]:
+    """The filter is added to what is wanted."""
+
     def prune(columns: Mapping[str, Column]) -> tuple[Sequence[str], MayMatch]:
         condition = parse_condition(str(options.where), columns)
         return condition.columns, lambda bounds: True in condition.outcomes(bounds)
+
+    def rehearse(source: Source) -> None:
+        prune(source.columns)
+        wanted.rehearse(source)
 
     with (
         np.errstate(all="ignore"),
@@ -36,6 +47,10 @@ def open_data(data: Any, options: Options, client: Any = None) -> Iterator[OpenD
         contextlib.ExitStack() as stack,
     ):
         stack.callback(helpers.reset, helpers.set(threads.map))
-        source = open_source(data, mapper=executor.map, prune=None if options.where is None else prune)
+        context: dict[str, Any] = {"wanted": wanted, "cache": cache}
+        if options.where is not None:
+            both = replace(wanted, texts=(*wanted.texts, options.where), rehearse=rehearse)
+            context |= {"wanted": both, "prune": prune}
+        source = stack.enter_context(opened(data, options, executor, **context))
         where = None if options.where is None else parse_condition(options.where, source.columns)
         yield OpenData(source, where, executor)

@@ -5,7 +5,6 @@ The file has no name, so the system frees it however the process ends.
 
 import contextlib
 import os
-import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -15,9 +14,9 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy import ndarray
 
-from streamsub.errors import OutputError
 from streamsub.execution.records import storable
 from streamsub.kernels.keyed import BUCKET_BITS, deal, transpose
+from streamsub.scratch import using_disk
 
 MOST_PARTITIONS = 2**BUCKET_BITS
 _READ_BYTES = 2**20  # at once, so that they are transposed while in cache
@@ -72,7 +71,7 @@ class Partitions:
             self._write()
 
     def _write(self) -> None:
-        with _using_disk():
+        with using_disk():
             file = self._file = self._file or tempfile.TemporaryFile(prefix="streamsub-")  # noqa: SIM115
             for held, written in (each for each in zip(self._held, self._written, strict=True) if each[0]):
                 written.append((file.tell(), len(rows := np.concatenate(held))))
@@ -105,7 +104,7 @@ class Partitions:
     def _read(self, place: int, rows: int) -> ndarray:
         assert self._file is not None
         out = np.empty((rows, self._words), np.uint64)
-        with _using_disk():
+        with using_disk():
             if hasattr(os, "preadv"):
                 count = os.preadv(self._file.fileno(), [out.data], place)
             else:
@@ -120,24 +119,3 @@ class Partitions:
         if self._file is not None:
             with contextlib.suppress(OSError):  # a full disk has been reported
                 self._file.close()
-
-
-def check_disk(size: int, purpose: str, advice: str) -> None:
-    with _using_disk():
-        free = shutil.disk_usage(tempfile.gettempdir()).free
-    if size > free:
-        raise OutputError(
-            f"{purpose} needs about {size / 1e9:,.1f} GB in {tempfile.gettempdir()}, which has "
-            f"{free / 1e9:,.1f} GB free. Set TMPDIR to a larger disk{advice}."
-        )
-
-
-@contextlib.contextmanager
-def _using_disk() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(
-            f"Cannot use a temporary file in {tempfile.tempdir or 'any usual place'}: "
-            f"{error.strerror or error}. Set TMPDIR to a disk with more room."
-        ) from None

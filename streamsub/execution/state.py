@@ -6,6 +6,7 @@ import errno
 import hashlib
 import os
 import re
+import shutil
 import sys
 import warnings
 from pathlib import Path
@@ -18,6 +19,7 @@ from streamsub.execution import records
 
 _MAGIC = b"streamsub state\n"
 _OURS = re.compile(r"[0-9a-f]{32}\.(entry|partial)")
+_ROWS = re.compile(r"[0-9a-f]{32}\.rows")
 # Another process has the lock. Any other failure means that the file system has no locks.
 _HELD = {errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK}
 
@@ -48,9 +50,10 @@ class State:
 class SavedState(State):
     saved = True
 
-    def __init__(self, directory: str, definition: str) -> None:
+    def __init__(self, directory: str, definition: str = "") -> None:
         self._folder = Path(paths.absolute(directory, OutputError)) / "streamsub-state"
-        self._definition = records.digest(__version__, code_digest(), definition)
+        self._code = records.digest(__version__, code_digest())
+        self._definition = records.digest(self._code, definition)
         self._used: set[str] = set()
         with contextlib.ExitStack() as stack:
             try:
@@ -68,6 +71,15 @@ class SavedState(State):
         view = copy.copy(self)
         view._definition = "lasting"
         return view
+
+    def of(self, definition: str) -> State:
+        """The same directory, with the entries of one job."""
+        view = copy.copy(self)
+        view._definition = records.digest(self._code, definition)
+        return view
+
+    def folder(self, *key: str) -> Path:
+        return self._folder / f"{self._name(key)}.rows"
 
     def _make_private(self, directory: str) -> None:
         self._folder.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -107,6 +119,8 @@ class SavedState(State):
 
     def tidy(self) -> None:
         for path in self._folder.iterdir():
+            if _ROWS.fullmatch(path.name) and path.stem not in self._used:
+                shutil.rmtree(path, ignore_errors=True)
             if _OURS.fullmatch(path.name) and (path.stem not in self._used or path.suffix == ".partial"):
                 with contextlib.suppress(OSError):
                     with path.open("rb") as file:

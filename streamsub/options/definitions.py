@@ -11,26 +11,32 @@ from typing import Any, get_args
 
 from streamsub import limits, paths
 from streamsub.errors import UsageError
-from streamsub.options import choices, hints
+from streamsub.options import choices, hints, reading
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BINARY_UNITS = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 ESTIMATE = "estimate"
-MODEL, SAMPLE, RUNNING, OUTPUT = GROUPS = ("Model", "Sample", "Running", "Output")
+MODEL, SAMPLE, DATA, RUNNING, OUTPUT = GROUPS = ("Model", "Sample", "Data", "Running", "Output")
+CSV_OPTIONS = ("delimiter", "decimal", "encoding", "na_values", "text_columns", "date_format")
 
 
 def _option(group: str, default: Any, kind: type, text: str, **rules: Any) -> Any:
     """Rules: `choices`, a Literal, which only informs where a `table` decides; `names`, a Literal for help
     alone, where other spellings do too; `least` and `most`, with any `advice` for a number beyond them;
-    `metavar`; `path` for a location; a `word` that may stand for a number; and `listed`, where a list of
-    names stands for them with commas."""
+    `metavar`; `path` for a location; a `word` that may stand for a number; `listed`, where a list of
+    names stands for them with commas; and `parse`, a function that does all the checking. An `object` is for
+    Python alone, and is never shown."""
     rules |= {key: get_args(rules.get(key)) for key in ("choices", "names")}
-    return field(default=default, metadata={"group": group, "kind": kind, "help": text, **rules})
+    return field(
+        default=default,
+        repr=kind is not object,
+        metadata={"group": group, "kind": kind, "help": text, **rules},
+    )
 
 
-_model, _sample, _running, _output = (partial(_option, group) for group in GROUPS)
+_model, _sample, _data, _running, _output = (partial(_option, group) for group in GROUPS)
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,53 @@ class Options:
     pilot: str = _sample("auto", str, "How the pilot is drawn.", choices=choices.PilotName)
     pool_pilot: bool = _sample(True, bool, "Weighted estimator: the pilot's rows join the final fit.")
     seed: int | None = _sample(None, int, "Default: drawn and recorded.", least=0, most=2**64 - 1)
+    table_version: str | None = _data(
+        None,
+        str,
+        "Delta: a version. Iceberg: a snapshot, tag or branch. Default: the current one.",
+        metavar="VERSION",
+        parse=reading.version,
+    )
+    delimiter: str | None = _data(
+        None, str, "CSV: one character, or 'tab'. Default: guessed.", metavar="CHAR", parse=reading.delimiter
+    )
+    decimal: str | None = _data(
+        None,
+        str,
+        "CSV: the decimal mark. The other may then part thousands. Default: guessed.",
+        metavar=".|,",
+        parse=reading.decimal,
+    )
+    encoding: str | None = _data(
+        None, str, "CSV: such as cp1250. Default: guessed.", metavar="NAME", parse=reading.encoding
+    )
+    na_values: tuple[str, ...] | None = _data(
+        None,
+        str,
+        "CSV: what marks a missing value, besides an empty cell. Default: NA, NULL, . and the like.",
+        metavar="TEXT,...",
+        parse=reading.texts,
+    )
+    text_columns: tuple[str, ...] | None = _data(
+        None,
+        str,
+        "CSV: columns that are text, whatever they look like.",
+        metavar="COLUMNS",
+        parse=reading.texts,
+    )
+    date_format: str | None = _data(
+        None,
+        str,
+        "CSV: of dates that are not ISO 8601, such as %d/%m/%Y.",
+        metavar="FORMAT",
+        parse=reading.date_format,
+    )
+    storage_options: Mapping[str, Any] | None = _data(
+        None, object, "Credentials and settings for URLs, as in pandas."
+    )
+    filesystem: Any = _data(  # noqa: RUF009
+        None, object, "The pyarrow or fsspec file system that holds the data."
+    )
     prefetch: bool = _running(True, bool, "Keep drawn rows during the scan, to save a read.")
     threads: int | None = _running(
         None,
@@ -168,6 +221,14 @@ def option_fields() -> dict[str, Field[Any]]:
     return {each.name: each for each in fields(Options)}
 
 
+def written_options() -> dict[str, Field[Any]]:
+    """Those that a flag or a job file can give."""
+    return {name: each for name, each in option_fields().items() if each.metadata["kind"] is not object}
+
+
+DATA_OPTIONS = tuple(name for name, each in option_fields().items() if each.metadata["group"] == DATA)
+
+
 def describe(option: Field[Any]) -> str:
     """For `--help` and docstrings."""
     text, default = option.metadata["help"], option.default
@@ -195,6 +256,10 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 
 def _parse(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     kind = rules["kind"]
+    if kind is object:
+        return value
+    if "parse" in rules:
+        return rules["parse"](name, value)
     if kind is bytes:
         return _parse_bytes(name, value)
     if rules.get("path") and isinstance(value, str | os.PathLike):

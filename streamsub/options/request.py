@@ -11,7 +11,7 @@ from streamsub import limits, paths
 from streamsub.errors import UsageError
 from streamsub.options import hints
 from streamsub.options.config import read_config
-from streamsub.options.definitions import Options, option_fields, parse_options
+from streamsub.options.definitions import Options, option_fields, parse_options, written_options
 
 # What each command takes besides the options.
 ARGUMENTS = {
@@ -62,7 +62,7 @@ def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
         return values
     if not isinstance(config, str | os.PathLike):
         raise UsageError(f"config must be the path of a TOML file, not {config!r}.")
-    return read_config(config, [*ARGUMENTS[command], *option_fields(), *PRESENTATION]) | values
+    return read_config(config, [*ARGUMENTS[command], *written_options(), *PRESENTATION]) | values
 
 
 def make_request(command: str, given: Mapping[str, Any]) -> Request:

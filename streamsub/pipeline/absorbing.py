@@ -21,10 +21,11 @@ from streamsub.estimators.stopping import EXACT_TOLERANCE
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.executor import Threads
 from streamsub.execution.passes import Tally, batch_rows, no_rows
-from streamsub.execution.spill import MOST_PARTITIONS, Partitions, check_disk
+from streamsub.execution.spill import MOST_PARTITIONS, Partitions
 from streamsub.kernels.jit import compile_all
 from streamsub.pipeline.plan import Plan
 from streamsub.sampling.survey import Survey, TooManyLevelsError
+from streamsub.scratch import check_disk
 
 _FULL = 0.85  # of a block, on average, so that few partitions need two
 _HELD_SHARE = 0.25  # of the room, for rows. Larger writes are no quicker.

@@ -125,7 +125,7 @@ def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
     specification.estimator.check_exported()
     if len(request.formulas) > 1:
         specification.estimator.check_shared()
-    with open_plan(request, specification) as plan:
+    with open_plan(request, specification, kept=request.keep) as plan:
         columns = sample_columns(plan.runner, request.keep, request.out)
         table = sample_table(
             plan.runner, (sampled := take_sample(plan)).sample, columns, plan.journal.decisions.seed

@@ -1,9 +1,11 @@
-"""Step 1, plan: everything that a job needs. Only a formula's transforms make it read any rows."""
+"""Step 1, plan: everything that a job needs. It reads rows only for transforms, or to copy them."""
 
 import contextlib
 import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from streamsub.output import check_writable
 from streamsub.pipeline.decisions import Journal
 from streamsub.pipeline.specification import Specification
 from streamsub.sources import Source
+from streamsub.sources.opening import Wanted
 
 _SEED_BITS = 32  # short enough to copy by hand
 
@@ -49,49 +52,47 @@ class Plan:
 
 @contextlib.contextmanager
 def open_plan(
-    request: Request, specification: Specification, candidates: Sequence[str] = (), alone: bool = False
+    request: Request,
+    specification: Specification,
+    candidates: Sequence[str] = (),
+    alone: bool = False,
+    kept: Sequence[str] | None = (),
 ) -> Iterator[Plan]:
-    """`alone` says that the job is the fit of one model."""
+    """`alone` says that the job is the fit of one model. `kept` are further columns; None is all."""
     options, progress = request.options, Progress(request.options.quiet)
+    parse = partial(_parse, request, specification, candidates, alone)
+    texts = [*request.formulas, *candidates, options.weights, options.cluster, request.folds]
+
+    def check_outputs(source: Source) -> None:
+        for location in filter(None, (request.out, request.report)):
+            check_writable(location, [*source.roots, *source.file_names])
+
+    def rehearse(source: Source) -> None:
+        check_outputs(source)
+        parse(source)
+
+    @cache
+    def saved() -> SavedState:
+        return stack.enter_context(contextlib.closing(SavedState(str(options.state))))
+
     with contextlib.ExitStack() as stack:
         with progress.stage("plan"):
-            source, where, executor = stack.enter_context(open_data(request.data, options, request.client))
-            weights = None if options.weights is None else parse_weights(options.weights, source.columns)
-            names = specification.covariance.clusters
-            names = (str(options.cluster),) if options.cluster in source.columns else names
-            clusters = tuple(parse_identifier(each, source.columns) for each in names)
-            folds = (
-                parse_identifier(request.folds, source.columns) if isinstance(request.folds, str) else None
+            wanted = Wanted([each for each in texts if isinstance(each, str)], kept, rehearse=rehearse)
+            source, where, executor = stack.enter_context(
+                open_data(request.data, options, request.client, wanted, saved if options.state else None)
             )
-            identifiers = (*clusters, *filter(None, [folds]))
-            taken = [name for each in (*identifiers, *filter(None, [weights])) for name in each.node.columns]
-            declared = options.level_order == "declared"
-            parsed = [
-                parse_formula(text, specification.family, source.columns, source.groups, taken, declared)
-                for text in (*request.formulas, *candidates)
-            ]
-            _check_together(parsed, bool(candidates))
-            formulas = [with_every_term(parsed)] if candidates else parsed
-            if absorbed := [each for formula in parsed for each in formula.absorbed]:
-                specification.check_absorbed(alone and len(parsed) == 1)
-                if specification.family.absorbs:
-                    identifiers += tuple(absorbed)
-                else:
-                    formulas = [formulas[0].with_dummies(absorbed)]
+            parsed, formulas, weights, identifiers, clusters, folds = parse(source)
             row_filter = _row_filter(formulas, source, where, weights, identifiers, specification)
             if not source.chunks:
                 reason = "No row can match the filter" if source.rows else "There are no rows"
                 raise DataError(f"{reason} in {source.label}.")
-            for location in filter(None, (request.out, request.report)):
-                check_writable(location, [*source.roots, *source.file_names])
+            check_outputs(source)
             state = State()
             if options.state is not None:
                 chosen = (specification.sampler.method.name, specification.estimator.name)
-                state = SavedState(
-                    options.state,
-                    digest(options.defining(), chosen, formulas, request.priors, row_filter.meanings),
+                state = saved().of(
+                    digest(options.defining(), chosen, formulas, request.priors, row_filter.meanings)
                 )
-            stack.callback(state.close)
             runner = Runner(source.for_reading(row_filter.columns), row_filter, executor, state, progress)
             learnt = learn_transforms(runner, digest(options.where, options.weights))
             formulas, parsed = ([each.with_states(learnt) for each in group] for group in (formulas, parsed))
@@ -107,6 +108,42 @@ def open_plan(
             specification, formulas, listed, priors / priors.sum(), warnings, runner, journal, clusters, folds
         )
         state.tidy()
+
+
+class _Parsed(NamedTuple):
+    written: list[Formula]
+    formulas: list[Formula]  # those that are fitted
+    weights: Variable | None
+    identifiers: tuple[Variable, ...]
+    clusters: tuple[Variable, ...]
+    folds: Variable | None
+
+
+def _parse(
+    request: Request, specification: Specification, candidates: Sequence[str], alone: bool, source: Source
+) -> _Parsed:
+    options = request.options
+    weights = None if options.weights is None else parse_weights(options.weights, source.columns)
+    names = specification.covariance.clusters
+    names = (str(options.cluster),) if options.cluster in source.columns else names
+    clusters = tuple(parse_identifier(each, source.columns) for each in names)
+    folds = parse_identifier(request.folds, source.columns) if isinstance(request.folds, str) else None
+    identifiers = (*clusters, *filter(None, [folds]))
+    taken = [name for each in (*identifiers, *filter(None, [weights])) for name in each.node.columns]
+    declared = options.level_order == "declared"
+    parsed = [
+        parse_formula(text, specification.family, source.columns, source.groups, taken, declared)
+        for text in (*request.formulas, *candidates)
+    ]
+    _check_together(parsed, bool(candidates))
+    formulas = [with_every_term(parsed)] if candidates else parsed
+    if absorbed := [each for formula in parsed for each in formula.absorbed]:
+        specification.check_absorbed(alone and len(parsed) == 1)
+        if specification.family.absorbs:
+            identifiers += tuple(absorbed)
+        else:
+            formulas = [formulas[0].with_dummies(absorbed)]
+    return _Parsed(parsed, formulas, weights, identifiers, clusters, folds)
 
 
 def _check_together(formulas: Sequence[Formula], candidates: bool) -> None:

@@ -8,6 +8,7 @@ import re
 import secrets
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 from pyarrow import fs
@@ -15,7 +16,7 @@ from pyarrow import fs
 from streamsub import cleanup
 from streamsub.errors import OutputError
 from streamsub.output import Stream, keep_mode, target_of, writing
-from streamsub.prediction.parquet import is_marked, read_parquet, write_parquet
+from streamsub.prediction.formats import Parquet, file_format
 from streamsub.sources import Source
 from streamsub.sources.locations import Place, is_url
 
@@ -27,15 +28,15 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 @contextlib.contextmanager
-def open_destination(location: str, source: Source, parts: int) -> Iterator["Destination"]:
+def open_destination(location: str, source: Source, schema: pa.Schema, parts: int) -> Iterator["Destination"]:
     """Fails at once if the place cannot be used. Whatever is not published is removed, also on a signal."""
     if isinstance(target_of(location), Stream):
         raise OutputError(
             f"{location} is an open stream, and predictions cannot be written to one. Name a directory or a "
-            ".parquet file that no stream is redirected to."
+            ".parquet or .csv file that no stream is redirected to."
         )
     with writing(location):
-        destination = Destination(location, parts)
+        destination = Destination(location, schema, parts)
         destination.check(source)
     with cleanup.finally_(destination.discard):
         with writing(location):
@@ -44,31 +45,33 @@ def open_destination(location: str, source: Source, parts: int) -> Iterator["Des
 
 
 class Destination:
-    """A directory of parts, or one file where the name ends in .parquet."""
+    """A directory of parts, or one file where the name ends in .parquet or .csv."""
 
-    def __init__(self, location: str, parts: int) -> None:
-        self._location = location
+    def __init__(self, location: str, schema: pa.Schema, parts: int) -> None:
+        self._location, self._schema = location, schema
         target = Place.of(location)
         if not target.url:
             target = Place(target.shown, os.path.realpath(target.path))
         self._target, self._found = target, target.info().type
-        named_as_file = target.shown.lower().endswith(_PARQUET) and not location.endswith("/")
-        self._single = named_as_file and self._found != fs.FileType.Directory
+        is_directory = location.endswith("/") or self._found == fs.FileType.Directory
+        named = None if is_directory else file_format(target.shown)
+        self._single, self.format = named is not None, named or Parquet()
         token, digits = secrets.token_hex(4), max(5, len(str(parts)))
         self._names = [f"part-{number:0{digits}d}-streamsub-{token}.parquet" for number in range(parts)]
         self._beside = self._single or not (target.url or self._must_stay())
         home = target.parent() if self._beside else target
         stage = home.child(f".{target.name[:50]}.{token}.partial")
-        self._stage = Place(target.shown, stage.path, stage.url)
+        self._stage = replace(stage, shown=target.shown)
         self._unconfirmed: list[Place] = []
 
     @property
     def parts(self) -> list[Place]:
         """The files for the tasks to write. Messages call them by the name that the user gave."""
         staged = map(self._stage.child, self._names)
-        return [Place(self._target.shown, place.path, place.url) for place in staged]
+        return [replace(place, shown=self._target.shown) for place in staged]
 
     def check(self, source: Source) -> None:
+        self.format.check(self._schema)
         target, shown = self._target.resolved, self._target.shown
         roots = [_real(root) for root in source.roots]
         files = [_real(name) for name in source.file_names] if roots else []
@@ -86,7 +89,9 @@ class Destination:
                         "with the predictions. Name another directory."
                     )
         elif self._found != fs.FileType.NotFound and not (
-            self._single and self._found == fs.FileType.File and is_marked(self._target)
+            self._single
+            and self._found == fs.FileType.File
+            and self.format.is_earlier(self._target, self._schema)
         ):
             raise OutputError(
                 f"{shown} exists, and is not an earlier set of predictions. Remove it, or give another name."
@@ -99,13 +104,13 @@ class Destination:
         stage.request(lambda: stage.filesystem.create_dir(stage.path))
         _touch(stage.child(_SUCCESS))
 
-    def publish(self, sizes: Sequence[int], schema: pa.Schema) -> None:
+    def publish(self, sizes: Sequence[int]) -> None:
         with writing(self._location):
             staged = {info.base_name: info.size for info in _listing(self._stage)}
             if [staged.get(name) for name in self._names] != list(sizes):
                 raise OSError("some parts did not arrive. Every worker must see the same directory")
             if self._single:
-                self._publish_file(schema)
+                self._publish_file()
                 return
             with cleanup.publishing:
                 if not self._swap():
@@ -137,11 +142,9 @@ class Destination:
             (own if ours else others).append(name)
         return own, others
 
-    def _publish_file(self, schema: pa.Schema) -> None:
-        whole = self.parts[0]
-        if len(self._names) > 1:
-            whole = self._stage.child("whole.parquet")
-            whole.request(lambda: write_parquet(whole, schema, read_parquet(self.parts)))
+    def _publish_file(self) -> None:
+        joined = self._stage.child("whole")
+        whole = joined.request(lambda: self.format.join(self.parts, joined, self._schema))
         if not whole.url:
             keep_mode(self._target.path, whole.path)
         with cleanup.publishing:

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict, get_args
 
 from streamsub.errors import UsageError
 from streamsub.options import Options, hints, parse_options
+from streamsub.options.definitions import DATA_OPTIONS
 from streamsub.paths import without_file_scheme
 
 # The command's help needs these names before anything slow is imported. A test holds them to `kinds`.
@@ -15,7 +16,7 @@ KindName = Literal["mean", "linear", "class"]
 Unseen = Literal["error", "null"]
 KINDS, UNSEEN = get_args(KindName), get_args(Unseen)
 # Those that predicting shares with fitting.
-PREDICT_OPTIONS = ("where", "threads", "memory_limit", "scheduler", "quiet")
+PREDICT_OPTIONS = ("where", "threads", "memory_limit", "scheduler", "quiet", *DATA_OPTIONS)
 
 
 class PredictKeywords(TypedDict, total=False):
@@ -29,6 +30,15 @@ class PredictKeywords(TypedDict, total=False):
     scheduler: str | None
     client: Any
     quiet: bool | None
+    table_version: int | str | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    na_values: str | Sequence[str | float] | None
+    text_columns: str | Sequence[str] | None
+    date_format: str | None
+    storage_options: Mapping[str, Any] | None
+    filesystem: Any
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ from streamsub.families import make_family
 from streamsub.families.base import Family
 from streamsub.model_file.records import reporting_damage, require
 from streamsub.model_file.schema import AbsorbedFactor, DesignVariable, FitRecord, Level
+from streamsub.prediction.kept import kept_column
 from streamsub.sources import Column, Source
+from streamsub.sources.opening import Wanted
 from streamsub.sources.partitions import as_number
 
 # A sum this far below the sizes of its terms is rounding error.
@@ -101,6 +103,26 @@ def restore(record: FitRecord, source: Source) -> Restored:
     return Restored(
         model, inputs, coefficients, dropped, unknown & ~dropped, list(dict.fromkeys(caveats)), absorbed
     )
+
+
+def wanted_by(record: FitRecord, more: Iterable[object] = (), kept: Sequence[str] = ()) -> Wanted:
+    """`more` has further expressions, or None."""
+    entries = [record.design.variables[number] for number in sorted(_needed(record))]
+    absorbed = record.absorbed.factors if record.absorbed else ()
+    levels = {x.source: x.levels for x in entries} | {x.source: x.levels for x in absorbed}
+    texts = [*levels, *more]
+    factors = [
+        re.sub(r"""^C\(\s*(`[^`]*`|[^,)]*).*""", r"\1", source).strip("` ")
+        for source, own in levels.items()
+        if own and isinstance(own[0], str) and not re.match(r"\d{4}-\d\d-\d\d", own[0])
+    ]
+
+    def rehearse(source: Source) -> None:
+        restore(record, source)
+        for name in kept:
+            kept_column(name, source)
+
+    return Wanted([each for each in texts if isinstance(each, str)], kept, factors, rehearse)
 
 
 def _identifier(factor: AbsorbedFactor, source: Source) -> Variable:

@@ -20,11 +20,11 @@ from streamsub.execution.passes import Tally, batch_rows
 from streamsub.execution.progress import Progress, log
 from streamsub.model_file.schema import AverageRecord, FitRecord
 from streamsub.prediction.destination import open_destination
+from streamsub.prediction.formats import GROUP_BYTES
 from streamsub.prediction.kept import kept_column
-from streamsub.prediction.parquet import GROUP_BYTES
 from streamsub.prediction.predictor import OUTSIDE, Predictor
 from streamsub.prediction.request import PredictionRequest
-from streamsub.prediction.restore import Restored, restore
+from streamsub.prediction.restore import Restored, restore, wanted_by
 from streamsub.prediction.tasks import Part, PredictionPlan, compute_part, write_part
 from streamsub.sources import Chunk, Source, locations
 
@@ -40,7 +40,11 @@ def predict(
     options, counts, result = request.options, Counter[str](), None
     # The stage outlives the executor, so that no task is still writing when it is removed.
     with contextlib.ExitStack() as outputs:
-        with open_data(data, options, request.client) as (source, where, executor):
+        with open_data(data, options, request.client, wanted_by(record, kept=request.keep)) as (
+            source,
+            where,
+            executor,
+        ):
             restored = restore(record, source)
             plan = _plan(Predictor.of(restored, record, request), source, where, request.keep)
             runs = _runs(source.chunks)
@@ -50,10 +54,17 @@ def predict(
             if request.out is None:
                 result = _gather(run(compute_part, list(map(Part, runs))), plan)
             else:
-                destination = outputs.enter_context(open_destination(request.out, source, len(runs)))
-                sizes = list(run(write_part, list(map(Part, runs, destination.parts))))
+                destination = outputs.enter_context(
+                    open_destination(request.out, source, plan.schema, len(runs))
+                )
+                sizes = list(
+                    run(
+                        functools.partial(write_part, destination.format),
+                        list(map(Part, runs, destination.parts)),
+                    )
+                )
         if request.out is not None:
-            destination.publish(sizes, plan.schema)
+            destination.publish(sizes)
             log.info(
                 f"Wrote {counts['rows']:,} rows to {locations.redact(request.out)}"
                 + (f"; {counts['missing']:,} are null for a missing input." if counts["missing"] else "."),

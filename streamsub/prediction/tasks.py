@@ -12,7 +12,7 @@ from streamsub.design.row_filter import RowFilter
 from streamsub.execution.executor import checkpoint
 from streamsub.execution.passes import batch_rows
 from streamsub.output import writing
-from streamsub.prediction.parquet import write_parquet
+from streamsub.prediction.formats import FileFormat
 from streamsub.prediction.predictor import Predictor
 from streamsub.sources import Chunk, Column, locations
 from streamsub.sources.columns import conform, make_batch, schema_of
@@ -47,14 +47,14 @@ def compute_part(plan: PredictionPlan, part: Part) -> tuple[pa.Table, Counter[st
     return pa.Table.from_batches(list(_batches(plan, part, counts)), plan.schema), counts
 
 
-def write_part(plan: PredictionPlan, part: Part) -> tuple[int, Counter[str]]:
+def write_part(format: FileFormat, plan: PredictionPlan, part: Part) -> tuple[int, Counter[str]]:
     """The size of the file, and the counts of rows."""
     place = part.place
     assert place is not None
 
     def attempt() -> tuple[int, Counter[str]]:
         counts: Counter[str] = Counter()
-        return write_parquet(place, plan.schema, _batches(plan, part, counts)), counts
+        return format.write(place, plan.schema, _batches(plan, part, counts)), counts
 
     with writing(place.url or place.shown):
         return place.request(attempt)

@@ -9,7 +9,7 @@ from typing import Any
 
 from streamsub.errors import UsageError
 from streamsub.report.tables import Page, Table
-from streamsub.text import printable
+from streamsub.text import printable, spreadsheet_text
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]<>|&~#!$@^]|:(?=//)|(?<=www)\.|^[-+=]|(?<=^\d)[.)](?= )")
 _FIGURE = re.compile(r"\(?-?[\d,]*\.?\d+(e[-+]\d+)?\)? ?|-")
@@ -25,8 +25,6 @@ _LATEX_SIGNS = {
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
 }
-# A spreadsheet takes these for a formula, a number, a date or a truth value, and drops a leading apostrophe.
-_NOT_TEXT = re.compile(r"""\s*([-=+@'"＝＋－＠]|[($€£.]?\d[\d\s.,:/%)eE+-]*$|(?i:true|false)\s*$)""")  # noqa: RUF001
 
 
 def _markdown(text: str) -> str:
@@ -73,10 +71,6 @@ def as_latex(page: Page) -> str:
         for each in page.tables
     ]
     return "\n\n".join([*facts, *tables, *map(_latex, page.remarks)])
-
-
-def spreadsheet_text(text: str) -> str:
-    return "'" + text if _NOT_TEXT.match(text := printable(text)) else text
 
 
 def as_csv(page: Page) -> str:

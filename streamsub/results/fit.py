@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, TypeAlias, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -336,6 +336,15 @@ class Fit(Result):
         scheduler: str | None = None,
         client: Any = None,
         quiet: bool | None = None,
+        table_version: int | str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        na_values: str | Sequence[str | float] | None = None,
+        text_columns: str | Sequence[str] | None = None,
+        date_format: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        filesystem: Any = None,
         **unknown: object,  # answered with advice; the overloads let a type checker reject them
     ) -> np.ndarray | pd.DataFrame | None:
         """Predict for data of any size, in the order of its rows. A row with a missing input gets null.
@@ -345,7 +354,7 @@ class Fit(Result):
         data
             Anything that `fit` reads. It needs the formula's columns, but no response or weights.
         out
-            A directory or a .parquet file to stream the predictions to. Nothing is returned then.
+            A directory, or a .parquet or .csv file, to stream the predictions to. Nothing is returned then.
             Otherwise the result is a NumPy array, or a DataFrame with `interval` or `keep`.
         kind
             "mean" (softmax: each class's probability; SVM: the decision value), "linear" or "class".
@@ -358,7 +367,7 @@ class Fit(Result):
         where
             Only the rows where this holds. The fit's own filter is not applied.
         threads, memory_limit, scheduler, client, quiet
-            As in `fit`.
+            As in `fit`. So are the options on how to read the data, from `table_version` on.
 
         Examples
         --------
@@ -393,6 +402,15 @@ class Fit(Result):
         scheduler: str | None = None,
         client: Any = None,
         quiet: bool | None = None,
+        table_version: int | str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        na_values: str | Sequence[str | float] | None = None,
+        text_columns: str | Sequence[str] | None = None,
+        date_format: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        filesystem: Any = None,
         **unknown: NoReturn,  # answered with advice
     ) -> Evaluation:
         """Score the model on data of any size, in one read: deviance, Gini, AUC, lift, and actual against
@@ -409,7 +427,7 @@ class Fit(Result):
         unseen
             For a level that the fit never saw: "error", or "null" to leave its rows out.
         threads, memory_limit, scheduler, client, quiet
-            As in `fit`.
+            As in `fit`. So are the options on how to read the data, from `table_version` on.
 
         Examples
         --------
@@ -436,6 +454,15 @@ class Fit(Result):
         scheduler: str | None = None,
         client: Any = None,
         quiet: bool | None = None,
+        table_version: int | str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        na_values: str | Sequence[str | float] | None = None,
+        text_columns: str | Sequence[str] | None = None,
+        date_format: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        filesystem: Any = None,
         **unknown: NoReturn,  # answered with advice
     ) -> MarginalEffects:
         """Each column's effect on the mean, averaged over the rows of the data, in one read.

@@ -1,30 +1,53 @@
-"""Parquet, Zarr and in-memory tables as planned chunks of Arrow columns."""
+"""Files, tables and queries as planned chunks of Arrow columns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from streamsub.sources import memory, unsupported
+from streamsub.errors import UsageError
+from streamsub.options.definitions import CSV_OPTIONS
+from streamsub.sources import csv, memory, unsupported
 from streamsub.sources.base import Bounds, Chunk, Column, Kind, Mapper, MayMatch, Prune, Source
-from streamsub.sources.parquet import planning as parquet_planning
-from streamsub.sources.zarr import group as zarr_group
+from streamsub.sources.opening import Opening
+from streamsub.sources.parquet import planning as parquet
+from streamsub.sources.streams import planning as streams
+from streamsub.sources.tables import dataset, delta, iceberg
+from streamsub.sources.zarr import group as zarr
 
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
 
-# The first format that accepts the data plans it.
-FORMATS: list[tuple[Callable[[Any], bool], Callable[[Any, Mapper, Prune | None], Source]]] = [
-    (zarr_group.accepts, zarr_group.plan),
-    (memory.accepts, memory.plan),
-    (parquet_planning.accepts, parquet_planning.plan),
+
+class Format(NamedTuple):
+    accepts: Callable[[Opening], bool]
+    plan: Callable[[Opening], Source]
+    name: str = ""
+    options: tuple[str, ...] = ()  # that no other data takes
+
+
+# The first that accepts the data plans it.
+FORMATS = [
+    Format(zarr.accepts, zarr.plan),
+    Format(memory.accepts, memory.plan),
+    Format(delta.accepts, delta.plan, "Delta", ("table_version",)),
+    Format(iceberg.accepts, iceberg.plan, "Iceberg", ("table_version",)),
+    Format(dataset.accepts, dataset.plan),
+    Format(streams.accepts, streams.plan),
+    Format(csv.accepts, csv.plan, "CSV", CSV_OPTIONS),
+    Format(parquet.accepts, parquet.plan),
 ]
 
 
-def open_source(data: Any, *, mapper: Mapper = map, prune: Prune | None = None) -> Source:
-    """Plan a data set from its metadata, without reading any rows.
-
-    `mapper` runs the check of access and the reads of Parquet footers. `prune` is called once with the
-    unified columns, and rows that its test of bounds rules out are left out of the chunks.
-    """
-    for accepts, plan in () if unsupported.is_gridded(data) else FORMATS:
-        if accepts(data):
-            return plan(data, mapper, prune)
+def open_source(data: Any, **context: Any) -> Source:
+    """Plan a data set, with the fields of `Opening`. Only a format that must be copied reads any rows."""
+    opening = Opening(data, **context)
+    for each in () if unsupported.is_gridded(data) else FORMATS:
+        if each.accepts(opening):
+            _refuse_idle_options(each, opening)
+            return each.plan(opening)
     raise unsupported.refusal(data)
+
+
+def _refuse_idle_options(chosen: Format, opening: Opening) -> None:
+    for name in (name for each in FORMATS for name in each.options if name not in chosen.options):
+        if getattr(opening.options, name) is not None:
+            owners = " or ".join(each.name for each in FORMATS if name in each.options)
+            raise UsageError(f"{name} is for {owners} data, which this is not. Leave it out.")

@@ -26,7 +26,7 @@ class AccessCheck:
                     continue
                 reason = "it does not exist there"
             except Exception as error:  # file systems are plug-ins, with errors of their own
-                reason = explain(error, place.url)
+                reason = explain(error, place.url, place.store)
             advice = (
                 "Workers use their own environment, so give them the store's credentials and endpoint."
                 if place.url

@@ -42,6 +42,10 @@ class Listing:
     hidden: tuple[Place, ...]  # Parquet files that were passed over for their names
     stores: tuple[Place, ...]  # Zarr stores among the files
 
+    def directory_of(self, entry: Entry) -> str:
+        """The part of its path that may hold partition keys."""
+        return os.path.dirname(entry.place.resolved[len(self.top) :])
+
 
 def discover(locations: Sequence[str]) -> Listing:
     """Each file once: in the order named, and in order of path within a directory or glob."""

@@ -44,7 +44,7 @@ class OpenFile:
         filesystem = place.filesystem
         if isinstance(filesystem, pafs.PyFileSystem):
             # fsspec's file objects read ahead, and serve one thread at a time.
-            self._fsspec = filesystem.handler.fs
+            self._fsspec = getattr(filesystem.handler, "fs", None)
         self.size, self.stamp = place.request(self._open_remote)
         self.touched = 0
 

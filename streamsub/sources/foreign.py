@@ -14,6 +14,7 @@ from streamsub.sources.locations import Place
 PARQUET_SUFFIX = re.compile(r"\.(parquet|parq|pqt|pq)$", re.IGNORECASE)
 
 _COMPRESSED = r"gz|zst|bz2|xz|lz4|snappy|deflate"
+_CSV = "csv|tsv|psv|tab|txt"
 _MOST_NAMED = 8  # files that a command spells out, where a pattern could stand for them
 
 # Writers and people leave these beside data, as text or JSON.
@@ -40,7 +41,7 @@ class Format:
 
 # DuckDB streams, so it suits the formats that may be larger than memory.
 _FORMATS = (
-    Format("CSV", "csv|tsv|psv|tab|txt", "duckdb", "read_csv", "duckdb"),
+    Format("CSV", _CSV, "duckdb", "read_csv", "duckdb"),
     Format("JSON", "json|jsonl|ndjson", "duckdb", "read_json", "duckdb"),
     Format("Excel", "xlsx|xlsm", "pandas", "read_excel", "openpyxl"),
     Format("Excel", "xls", "pandas", "read_excel", "xlrd"),
@@ -72,6 +73,10 @@ def format_of(name: str) -> Format | None:
     return _PART if re.fullmatch(_PART.suffixes, name) else None
 
 
+def is_csv(name: str) -> bool:
+    return re.search(rf"\.({_CSV})(\.(gz|zst|bz2|xz|lz4|zip))?$", name, re.IGNORECASE) is not None
+
+
 def is_named_like_data(name: str) -> bool:
     """Whether the name suggests rows, and not the paperwork beside them."""
     paperwork = name.startswith(("_", ".")) or _PAPERWORK.match(name)
@@ -98,7 +103,7 @@ def conversion_advice(places: Sequence[Place]) -> str:
         )
         for kind, some in by_format.items()
     )
-    text = f"{found}, and only Parquet and Zarr are read."
+    text = f"{found}, and the data must be all Parquet, all CSV, or one Zarr store."
     convertible = {kind: some for kind, some in by_format.items() if kind.library}
     if others := [p.shown for kind, some in by_format.items() if not kind.library for p in some]:
         text += f" {'Unpack or convert' if _ARCHIVE in by_format else 'Convert'} {listing(others, 3)} first."

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from streamsub.errors import DataError, UsageError
 from streamsub.sources.arrays import arrow_type, common_length, member_names, split_columns, to_arrow
-from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Role, Source
+from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Role, Source
 from streamsub.sources.columns import (
     check_readable,
     classify,
@@ -30,28 +30,27 @@ from streamsub.sources.columns import (
 )
 from streamsub.sources.decimals import EXACT_BELOW
 from streamsub.sources.declarations import Declared, declarations, unsorted_levels
+from streamsub.sources.libraries import is_a
 from streamsub.sources.objects import convert_objects, object_types
+from streamsub.sources.opening import Opening
 
 LABEL = "the table in memory"
 
 _CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, ArithmeticError)
 
 
-def _is_a(data: Any, module: str, name: str) -> bool:
-    """isinstance, without importing a library that the caller has not."""
-    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name, ()))
-
-
-def accepts(data: Any) -> bool:
+def accepts(opening: Opening) -> bool:
+    data = opening.data
     return (
         isinstance(data, pa.Table | pa.RecordBatch | Mapping)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)
-        or _is_a(data, "pandas", "DataFrame")
-        or _is_a(data, "polars", "DataFrame")
+        or is_a(data, "pandas", "DataFrame")
+        or is_a(data, "polars", "DataFrame")
     )
 
 
-def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
+def plan(opening: Opening, label: str = LABEL) -> Source:
+    data, prune = opening.data, opening.prune
     arrays: dict[str, Any] = {}
     columns: dict[str, Column] = {}
     members: dict[str, tuple[str, int]] = {}
@@ -64,32 +63,32 @@ def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
         if isinstance(values, np.ndarray) and values.ndim == 2:
             names = groups[name] = member_names(name, values.shape[1])
             members |= {member: (name, number) for number, member in enumerate(names)}
-        column = _describe(name, values, Declared(Role.INDEX) if name in index else declared.get(name))
+        column = _describe(name, values, Declared(Role.INDEX) if name in index else declared.get(name), label)
         for one in names:
-            repeated = one in columns and f"Column {one!r} appears more than once in {LABEL}. Rename one."
+            repeated = one in columns and f"Column {one!r} appears more than once in {label}. Rename one."
             columns[one] = replace(column, name=one, problem=repeated or column.problem)
     for name, values in [each for owner in arrays.items() for each in _struct_fields(*owner)]:
         if name not in columns:
-            arrays[name], columns[name] = values, _describe(name, values, Declared(Role.FIELD))
+            arrays[name], columns[name] = values, _describe(name, values, Declared(Role.FIELD), label)
     if not columns:
         raise DataError("The table has no columns. Check how it was built.")
 
-    rows = common_length({name: len(values) for name, values in arrays.items()}, LABEL)
+    rows = common_length({name: len(values) for name, values in arrays.items()}, label)
     if prune:
         prune(columns)
-    chunks = [MemoryChunk(arrays, members, a, a, b - a) for a, b in spans(rows, CHUNK_ROWS)]
+    chunks = [MemoryChunk(arrays, members, a, a, b - a, label) for a, b in spans(rows, CHUNK_ROWS)]
     types = partial(_arrow_types, arrays)
-    return Source(LABEL, "memory", columns, chunks, 0, rows, groups, cheap_versions=False, stored_types=types)
+    return Source(label, "memory", columns, chunks, 0, rows, groups, cheap_versions=False, stored_types=types)
 
 
 def _struct_fields(name: str, values: Any) -> Iterator[tuple[str, Any]]:
     """At any depth. They share the struct's memory."""
     members: list[tuple[str, Any]] = []
-    if _is_a(values, "pandas.arrays", "ArrowExtensionArray"):
+    if is_a(values, "pandas.arrays", "ArrowExtensionArray"):
         values = values.__arrow_array__()
     if isinstance(values, pa.Array | pa.ChunkedArray) and pa.types.is_struct(values.type):
         members = list(zip((each.name for each in values.type), values.flatten(), strict=True))
-    elif _is_a(values, "polars", "Series") and str(values.dtype).startswith("Struct"):
+    elif is_a(values, "polars", "Series") and str(values.dtype).startswith("Struct"):
         members = [(each, _sliceable(each, values.struct.field(each))) for each in values.struct.fields]
     for own, member in members:
         yield f"{name}.{own}", member
@@ -105,14 +104,14 @@ def _items(data: Any) -> list[tuple[str, Any]]:
         return list(zip(data.schema.names, data.columns, strict=True))
     if isinstance(data, np.ndarray):
         return [(name, data[name]) for name in data.dtype.names or ()]
-    if _is_a(data, "polars", "DataFrame"):
+    if is_a(data, "polars", "DataFrame"):
         return [(series.name, series) for series in data.get_columns()]
     return [(str(name), values) for name, values in data.items()]
 
 
 def _named_index(data: Any) -> dict[str, Any]:
     """The levels of a DataFrame's index that have names of their own, which Parquet would store."""
-    if not _is_a(data, "pandas", "DataFrame"):
+    if not is_a(data, "pandas", "DataFrame"):
         return {}
     taken = set(map(str, data.columns))
     return {
@@ -124,15 +123,15 @@ def _named_index(data: Any) -> dict[str, Any]:
 
 def _sliceable(name: str, values: Any) -> Any:
     """The values as something that `[start:stop]` takes a view of, by position."""
-    if _is_a(values, "polars", "Series"):
+    if is_a(values, "polars", "Series"):
         # Arrow has no integers of 128 bits. Past 38 digits they are left, and refused if they are used.
         wide = str(values.dtype).endswith("Int128") and max(values.max() or 0, -(values.min() or 0)) < 10**38
         return values.cast(sys.modules["polars"].Decimal(38, 0)) if wide else values
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
-    if _is_a(values, "pandas", "Series") or _is_a(values, "pandas", "Index"):
+    if is_a(values, "pandas", "Series") or is_a(values, "pandas", "Index"):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    if _is_a(values, "pandas.api.extensions", "ExtensionArray"):
+    if is_a(values, "pandas.api.extensions", "ExtensionArray"):
         return values
     try:
         array = np.asanyarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
@@ -149,11 +148,11 @@ def _sliceable(name: str, values: Any) -> Any:
     return array
 
 
-def _describe(name: str, values: Any, declared: Declared | None) -> Column:
+def _describe(name: str, values: Any, declared: Declared | None, label: str) -> Column:
     declared = declared or Declared()
     types, found = _stored_types(values)
     if (unified := common_type(types) if types else None) is None:
-        problem = f"Column {name!r} of {LABEL} holds {found} values. Convert it to numbers or to text."
+        problem = f"Column {name!r} of {label} holds {found} values. Convert it to numbers or to text."
         return Column(name, Kind.OTHER, pa.null(), problem=problem, role=declared.role)
     kind, held = unified
     counted = isinstance(values, pa.Array | pa.ChunkedArray) and kind is not Kind.CATEGORY
@@ -163,7 +162,7 @@ def _describe(name: str, values: Any, declared: Declared | None) -> Column:
         held,
         values.null_count if counted else None,
         zone_problem(name, held),
-        storage=storage_of(types, held, f"whole numbers and fractions in {LABEL}"),
+        storage=storage_of(types, held, f"whole numbers and fractions in {label}"),
         role=declared.role,
     )
     if pa.types.is_timestamp(held) and declared.zone not in (None, held.tz):
@@ -197,7 +196,7 @@ def _stored_types(values: Any) -> tuple[list[pa.DataType], str]:
 def _to_arrow(values: Any) -> pa.Array:
     if isinstance(values, np.ndarray):
         return to_arrow(values)
-    if _is_a(values, "polars", "Series"):
+    if is_a(values, "polars", "Series"):
         values = values.to_arrow()
     elif not isinstance(values, pa.Array | pa.ChunkedArray):
         if hasattr(values, "categories"):  # as text, since Arrow has no type for mixed or interval levels
@@ -242,6 +241,7 @@ class MemoryChunk:
     offset: int  # of the first row in `arrays`
     first_row: int
     rows: int
+    file: str
 
     @property
     def key(self) -> str:
@@ -260,10 +260,6 @@ class MemoryChunk:
             else:
                 digest.update(pickle.dumps(values))
         return digest.hexdigest()[:16]
-
-    @property
-    def file(self) -> str:
-        return LABEL
 
     def reader_bytes(self, columns: Sequence[Column]) -> int:
         return 0
@@ -290,7 +286,8 @@ class MemoryChunk:
                     arrays.append(_column(values, column.type))
                 except _CONVERSION_ERRORS as error:
                     raise DataError(
-                        f"Cannot read column {column.name!r} of {LABEL}: {error}. Give its values one type."
+                        f"Cannot read column {column.name!r} of {self.file}: {error}. Give its values one "
+                        "type."
                     ) from error
             yield make_batch(arrays, schema, stop - start)
 
@@ -299,4 +296,4 @@ class MemoryChunk:
         return {name: _detached(values[rows]) for name, values in self.arrays.items()}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MemoryChunk, (self._own_rows(), self.members, 0, self.first_row, self.rows)
+        return MemoryChunk, (self._own_rows(), self.members, 0, self.first_row, self.rows, self.file)

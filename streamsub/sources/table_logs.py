@@ -2,21 +2,25 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pyarrow.fs as pafs
 
 from streamsub.errors import DataError
 from streamsub.sources.locations import Place
 
-_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
+DELTA, ICEBERG = "a Delta", "an Iceberg"
+_LOGS = {"_delta_log": DELTA, ".hoodie": "a Hudi"}
 _ICEBERG_LOG = re.compile(r"(^|/)metadata/[^/]*\.metadata\.json(\.gz)?$")
 
 
 def _refusal(root: Place, kind: str) -> DataError:
+    advice = "Name the table itself, alone, and choose rows with where."
+    if kind == _LOGS[".hoodie"]:
+        advice = "Export the current version to plain Parquet, and use that."
     return DataError(
         f"{root.shown} is {kind} table. Its Parquet files include deleted and replaced rows, and only its "
-        "log says which. Export the current version to plain Parquet, and use that."
+        f"log says which. {advice}"
     )
 
 
@@ -29,10 +33,18 @@ def _kind(directory: Place) -> str | None:
                 return kind
         if directory.child("metadata").info().type == pafs.FileType.Directory:
             infos = directory.request(lambda: directory.filesystem.get_file_info(selector))
-            return "an Iceberg" if any(_ICEBERG_LOG.search(info.path) for info in infos) else None
+            return ICEBERG if any(_ICEBERG_LOG.search(info.path) for info in infos) else None
     except OSError:  # the right to read some files need not extend to their neighbours
         pass
     return None
+
+
+def is_table(locations: Sequence[str] | None, kind: str) -> bool:
+    if locations is None or len(locations) > 1:
+        return False
+    place = Place.of(locations[0])
+    with place.reading("Check the name, and that you may read it."):
+        return not place.is_http and _kind(place) == kind
 
 
 def check_above(root: Place, named: bool) -> list[str]:
@@ -54,7 +66,7 @@ def check_listing(base: Place, names: Iterable[str]) -> None:
     """Refuse a listing that has a table's log in it."""
     for name in names:
         if _ICEBERG_LOG.search(name):
-            raise _refusal(base.child(name).parent().parent(), "an Iceberg")
+            raise _refusal(base.child(name).parent().parent(), ICEBERG)
         for log in _LOGS.keys() & name.split("/"):
             raise _refusal(base.child(name[: name.index(log)] + log).parent(), _LOGS[log])
 

@@ -6,8 +6,9 @@ from typing import Any
 from streamsub.errors import UsageError
 
 _ACCEPTED = (
-    "Give a path, glob or URL (or a list of them), a Zarr store or group, an Arrow table, a pandas or Polars "
-    "DataFrame, or a dict of NumPy arrays."
+    "Give a path, glob or URL (or a list of them), a Zarr store or group, an Arrow table, dataset or "
+    "stream, a pandas, Polars or Dask frame, a DuckDB relation, a Delta or Iceberg table, or a dict of "
+    "NumPy arrays."
 )
 _AS_COLUMNS = "Give the response and the predictors by name, as in {'y': y, 'X': X} with the formula 'y ~ X'."
 _XARRAY = (
@@ -17,19 +18,13 @@ _XARRAY = (
 )
 
 
-def _write_or_collect(write: str, collect: str) -> str:
-    return f"Write it with {write} and give that path, or give {collect} if it fits in memory."
-
-
 # By top-level package and the name of a class or of one of its bases, so that nothing is imported.
 _KNOWN = {
-    ("dask", "DataFrame"): ("a Dask DataFrame", _write_or_collect(".to_parquet(path)", ".compute()")),
-    ("dask", "Series"): ("a Dask Series", "Write its whole frame with .to_parquet(path) and give that path."),
+    ("dask", "Series"): ("a Dask Series", "Give the DataFrame that holds all the columns."),
     ("dask", "Array"): (
         "a Dask array",
         "Write each array into one Zarr group with .to_zarr(path, component=name), and give that path.",
     ),
-    ("polars", "LazyFrame"): ("a Polars LazyFrame", _write_or_collect(".sink_parquet(path)", ".collect()")),
     ("polars", "Series"): (
         "a Polars Series",
         "Give the DataFrame that holds all the columns, or .to_frame().",
@@ -38,31 +33,15 @@ _KNOWN = {
         "a pandas Series",
         "Give the DataFrame that holds all the columns, or .to_frame().",
     ),
-    ("duckdb", "DuckDBPyRelation"): (
-        "a DuckDB relation",
-        _write_or_collect(".write_parquet(path)", ".to_arrow_table()"),
-    ),
-    ("duckdb", "DuckDBPyConnection"): (
-        "a DuckDB connection",
-        _write_or_collect(".sql(query).write_parquet(path)", ".sql(query).to_arrow_table()"),
-    ),
-    ("pyarrow", "Dataset"): (
-        "a pyarrow Dataset",
-        "Give the path of its Parquet files or the list in .files, or .to_table() if it fits in memory.",
-    ),
-    ("pyarrow", "Scanner"): (
-        "a pyarrow Scanner",
-        _write_or_collect("pyarrow.dataset.write_dataset(data, path, format='parquet')", ".to_table()"),
-    ),
-    ("pyarrow", "RecordBatchReader"): (
-        "a pyarrow RecordBatchReader, which can be read only once",
-        _write_or_collect("pyarrow.dataset.write_dataset(data, path, format='parquet')", ".read_all()"),
-    ),
+    ("duckdb", "DuckDBPyConnection"): ("a DuckDB connection", "Give a relation: its .sql(query)."),
     ("pyarrow", "ParquetDataset"): ("a pyarrow ParquetDataset", "Give its path, or the list in .files."),
     ("pyarrow", "ParquetFile"): ("a pyarrow ParquetFile", "Give its path."),
     ("pyarrow", "Array"): ("a pyarrow Array", _AS_COLUMNS),
     ("pyarrow", "ChunkedArray"): ("a pyarrow ChunkedArray", _AS_COLUMNS),
-    ("pyspark", "DataFrame"): ("a Spark DataFrame", _write_or_collect(".write.parquet(path)", ".toPandas()")),
+    ("pyspark", "DataFrame"): (
+        "a Spark DataFrame",
+        "Write it with .write.parquet(path) and give that path, or give .toPandas() if it fits in memory.",
+    ),
     ("xarray", "Dataset"): ("an xarray Dataset whose variables do not share their rows", _XARRAY),
     ("xarray", "DataArray"): (
         "an xarray DataArray",
@@ -81,6 +60,11 @@ def _package(kind: type) -> str:
 def _known(data: Any) -> tuple[str, str] | None:
     keys = ((_package(kind), kind.__name__) for kind in type(data).__mro__)
     return next((_KNOWN[key] for key in keys if key in _KNOWN), None)
+
+
+def is_known(data: Any) -> bool:
+    """A single column can be an Arrow stream too."""
+    return _known(data) is not None
 
 
 def is_gridded(data: Any) -> bool:

@@ -3,7 +3,11 @@
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamsub.execution.executor import Threads
+from streamsub.execution.sourcing import opened
+from streamsub.options import parse_options
 from streamsub.sources import Source, open_source
+from streamsub.sources.opening import Wanted
 
 
 def write(path, columns, **options):
@@ -59,3 +63,9 @@ def bounds_offered(data, name):
 
     open_source(data, prune=lambda columns: ([name], may_match))
     return seen
+
+
+def rows_of(data, **options):
+    """Every readable column of any data, also that which must be copied."""
+    with opened(data, parse_options(options), Threads(1), wanted=Wanted(kept=None)) as source:
+        return read_table(source, [name for name, each in source.columns.items() if not each.problem])

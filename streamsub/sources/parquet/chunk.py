@@ -59,6 +59,8 @@ class ParquetPart:
     digest: str
     footer_length: int
     layout: ColumnMap
+    first_row: int = 0  # of a copy, in the file that it was made from
+    version: str | None = None  # where the file's own stamp does not tell what its rows are
 
 
 class _FooterCache:
@@ -161,7 +163,8 @@ class ParquetChunk:
 
     @property
     def version(self) -> str:
-        return f"{self.part.stamp}-{self.part.digest}-{self.rows}"
+        part = self.part
+        return f"{part.version or f'{part.stamp}-{part.digest}'}-{self.rows}"
 
     @property
     def file(self) -> str:

@@ -50,6 +50,7 @@ class Field:
     zone_in_metadata: bool = False
     caveat: str | None = None  # follows the column's name and file in a warning
     path: tuple[str, ...] = ()  # of names, where it lies within a struct
+    id: int | None = None  # by which a table's log may know it
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,11 +166,18 @@ def _fields(reader: pq.ParquetReader) -> tuple[Field, ...]:
         leaves = range(leaf, leaf + _leaf_count(field.type))
         leaf = leaves.stop
         if not PANDAS_ROW_LABELS.fullmatch(field.name):
-            stored = Field(field.name, field.type, leaves, declared.get(field.name, Declared()))
+            stored = Field(
+                field.name, field.type, leaves, declared.get(field.name, Declared()), id=_id(field)
+            )
             fields.append(_as_declared(stored, metadata))
     # A column that has a dot in its name keeps it.
     taken = {each.name for each in fields}
     return (*fields, *(each for owner in fields for each in _struct_fields(owner) if each.name not in taken))
+
+
+def _id(field: pa.Field) -> int | None:
+    text = (field.metadata or {}).get(b"PARQUET:field_id", b"")
+    return int(text) if text.isdigit() else None
 
 
 def _struct_fields(owner: Field) -> Iterator[Field]:
@@ -178,7 +186,11 @@ def _struct_fields(owner: Field) -> Iterator[Field]:
     for member in owner.type if pa.types.is_struct(owner.type) else ():
         leaves = range(leaf, leaf := leaf + _leaf_count(member.type))
         path = (*(owner.path or [owner.name]), member.name)
-        yield (found := Field(".".join(path), member.type, leaves, Declared(Role.FIELD), path=path))
+        yield (
+            found := Field(
+                ".".join(path), member.type, leaves, Declared(Role.FIELD), path=path, id=_id(member)
+            )
+        )
         yield from _struct_fields(found)
 
 

@@ -1,5 +1,6 @@
 """The values that columns' dictionary pages list, which cost next to nothing to read."""
 
+import itertools
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -20,6 +21,13 @@ _FEWEST_BYTES = (
 
 def listed_values(columns: Sequence[Column], chunks: Sequence[ParquetChunk]) -> list[pa.Array] | None:
     """For chunks of one file, each column's entries with repeats. None if some part has no dictionary."""
+    # A CSV file has many copies.
+    found = [_listed(columns, list(own)) for _, own in itertools.groupby(chunks, lambda x: x.part.place)]
+    lists = [each for each in found if each is not None]
+    return list(map(pa.concat_arrays, zip(*lists, strict=True))) if len(lists) == len(found) else None
+
+
+def _listed(columns: Sequence[Column], chunks: Sequence[ParquetChunk]) -> list[pa.Array] | None:
     part, found = chunks[0].part, []
     groups = dict.fromkeys(group for each in chunks for group in range(each.first_group, each.stop_group))
     with part.place.reading(DAMAGED), OpenFile(part.place) as file:

@@ -36,13 +36,15 @@ def _is_model(place: Place) -> bool:
         return b"".join(file.read(2 * len(_MODEL_FILE_START)).split()).startswith(_MODEL_FILE_START)
 
 
-def passed_over_warnings(found: Listing, unread: Sequence[Entry]) -> list[str]:
-    """What a fit of the Parquet files leaves out. A file that the user named is an error."""
+def passed_over_warnings(
+    found: Listing, unread: Sequence[Entry], empty: Sequence[str] = (), format: str = "Parquet"
+) -> list[str]:
+    """What a fit of the files in one format leaves out. A file that the user named is an error."""
     if any(entry.named for entry in unread):
         raise DataError(conversion_advice([entry.place for entry in unread]))
     kinds = (
-        ([entry.place for entry in unread], "they are not Parquet", "Convert them to Parquet"),
-        (found.stores, "a Zarr store is read only on its own", "Convert it to Parquet"),
+        ([entry.place for entry in unread], f"they are not {format}", f"Convert them to {format}"),
+        (found.stores, "a Zarr store is read only on its own", f"Convert it to {format}"),
         (found.hidden, "a name in their path starts with _ or .", "Rename them, or name each file,"),
     )
     return [
@@ -50,7 +52,7 @@ def passed_over_warnings(found: Listing, unread: Sequence[Entry]) -> list[str]:
         f"{remedy} if the rows belong to the data."
         for places, cause, remedy in kinds
         if places
-    ]
+    ] + [f"Skipped for having zero bytes: {listing(empty, 5)}."] * bool(empty)
 
 
 def nothing_to_read(label: str, found: Listing, unread: Sequence[Entry], empty: Sequence[str]) -> DataError:
@@ -66,8 +68,8 @@ def nothing_to_read(label: str, found: Listing, unread: Sequence[Entry], empty: 
     if len(entries) == 1 and entries[0].named:
         if format_of(entries[0].place.name):
             return DataError(conversion_advice([entries[0].place]))
-        return DataError(f"{label} is neither Parquet nor Zarr. Convert it to one of them.")
+        return DataError(f"{label} is neither Parquet nor Zarr. If it is CSV, give its --delimiter.")
     held = f" It holds {listing((entry.key for entry in entries), 5)}." if entries else ""
     return DataError(
-        f"There are no Parquet files in {label}, and it is not a Zarr store.{held} Check the name."
+        f"There are no Parquet or CSV files in {label}, and it is not a Zarr store.{held} Check the name."
     )

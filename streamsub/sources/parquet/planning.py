@@ -2,84 +2,82 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyarrow as pa
 
-from streamsub.errors import UsageError, listing
 from streamsub.sources.access import check_access
 from streamsub.sources.base import CHUNK_ROWS, Bounds, Column, Kind, Mapper, Prune, Source, members
-from streamsub.sources.discovery import Entry, discover
-from streamsub.sources.locations import redact
+from streamsub.sources.discovery import Entry
+from streamsub.sources.opening import Opening
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
 from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skimmer, Skipped, read_bounds, summarise
 from streamsub.sources.parquet.listing import listed_values
 from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
 from streamsub.sources.parquet.regrouping import MANY_FILES, regroup
-from streamsub.sources.parquet.schemas import FileSchema, unify
+from streamsub.sources.parquet.schemas import ColumnMap, FileSchema, unify
 from streamsub.sources.partitions import partition_texts
 from streamsub.sources.ranges import REQUESTS_IN_FLIGHT
 
 _FILES_PER_TASK = 64
 
 
-def accepts(data: Any) -> bool:
-    items = data if isinstance(data, list | tuple) else [data]
-    return all(isinstance(item, str | os.PathLike) for item in items)
+def accepts(opening: Opening) -> bool:
+    return opening.locations is not None
 
 
-def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
-    locations = [os.fspath(item) for item in (data if isinstance(data, list | tuple) else [data])]
-    if not locations or not all(locations):
-        raise UsageError("No data was named. Give a path, glob or URL.")
-    label = listing(map(redact, locations), 3)
-    found = discover(locations)
-    ends = dict.fromkeys(entry.place for entry in found.entries[:1] + found.entries[-1:])
-    check_access(list(ends), mapper)
-    parts, empty, skipped = _read_footers(found.entries, mapper)
+def plan(opening: Opening) -> Source:
+    found = opening.listing
+    parts, empty, skipped = read_footers(found.entries, opening.mapper)
     unread = unread_data(skipped, [entry.place for entry, _ in parts])
     if not parts:
-        raise nothing_to_read(label, found, unread, empty)
-    warnings = [*found.warnings, *passed_over_warnings(found, unread)]
+        raise nothing_to_read(opening.label, found, unread, empty)
+    warnings = passed_over_warnings(found, unread, empty)
 
     # Writers often give a file with no rows a schema that is stale, or has no types.
     filled = [(entry, footer) for entry, footer in parts if any(footer.group_rows)] or parts[:1]
     texts = functools.cache(partition_texts)
     columns, layouts = unify(
-        [
-            FileSchema(
-                entry.place.shown, footer, texts(os.path.dirname(entry.place.resolved[len(found.top) :]))
-            )
-            for entry, footer in filled
-        ]
+        [FileSchema(entry.place.shown, footer, texts(found.directory_of(entry))) for entry, footer in filled]
     )
     files = [
-        ParquetPart(entry.place, entry.key, footer.stamp, footer.digest, footer.length, layout)
+        (part_of(footer, entry.key, layout), footer.group_rows)
         for (entry, footer), layout in zip(filled, layouts, strict=True)
     ]
-    group_rows = [footer.group_rows for _, footer in filled]
-    kept = _kept_groups(files, columns, mapper, prune) if prune else {}
-    chunks = [
-        chunk
-        for index, file in enumerate(files)
-        for chunk in _chunks(file, group_rows[index], kept.get(index, True))
-    ]
-    if empty:
-        warnings.append(f"Skipped for having zero bytes: {listing(empty, 5)}.")
-    rows = sum(map(sum, group_rows))
+    source = source_of(opening, opening.label, "parquet", columns, files)
+    return dataclasses.replace(
+        source, files=len(parts), warnings=(*found.warnings, *warnings), roots=found.roots
+    )
+
+
+def part_of(
+    footer: Footer, key: str, layout: ColumnMap, first_row: int = 0, version: str | None = None
+) -> ParquetPart:
+    return ParquetPart(
+        footer.place, key, footer.stamp, footer.digest, footer.length, layout, first_row, version
+    )
+
+
+def source_of(
+    opening: Opening,
+    label: str,
+    format: str,
+    columns: Mapping[str, Column],
+    files: Sequence[tuple[ParquetPart, Sequence[int]]],
+) -> Source:
+    """Each file comes with the rows of its groups."""
+    prune = opening.prune
+    kept = _kept_groups([file for file, _ in files], columns, opening.mapper, prune) if prune else {}
+    chunks = [chunk for index, file in enumerate(files) for chunk in _chunks(*file, kept.get(index, True))]
     return Source(
         label,
-        "parquet",
+        format,
         columns,
         chunks,
-        len(parts),
-        rows,
-        {},
-        tuple(warnings),
-        found.roots,
+        len(files),
+        sum(sum(groups) for _, groups in files),
         list_values=listed_values,
         stored_types=functools.partial(_stored_types, chunks),
         bounds_of=_chunk_bounds,
@@ -150,10 +148,11 @@ def _map_files(mapper: Mapper, task: Callable[[Any], list[Any]], items: Sequence
         yield from results
 
 
-def _read_footers(
+def read_footers(
     entries: Sequence[Entry], mapper: Mapper
 ) -> tuple[list[tuple[Entry, Footer]], list[str], list[Entry]]:
     """The Parquet files with their summaries, the names of parts of zero bytes, and the other files."""
+    check_access(list(dict.fromkeys(entry.place for entry in (*entries[:1], *entries[-1:]))), mapper)
     parts, empty, skipped = [], [], []
     schemas: dict[Any, Any] = {}
     fields = None
@@ -202,7 +201,7 @@ def _kept_groups(
 
 
 def _chunks(file: ParquetPart, group_rows: Sequence[int], kept: bool | list[bool]) -> Iterator[ParquetChunk]:
-    start = first_row = rows = 0
+    start, first_row, rows = 0, file.first_row, 0
     for index, size in enumerate(group_rows):
         keep = kept if isinstance(kept, bool) else kept[index]
         if rows and (not keep or rows + size > CHUNK_ROWS):

@@ -53,7 +53,9 @@ def unify(parts: Sequence[FileSchema]) -> tuple[dict[str, Column], list[ColumnMa
         blank = frozenset(index for index, nulls in enumerate(part.footer.nulls) if rows and nulls == rows)
         grouped[id(part.footer.fields), blank, tuple(part.partition)].append(part)
 
-    names = _unified_names([group[0] for group in grouped.values()])
+    firsts = [group[0] for group in grouped.values()]
+    stored = [[field.name for field in part.footer.fields] for part in firsts]
+    names = unified_names([*stored, *(list(part.partition) for part in firsts)])
     families = []
     for (_, blank, keys), group in grouped.items():
         positions = defaultdict(list)
@@ -78,18 +80,16 @@ def unify(parts: Sequence[FileSchema]) -> tuple[dict[str, Column], list[ColumnMa
     return columns, [layouts[id(part)] for part in parts]
 
 
-def _unified_names(parts: Sequence[FileSchema]) -> dict[str, str]:
+def unified_names(files: Sequence[Sequence[str]]) -> dict[str, str]:
     """Each spelling's column. Letter case is ignored unless some file tells two columns apart by it."""
-    stored = [[field.name for field in part.footer.fields] for part in parts]
-    keys = [list(part.partition) for part in parts]
     distinct = set()
-    for spellings in stored + keys:
+    for spellings in files:
         first: dict[str, str] = {}
         distinct |= {s.casefold() for s in spellings if first.setdefault(s.casefold(), s) != s}
     chosen: dict[str, str] = {}
     return {
         s: s if s.casefold() in distinct else chosen.setdefault(s.casefold(), s)
-        for spellings in stored + keys
+        for spellings in files
         for s in spellings
     }
 
@@ -119,7 +119,7 @@ def _column(name: str, families: Sequence[_Family]) -> tuple[Column, dict[Any, A
     if repeated := [family for family in stored if len(family.fields[name]) > 1]:
         problem = f"Column {name!r} appears more than once in {repeated[0].parts[0].shown}. Rename one."
     elif absent:
-        files = listing((part.shown for family in absent for part in family.parts), 3)
+        files = listing(dict.fromkeys(part.shown for family in absent for part in family.parts), 3)
         problem = (
             f"Column {name!r} is missing from {files}, though {(stored + keyed)[0].parts[0].shown} has it. "
             "Leave out the column, or the files that lack it."

@@ -13,9 +13,10 @@ import pyarrow as pa
 from streamsub.errors import DataError, listing
 from streamsub.sources.access import check_access
 from streamsub.sources.arrays import common_length, member_names
-from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Mapper, Prune, Source
+from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Source
 from streamsub.sources.columns import classify, spans
 from streamsub.sources.locations import Place, redact
+from streamsub.sources.opening import Opening
 from streamsub.sources.zarr.chunk import DAMAGED, ZarrArray, ZarrChunk, ZarrTable
 from streamsub.sources.zarr.decoding import decoding_of
 from streamsub.sources.zarr.gaps import DeferredCaveats, Gaps
@@ -27,7 +28,8 @@ from streamsub.sources.zarr.stores import OpenGroup, is_zarr_location, is_zarr_o
 _REDECODED_SHARE = 0.25
 
 
-def accepts(data: Any) -> bool:
+def accepts(opening: Opening) -> bool:
+    data = opening.data
     items = data if isinstance(data, list | tuple) else [data]
     if not all(isinstance(item, str | os.PathLike) for item in items):
         return is_zarr_object(data)
@@ -42,7 +44,8 @@ def accepts(data: Any) -> bool:
     return False
 
 
-def plan(data: Any, mapper: Mapper, prune: Prune | None) -> Source:
+def plan(opening: Opening) -> Source:
+    data, mapper, prune = opening.data, opening.mapper, opening.prune
     opened = open_group(data[0] if isinstance(data, list | tuple) else data)
     place = opened.place
     with place.reading(DAMAGED):

@@ -43,7 +43,7 @@ class RemoteStore(Store):
             # Zarr fills in for an absent chunk, so a refusal or an outage must never pass for absence.
             if is_absence(error):
                 return None
-            raise OSError(explain(error, self.place.url)) from None
+            raise OSError(explain(error, self.place.url, self.place.store)) from None
 
     def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
         if (file := self._open_file(key)) is None:

@@ -13,6 +13,7 @@ import pyarrow.fs as pafs
 
 from streamsub.errors import DataError, listing
 from streamsub.sources.discovery import ZARR_MARKERS
+from streamsub.sources.foreign import is_csv
 from streamsub.sources.locations import Place, is_url, redact
 
 METADATA_FILES = (*ZARR_MARKERS, ".zattrs", ".zmetadata")
@@ -46,7 +47,7 @@ def is_zarr_location(location: str | os.PathLike[str]) -> bool:
     with place.reading("Check the name, and that you may read it."):
         found = _type_of(place)
         if found == pafs.FileType.File and place.name.lower().endswith(".zip"):
-            return True
+            return not is_csv(place.name)
         if found != pafs.FileType.Directory and not place.is_http:
             return False
         if place.is_http and found == pafs.FileType.File and ".zarr" not in place.shown:

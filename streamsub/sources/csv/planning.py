@@ -1,0 +1,186 @@
+"""CSV files as one data set: which they are, each column's type over all of them, and their copy."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from streamsub.errors import UsageError, suggest
+from streamsub.sources.base import Column, Source
+from streamsub.sources.columns import classify
+from streamsub.sources.copies import Copies, Original, not_copied, rehearse_guess
+from streamsub.sources.csv import forms
+from streamsub.sources.csv.blocks import BLOCK_BYTES, BadLineError, Block
+from streamsub.sources.csv.cells import Conventions, convert, held_type
+from streamsub.sources.csv.content import open_content
+from streamsub.sources.csv.conversion import TextFile, copy, from_state, merge
+from streamsub.sources.csv.dialect import read_head, sniff
+from streamsub.sources.csv.forms import Form, Reading, Sighting
+from streamsub.sources.discovery import Entry
+from streamsub.sources.files import OpenFile
+from streamsub.sources.opening import Opening
+from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
+from streamsub.sources.parquet.schemas import unified_names
+from streamsub.sources.partitions import partition_texts
+
+# Measured: the blocks that wait for a thread, and its own as bytes, as cells and as values.
+_THREAD_BYTES = 10 * BLOCK_BYTES
+
+
+def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
+    found, label, mapper = opening.listing, opening.label, opening.threads(_THREAD_BYTES)
+    taken = set(entries)
+    unread = unread_data([each for each in found.entries if each not in taken], [])
+    looks = list(mapper(functools.partial(_look, opening), entries))
+    files = [each for each in looks if each is not None]
+    empty = [entry.place.shown for entry, file in zip(entries, looks, strict=True) if file is None]
+    if not files:
+        raise nothing_to_read(label, found, unread, empty)
+    warnings = passed_over_warnings(found, unread, empty, "CSV")
+    warnings += [file.dialect.warning for file in files if file.dialect.warning][:3]
+
+    names, repeated = _choose_columns(opening, files)
+    texts = functools.cache(partition_texts)
+    keys = [texts(found.directory_of(file.entry)) for file in files]
+    as_text = _text_columns(opening, [*names, *(key for own in keys for key in own)])
+    if sum(file.size for file in files) > BLOCK_BYTES:
+        guess = _guess(opening, files[0], [*names, *(key for own in keys for key in own)], as_text)
+        rehearse_guess(opening, Source(label, "csv", guess, [], len(files), 0, roots=found.roots))
+
+    copies = Copies(opening)
+    if new := [file for file in files if not from_state(file, copies)]:
+        copy(new, copies, mapper, dict.fromkeys(as_text, Reading.TEXT))
+    verdicts = {name: _verdict(opening, name, seen, name in as_text) for name, seen in _seen(files).items()}
+    readings = {name: each.reading for name, each in verdicts.items() if not each.problem}
+    if again := [file for file in files if _disagrees(file, readings)]:
+        copy(again, copies, mapper, readings)
+
+    copied = copies.columns(
+        [
+            Original(file.entry.place, file.entry.key, own, file.folder, file.pieces)
+            for file, own in zip(files, keys, strict=True)
+        ]
+    )
+    columns = {name: not_copied(name, label) for name in names} | copied
+    for name in verdicts.keys() & copied.keys():
+        columns[name] = _described(copied[name], verdicts[name], files, repeated.get(name))
+    source = copies.source(label, "csv", columns)
+    return dataclasses.replace(
+        source, files=len(files), warnings=(*found.warnings, *warnings), roots=found.roots
+    )
+
+
+def _head(opening: Opening, file: OpenFile) -> bytes:
+    with open_content(file, opening.options.encoding) as content:
+        return read_head(content)
+
+
+def _look(opening: Opening, entry: Entry) -> TextFile | None:
+    """None for a file with nothing in it."""
+    options, place = opening.options, entry.place
+    with place.reading(), OpenFile(place) as file:
+        if not (head := _head(opening, file)).strip():
+            return None
+    dialect = sniff(head, place.shown, options.delimiter)
+    usual = "" if dialect.delimiter == ";" else "."
+    # In a file of commas, a quoted 1,234 is most often thousands, whatever its neighbours are.
+    settled = options.decimal or (dialect.decimal or usual).strip(dialect.delimiter)
+    conventions = Conventions(options.na_values, options.decimal, settled, options.date_format)
+    identity = f"{file.stamp}-{file.touched}-{hashlib.sha256(head).hexdigest()}"
+    dated = not re.fullmatch(r"\d+-(None)?", file.stamp)
+    return TextFile(
+        entry, file.size, file.stamp, identity if dated else None, dialect, conventions, options.encoding
+    )
+
+
+def _choose_columns(opening: Opening, files: Sequence[TextFile]) -> tuple[list[str], dict[str, str]]:
+    """Set each file's positions. Gives all names, and a file for each name that one has twice."""
+    unified = unified_names(
+        [[name for name in each if name] for each in dict.fromkeys(f.dialect.names for f in files)]
+    )
+    wanted = {name for name in set(unified.values()) if name in opening.wanted}
+    repeated: dict[str, str] = {}
+    for file in files:
+        named = [(unified[name], position) for position, name in enumerate(file.dialect.names) if name]
+        # The rows are counted even if the job uses no column.
+        for name, position in [each for each in named if each[0] in wanted] or named[:1]:
+            if file.positions.setdefault(name, position) != position:
+                repeated.setdefault(name, file.entry.place.shown)
+    return list(dict.fromkeys(unified.values())), repeated
+
+
+def _text_columns(opening: Opening, names: Sequence[str]) -> set[str]:
+    given = opening.options.text_columns or ()
+    for name in given:
+        if name not in names:
+            raise UsageError(
+                f"text_columns names {name!r}, which is no column. {suggest(name, dict.fromkeys(names))}"
+            )
+    return {*given, *opening.wanted.factors}
+
+
+def _guess(opening: Opening, file: TextFile, names: Sequence[str], as_text: set[str]) -> dict[str, Column]:
+    """The columns, as the first rows suggest."""
+    readings = dict.fromkeys(names, Reading.TEXT)
+    with file.entry.place.reading(), OpenFile(file.entry.place) as opened, contextlib.suppress(BadLineError):
+        block = Block(_head(opening, opened)[file.dialect.start :], file.dialect)
+        arrays = block.parse(list(file.positions.values()), file.conventions.markers or ())
+        for name, raw in zip(file.positions, arrays, strict=True):
+            readings[name] = Reading.TEXT if name in as_text else convert(raw, file.conventions).reading
+    return {name: Column(name, *classify(held_type(reading))) for name, reading in readings.items()}
+
+
+def _seen(files: Sequence[TextFile]) -> dict[str, dict[Form, Sighting]]:
+    found: dict[str, dict[Form, Sighting]] = {}
+    for file in files:
+        for name, own in file.seen.items():
+            shown = {form: each._replace(file=file.entry.place.shown) for form, each in own.items()}
+            merge(found.setdefault(name, {}), shown)
+    return found
+
+
+class _Verdict(NamedTuple):
+    reading: Reading
+    problem: str | None
+    caveats: list[str]
+
+
+def _verdict(opening: Opening, name: str, seen: forms.Sightings, is_text: bool) -> _Verdict:
+    reading, doubt, caveat = forms.Verdict(Reading.TEXT) if is_text else forms.judge(seen)
+    if opening.wanted.takes_text(name):
+        doubt = caveat = None
+    problem, caveats = forms.judge_text(seen) if reading is Reading.TEXT and not doubt else (doubt, [])
+    return _Verdict(reading, problem, [*filter(None, [caveat]), *caveats])
+
+
+def _disagrees(file: TextFile, readings: Mapping[str, Reading]) -> bool:
+    return any(
+        not readings[name].holds(each)
+        for name in readings.keys() & file.readings.keys()
+        for each in file.readings[name]
+    )
+
+
+def _described(
+    column: Column, verdict: _Verdict, files: Sequence[TextFile], repeated_in: str | None
+) -> Column:
+    """With what its cells showed, in place of how the pieces differ."""
+    problem, caveats = verdict.problem, list(verdict.caveats)
+    if repeated_in:
+        problem = f"appears more than once in {repeated_in}. Rename one."
+    for file in files:
+        if file.unfinished and file.positions.get(column.name) == len(file.dialect.names) - 1:
+            caveats.append(
+                f"may have lost the end of its last value: {file.entry.place.shown}, line "
+                f"{file.unfinished:,}, has no line break. Check that the file is not cut short."
+            )
+            break
+    return dataclasses.replace(
+        column,
+        problem=f"Column {column.name!r} {problem}" if problem else column.problem,
+        drift=None,
+        caveats=(*column.caveats, *(f"Column {column.name!r} {each}" for each in caveats)),
+    )

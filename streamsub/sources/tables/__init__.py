@@ -1,0 +1,1 @@
+"""Tables whose Parquet files are listed, with a schema, by a log or a library."""

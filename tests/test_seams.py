@@ -25,7 +25,7 @@ from streamsub.penalties import PENALTIES, Penalty
 from streamsub.sampling.methods import METHODS
 from streamsub.sampling.sampler import Method
 from streamsub.sampling.stratified import StratifiedSampler
-from streamsub.sources import FORMATS, Column, Kind, Source
+from streamsub.sources import FORMATS, Column, Kind, Source, SourceFormat
 from tests.support import FORMULA, error_gap, gap, make_frame, oracle, write_parts
 
 FRAME = make_frame(12_000, "poisson").sort_values("b", ignore_index=True)
@@ -267,14 +267,15 @@ class Rows:
         return 0
 
 
-def plan_range(data, mapper, prune):
+def plan_range(opening):
+    data = opening.data
     columns = {name: Column(name, Kind.NUMBER, pa.float64()) for name in "yab"}
     chunks = [Rows(start, data.step) for start in data]
     return Source("a range", "range", columns, chunks, 0, len(data) * data.step)
 
 
 def test_a_source(check, listed):
-    listed(FORMATS, (lambda data: isinstance(data, range), plan_range))
+    listed(FORMATS, SourceFormat(lambda opening: isinstance(opening.data, range), plan_range))
     expected = oracle(FRAME[2000:], "y ~ a + b", "poisson")
     fit = check(range(2000, 12_000, 1000), "y ~ a + b", expected, expected.predict(NEW))
     np.testing.assert_allclose(

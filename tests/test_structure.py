@@ -10,6 +10,7 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACK
 EDGE = ("cli", "api.py", "pipeline")
 EXEMPT = (
     "sources/table_logs.py",  # the name of a directory
+    "sources/tables/iceberg.py",  # the same, and the words of its specification
     "model_file/schema.py",  # turns the names in a file into its traits, without importing what they name
 )
 

@@ -367,7 +367,11 @@ class Fit(Result):
         where
             Only the rows where this holds. The fit's own filter is not applied.
         threads, memory_limit, scheduler, client, quiet
-            As in `fit`. So are the options on how to read the data, from `table_version` on.
+            As in `fit`.
+        table_version, delimiter, decimal, encoding, na_values, text_columns, date_format
+            As in `fit`. A model does not remember them.
+        storage_options, filesystem
+            As in `fit`.
 
         Examples
         --------

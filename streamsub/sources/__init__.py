@@ -16,7 +16,7 @@ from streamsub.sources.zarr import group as zarr
 __all__ = ["Bounds", "Chunk", "Column", "Kind", "Mapper", "MayMatch", "Prune", "Source", "open_source"]
 
 
-class Format(NamedTuple):
+class SourceFormat(NamedTuple):
     accepts: Callable[[Opening], bool]
     plan: Callable[[Opening], Source]
     name: str = ""
@@ -25,14 +25,14 @@ class Format(NamedTuple):
 
 # The first that accepts the data plans it.
 FORMATS = [
-    Format(zarr.accepts, zarr.plan),
-    Format(memory.accepts, memory.plan),
-    Format(delta.accepts, delta.plan, "Delta", ("table_version",)),
-    Format(iceberg.accepts, iceberg.plan, "Iceberg", ("table_version",)),
-    Format(dataset.accepts, dataset.plan),
-    Format(streams.accepts, streams.plan),
-    Format(csv.accepts, csv.plan, "CSV", CSV_OPTIONS),
-    Format(parquet.accepts, parquet.plan),
+    SourceFormat(zarr.accepts, zarr.plan),
+    SourceFormat(memory.accepts, memory.plan),
+    SourceFormat(delta.accepts, delta.plan, "Delta", ("table_version",)),
+    SourceFormat(iceberg.accepts, iceberg.plan, "Iceberg", ("table_version",)),
+    SourceFormat(dataset.accepts, dataset.plan),
+    SourceFormat(streams.accepts, streams.plan),
+    SourceFormat(csv.accepts, csv.plan, "CSV", CSV_OPTIONS),
+    SourceFormat(parquet.accepts, parquet.plan),
 ]
 
 
@@ -46,7 +46,7 @@ def open_source(data: Any, **context: Any) -> Source:
     raise unsupported.refusal(data)
 
 
-def _refuse_idle_options(chosen: Format, opening: Opening) -> None:
+def _refuse_idle_options(chosen: SourceFormat, opening: Opening) -> None:
     for name in (name for each in FORMATS for name in each.options if name not in chosen.options):
         if getattr(opening.options, name) is not None:
             owners = " or ".join(each.name for each in FORMATS if name in each.options)

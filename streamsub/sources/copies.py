@@ -31,7 +31,7 @@ from streamsub.sources.parquet.schemas import FileSchema, unify
 _OTHER_TYPES = ((Kind.NUMBER, pa.float64()), (Kind.CATEGORY, CATEGORY), (Kind.TIME, pa.timestamp("us")))
 
 
-class Piece(NamedTuple):
+class CopiedPiece(NamedTuple):
     name: str  # in its folder
     rows: int
     size: int
@@ -46,7 +46,7 @@ class Original(NamedTuple):
     key: str
     partition: Mapping[str, str | None]
     folder: Path
-    pieces: Sequence[Piece]
+    pieces: Sequence[CopiedPiece]
 
 
 class Copies:
@@ -78,7 +78,7 @@ class Copies:
     def _chosen(self, folder: Path) -> Path | None:
         return folder.parent if self.cache else None
 
-    def write(self, table: pa.Table, folder: Path, name: str) -> Piece:
+    def write(self, table: pa.Table, folder: Path, name: str) -> CopiedPiece:
         path, sink = folder / f"{name}.parquet", pa.BufferOutputStream()
         # It is read once or twice, so compressing it, or looking for repeats among floats, would not pay.
         pq.write_table(
@@ -87,6 +87,10 @@ class Copies:
             row_group_size=max(len(table), 1),
             compression="none",
             use_dictionary=[field.name for field in table.schema if not pa.types.is_floating(field.type)],
+            # Those of text are slow to find, and only a description needs their counts of nulls.
+            write_statistics=[
+                x.name for x in table.schema if not (self._opening.wanted.rows and x.type == CATEGORY)
+            ],
             write_page_checksum=self.cache is not None,
         )
         content = sink.getvalue()
@@ -101,9 +105,9 @@ class Copies:
             if not self._opening.wanted.rows:
                 path.unlink()
         digest = hashlib.sha256(content).hexdigest() if self.cache else ""
-        return Piece(path.name, len(table), len(content), stamp, digest)
+        return CopiedPiece(path.name, len(table), len(content), stamp, digest)
 
-    def adopt(self, folder: Path, pieces: Iterable[Piece]) -> bool:
+    def adopt(self, folder: Path, pieces: Iterable[CopiedPiece]) -> bool:
         """Take the pieces that an earlier job wrote, if they are all as it left them."""
         try:
             for piece in pieces:

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 import streamsub
 from streamsub.cli.app import app
-from streamsub.options import option_fields
+from streamsub.options.definitions import written_options
 from tests.support import COMMAND, FORMULA, ROOT, make_frame, run, write_parts
 
 FIT = ["--family", "binomial", "--size", "2000", "--seed", "1"]
@@ -249,7 +249,7 @@ def test_help_and_completion_import_nothing_heavy(invoke):
     }
     assert run(env=asking).stdout.split() == ["robust"]
     text, reference = invoke("fit", "--help").stdout, (ROOT / "docs" / "reference.md").read_text()
-    for name in option_fields():
+    for name in written_options():
         flag = "--" + name.replace("_", "-")
         assert flag in text
         assert flag in reference

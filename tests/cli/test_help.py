@@ -13,7 +13,7 @@ def test_help_groups_the_options(invoke):
         title: re.findall(r"^  (--[\w-]+)", text, re.M)
         for title, text in zip(parts[::2], parts[1::2], strict=True)
     }
-    assert list(groups) == ["Arguments", "Options", "Model", "Sample", "Running", "Output"]
+    assert list(groups) == ["Arguments", "Options", "Model", "Sample", "Data", "Running", "Output"]
     for title, flag in (("Model", "cov"), ("Sample", "seed"), ("Running", "threads"), ("Output", "out")):
         assert f"--{flag}" in groups[title]
 

@@ -23,7 +23,7 @@ import streamsub
 from streamsub import DataError, OutputError, StreamsubWarning, UsageError
 from streamsub.cli.app import app
 from streamsub.execution.progress import log
-from streamsub.prediction import destination, run, tasks
+from streamsub.prediction import destination, formats, run, tasks
 from tests.s3_server import s3_server
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
@@ -391,7 +391,7 @@ def test_bad_data_in_the_last_file_leaves_the_earlier_output(fit, data, name):
     assert snapshot(data.parent) == before
 
 
-@pytest.mark.parametrize(("module", "step"), [(tasks, "write_parquet"), (destination, "_move")])
+@pytest.mark.parametrize(("module", "step"), [(formats, "_sync"), (destination, "_move")])
 def test_a_full_disk_leaves_the_earlier_output(fit, data, module, step, monkeypatch):
     out, real, calls = data.parent / "out", getattr(module, step), []
     fit.predict(data, out)

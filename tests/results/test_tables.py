@@ -77,7 +77,7 @@ def test_every_kind_of_table_fits(frame):
     _, ranking, weights = tables(average.summary())
     assert (len(set(labels(ranking, 2))), len(set(labels(weights, 1)))) == (8, 3)
     nested = frame.assign(nested=[{NAME: 1, "b": [2.0]}] * 600, at=pd.Timestamp("2024", tz="Europe/Rome"))
-    (columns,) = tables(inspection(nested, False))
+    (columns,) = tables(inspection(nested, False, {}))
     assert len({row.split()[0] for row in columns}) == nested.shape[1]
 
 

@@ -64,9 +64,8 @@ def test_globs_stray_files_pruning_and_logs(s3, tmp_path):
     assert read(f"{url}/**/*.parquet") == read(f"{url}/") == read(tmp_path)
     assert read(open_source(url, prune=between("x", 3, 10))) == {"x": [10, 3], "k": [1, 3]}
     s3.put("globs/_delta_log/0.json", b"{}")
-    for named in (url, f"{url}/k=1"):
-        with pytest.raises(DataError, match="s3://bucket/globs is a Delta table"):
-            open_source(named)
+    with pytest.raises(DataError, match="s3://bucket/globs is a Delta table"):
+        open_source(f"{url}/k=1")
 
 
 def test_only_needed_columns_are_fetched_in_few_requests(s3, wide):

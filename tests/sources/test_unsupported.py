@@ -1,13 +1,11 @@
 import io
 
 import dask.array
-import dask.dataframe
 import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-import pyarrow.dataset
 import pytest
 import scipy.sparse
 import xarray as xr
@@ -21,13 +19,10 @@ SparkFrame = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: dask.dataframe.from_pandas(FRAME), r"Dask DataFrame.*to_parquet"),
         (lambda: dask.array.ones(3), r"Dask array.*to_zarr"),
-        (lambda: pl.LazyFrame(FRAME), r"Polars LazyFrame.*sink_parquet"),
         (lambda: pl.Series([1]), r"Polars Series.*DataFrame"),
-        (lambda: duckdb.sql("select 1"), r"DuckDB relation.*write_parquet"),
-        (lambda: pyarrow.dataset.dataset(pa.table(FRAME)), r"pyarrow Dataset.*\.files"),
-        (lambda: pa.table(FRAME).to_reader(), r"RecordBatchReader.*read_all"),
+        (duckdb.connect, r"DuckDB connection.*sql"),
+        (lambda: pa.chunked_array([[1]]), r"ChunkedArray.*by name"),
         (SparkFrame, r"Spark DataFrame.*write\.parquet"),
         (lambda: xr.Dataset({"y": (("a", "b", "c"), np.ones((2, 2, 2)))}), r"xarray Dataset.*to_zarr"),
         (lambda: xr.Dataset({"y": ("a", [1, 2]), "x": ("b", [1, 2])}), r"xarray Dataset.*to_zarr"),

@@ -27,7 +27,7 @@ class BadLineError(Exception):
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     data: bytes
     dialect: Dialect
     last: bool = False
@@ -176,7 +176,7 @@ def _end_of_rows(data: bytes, dialect: Dialect) -> int:
     return 0
 
 
-def blocks(content: Content, dialect: Dialect) -> Iterator[Block]:
+def blocks(content: Content, dialect: Dialect) -> Iterator[TextBlock]:
     """At least one."""
     held, skip = b"", dialect.start
     while skip and (more := content.read(skip)):
@@ -185,9 +185,9 @@ def blocks(content: Content, dialect: Dialect) -> Iterator[Block]:
     while following := content.read(BLOCK_BYTES):
         data, more = held + more, following
         if stop := _end_of_rows(data, dialect):
-            yield Block(data[:stop], dialect)
+            yield TextBlock(data[:stop], dialect)
         elif len(data) > LONGEST_ROW:
-            yield Block(data, dialect, overlong=True)
+            yield TextBlock(data, dialect, overlong=True)
             return
         held = data[stop:]
-    yield Block(held + more, dialect, last=True)
+    yield TextBlock(held + more, dialect, last=True)

@@ -14,15 +14,15 @@ import pyarrow.compute as pc
 from streamsub.sources.columns import CATEGORY
 from streamsub.sources.csv import forms
 from streamsub.sources.csv.dialect import decoded
-from streamsub.sources.csv.forms import Form, Reading, Sighting
+from streamsub.sources.csv.forms import Form, Parsing, Sighting
 
 _PROBE = 32  # cells that are tried first: a cast that fails is slow in proportion to its failures
 _EXAMPLE_LENGTH = 60
 _LARGEST_WHOLE = str(2**63 - 1)
 _TIME_TYPES = {
-    Reading.DATE: pa.date32(),
-    Reading.TIME: pa.timestamp("us"),
-    Reading.ZONED: pa.timestamp("us", "UTC"),
+    Parsing.DATE: pa.date32(),
+    Parsing.TIME: pa.timestamp("us"),
+    Parsing.ZONED: pa.timestamp("us", "UTC"),
 }
 _ZERO, _POINT = b"0."
 
@@ -39,15 +39,15 @@ class Conventions:
 
 class Cells(NamedTuple):
     values: pa.Array
-    reading: Reading
+    reading: Parsing
     seen: dict[Form, Sighting]  # with rows of the block for lines
 
 
-def convert(raw: pa.Array, conventions: Conventions, reading: Reading | None = None) -> Cells:
+def convert(raw: pa.Array, conventions: Conventions, reading: Parsing | None = None) -> Cells:
     """In the way that suits these cells, unless one is given."""
     if raw.null_count == len(raw):
-        return Cells(pa.nulls(len(raw)), Reading.EMPTY, {})
-    plain = None if reading is Reading.TEXT else _plain_numbers(raw, conventions)
+        return Cells(pa.nulls(len(raw)), Parsing.EMPTY, {})
+    plain = None if reading is Parsing.TEXT else _plain_numbers(raw, conventions)
     if plain is not None and (reading is None or reading.holds(plain.reading)):
         return plain
     coded = raw.dictionary_encode()
@@ -63,16 +63,16 @@ def convert(raw: pa.Array, conventions: Conventions, reading: Reading | None = N
         seen[form] = Sighting(int(counts[own].sum()), example, int(np.argmax(codes == own[0])))
     reading = forms.judge(seen).reading if reading is None else reading
     missing = pa.array((found == Form.MARKER) | (found == Form.NA))
-    entries = pc.if_else(missing, None, texts if reading is Reading.TEXT else standard)
-    if reading is Reading.TEXT:
+    entries = pc.if_else(missing, None, texts if reading is Parsing.TEXT else standard)
+    if reading is Parsing.TEXT:
         levels = entries.dictionary_encode()
         indices = levels.indices.take(coded.indices)
         return Cells(pa.DictionaryArray.from_arrays(indices, levels.dictionary, safe=False), reading, seen)
     return Cells(_values(entries, reading).take(coded.indices), reading, seen)
 
 
-def held_type(reading: Reading) -> pa.DataType:
-    return CATEGORY if reading is Reading.TEXT else _values(pa.array([], pa.string()), reading).type
+def held_type(reading: Parsing) -> pa.DataType:
+    return CATEGORY if reading is Parsing.TEXT else _values(pa.array([], pa.string()), reading).type
 
 
 def _plain_numbers(raw: pa.Array, conventions: Conventions) -> Cells | None:
@@ -106,7 +106,7 @@ def _plain_numbers(raw: pa.Array, conventions: Conventions) -> Cells | None:
         values = text.cast(target)
     except pa.ArrowInvalid:
         return None
-    form, reading = (Form.POINT, Reading.POINT) if fractions else (Form.WHOLE, Reading.WHOLE)
+    form, reading = (Form.POINT, Parsing.POINT) if fractions else (Form.WHOLE, Parsing.WHOLE)
     return Cells(
         values, reading, {form: Sighting(filled, text[row].as_py()[:_EXAMPLE_LENGTH], row), **marked}
     )
@@ -141,7 +141,7 @@ def _classify(texts: pa.Array, conventions: Conventions) -> tuple[np.ndarray, pa
                 digits = pc.utf8_lpad(pc.utf8_ltrim(own, "+-"), len(_LARGEST_WHOLE), "0")
                 found[left[hit][_true(pc.greater(digits, _LARGEST_WHOLE))]] = Form.CODE
             elif form in (Form.DATE, Form.TIME, Form.ZONED):
-                found[left[hit][_impossible(own, Reading[form.name])]] = Form.WORD
+                found[left[hit][_impossible(own, Parsing[form.name])]] = Form.WORD
             left, rest = left[~hit], rest.filter(pa.array(~hit))
     return found, standard
 
@@ -161,12 +161,12 @@ def _reformatted(texts: pa.Array, open_to: np.ndarray, format: str) -> pa.Array:
     parsed = pd.to_datetime(
         texts.filter(pa.array(tried)).to_pylist(), format=format, errors="coerce", utc=zoned
     )
-    times = pa.array(parsed).cast(_TIME_TYPES[Reading.ZONED if zoned else Reading.TIME], safe=False)
+    times = pa.array(parsed).cast(_TIME_TYPES[Parsing.ZONED if zoned else Parsing.TIME], safe=False)
     standard = (times if zoned or re.search("%[HI]", format) else times.cast(pa.date32())).cast(pa.string())
     return pc.coalesce(pc.replace_with_mask(texts, pa.array(tried), standard), texts)
 
 
-def _impossible(texts: pa.Array, reading: Reading) -> list[int]:
+def _impossible(texts: pa.Array, reading: Parsing) -> list[int]:
     """The positions of those that only look like times."""
     with contextlib.suppress(pa.ArrowInvalid):
         _values(texts, reading)
@@ -189,10 +189,10 @@ def _iso(texts: pa.Array) -> pa.Array:
     )
 
 
-def _values(texts: pa.Array, reading: Reading) -> pa.Array:
-    if reading is Reading.EMPTY:
+def _values(texts: pa.Array, reading: Parsing) -> pa.Array:
+    if reading is Parsing.EMPTY:
         return pa.nulls(len(texts))
-    if reading is Reading.BOOLEAN:
+    if reading is Parsing.BOOLEAN:
         return pc.equal(pc.ascii_lower(texts), "true")
     if reading in _TIME_TYPES:
         with contextlib.suppress(pa.ArrowInvalid):
@@ -200,9 +200,9 @@ def _values(texts: pa.Array, reading: Reading) -> pa.Array:
             return texts.cast(_TIME_TYPES[reading])
         return _iso(texts).cast(_TIME_TYPES[reading])
     texts = pc.utf8_ltrim(texts, "+")
-    if reading is Reading.WHOLE:
+    if reading is Parsing.WHOLE:
         return texts.cast(pa.int64())
-    mark = "," if reading is Reading.COMMA else "."
+    mark = "," if reading is Parsing.COMMA else "."
     return pc.replace_substring(pc.replace_substring_regex(texts, forms.thousands(mark), ""), mark, ".").cast(
         pa.float64()
     )

@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from streamsub.errors import DataError
 from streamsub.sources.base import Mapper
-from streamsub.sources.copies import Copies, Piece
-from streamsub.sources.csv.blocks import BadLineError, Block, blocks
+from streamsub.sources.copies import CopiedPiece, Copies
+from streamsub.sources.csv.blocks import BadLineError, TextBlock, blocks
 from streamsub.sources.csv.cells import Conventions, convert
 from streamsub.sources.csv.content import open_content
 from streamsub.sources.csv.dialect import Dialect
-from streamsub.sources.csv.forms import Form, Reading, Sighting
+from streamsub.sources.csv.forms import Form, Parsing, Sighting
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile, changed
 
@@ -40,9 +40,9 @@ class TextFile:
     positions: dict[str, int] = field(default_factory=dict)  # of the columns to copy
 
     folder: Path = Path()
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[CopiedPiece] = field(default_factory=list)
     seen: dict[str, dict[Form, Sighting]] = field(default_factory=dict)
-    readings: dict[str, set[Reading]] = field(default_factory=dict)
+    readings: dict[str, set[Parsing]] = field(default_factory=dict)
     unfinished: int = 0  # its last line, if that has no line break
 
     @property
@@ -57,9 +57,9 @@ class TextFile:
 
     def restore(self, record: list[Any]) -> None:
         pieces, seen, readings, self.unfinished = record
-        self.pieces = [Piece(*each) for each in pieces]
+        self.pieces = [CopiedPiece(*each) for each in pieces]
         self.seen = {name: {Form(form): Sighting(*each) for form, each in own} for name, own in seen.items()}
-        self.readings = {name: set(map(Reading, own)) for name, own in readings.items()}
+        self.readings = {name: set(map(Parsing, own)) for name, own in readings.items()}
 
 
 def merge(into: dict[Form, Sighting], more: Mapping[Form, Sighting]) -> None:
@@ -70,16 +70,16 @@ def merge(into: dict[Form, Sighting], more: Mapping[Form, Sighting]) -> None:
 class _Task(NamedTuple):
     file: TextFile
     number: int
-    block: Block
+    block: TextBlock
     position: int  # how much of the stored file has been read
 
 
 class _Done(NamedTuple):
     file: TextFile
-    piece: Piece
+    piece: CopiedPiece
     lines: int
     seen: dict[str, dict[Form, Sighting]]  # with lines from the block's first
-    readings: dict[str, Reading]
+    readings: dict[str, Parsing]
     last: bool
     unfinished: bool
     position: int
@@ -93,7 +93,7 @@ def from_state(file: TextFile, copies: Copies) -> bool:
     return copies.adopt(file.folder, file.pieces)
 
 
-def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Mapping[str, Reading]) -> None:
+def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Mapping[str, Parsing]) -> None:
     """A column that has no reading is read in each block as suits that block."""
     chosen = dict(readings)
 
@@ -106,8 +106,8 @@ def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Ma
         found = {}
         for name, raw in zip(file.positions, arrays, strict=True):
             found[name] = convert(raw, file.conventions, chosen.get(name))
-            if found[name].reading is Reading.TEXT:  # then it is in the whole, most likely
-                chosen.setdefault(name, Reading.TEXT)
+            if found[name].reading is Parsing.TEXT:  # then it is in the whole, most likely
+                chosen.setdefault(name, Parsing.TEXT)
         table = pa.table({name: cells.values for name, cells in found.items()})
         seen = {
             name: {form: x._replace(line=block.line_of(x.line, len(table))) for form, x in cells.seen.items()}

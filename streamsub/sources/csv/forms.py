@@ -27,7 +27,7 @@ class Form(enum.IntEnum):
     WINDOWS = enum.auto()  # not UTF-8. Such a cell has another form too
 
 
-class Reading(enum.IntEnum):
+class Parsing(enum.IntEnum):
     EMPTY = 0
     TEXT = enum.auto()
     WHOLE = enum.auto()
@@ -38,14 +38,14 @@ class Reading(enum.IntEnum):
     TIME = enum.auto()
     ZONED = enum.auto()
 
-    def holds(self, stored: "Reading") -> bool:
+    def holds(self, stored: "Parsing") -> bool:
         """Whether cells that were read in another way have the values that this one would give."""
         widened = {
-            (Reading.WHOLE, Reading.POINT),
-            (Reading.WHOLE, Reading.COMMA),
-            (Reading.DATE, Reading.TIME),
+            (Parsing.WHOLE, Parsing.POINT),
+            (Parsing.WHOLE, Parsing.COMMA),
+            (Parsing.DATE, Parsing.TIME),
         }
-        return stored in (self, Reading.EMPTY) or (stored, self) in widened
+        return stored in (self, Parsing.EMPTY) or (stored, self) in widened
 
 
 class Sighting(NamedTuple):
@@ -127,7 +127,7 @@ def patterns(given: str | None, settled: Collection[str]) -> list[tuple[Form, st
 
 
 class Verdict(NamedTuple):
-    reading: Reading
+    reading: Parsing
     # Each follows "Column 'x' ". Text will do despite a doubt, where the job wants a factor.
     doubt: str | None = None
     caveat: str | None = None
@@ -138,18 +138,18 @@ def judge(seen: Sightings) -> Verdict:
     counts = {kind: sum(seen[form].cells for form in own & seen.keys()) for kind, own in _KINDS.items()}
     kind = max(reversed(counts), key=counts.__getitem__)
     if not counts[kind]:
-        return Verdict(Reading.EMPTY)
+        return Verdict(Parsing.EMPTY)
     others = [seen[form] for own in _KINDS.values() if own is not _KINDS[kind] for form in own & seen.keys()]
     if kind == "text":
         if numbers := [seen[form] for form in sorted(_NUMBERS & seen.keys())]:
             caveat = f"is read as text, though it has numbers too, such as {numbers[0]}. {_AS_TEXT}"
-            return Verdict(Reading.TEXT, caveat=caveat)
-        return Verdict(Reading.TEXT)
+            return Verdict(Parsing.TEXT, caveat=caveat)
+        return Verdict(Parsing.TEXT)
     if others:
         mark = ", and check --decimal" if kind == "numbers" and re.search(r"\d[.,]\d", others[0].text) else ""
         mark = ", and check --date-format" if kind.startswith(("times", "dates")) else mark
         return Verdict(
-            Reading.TEXT,
+            Parsing.TEXT,
             f"holds mostly {kind}, but has {others[0]}. If that marks a missing value, list it in "
             f"--na-values. If the column is text, name it in --text-columns. Otherwise mend the line{mark}.",
         )
@@ -157,11 +157,11 @@ def judge(seen: Sightings) -> Verdict:
         return _judge_numbers(seen)
     if Form.LOCAL_DATE in seen:
         return Verdict(
-            Reading.TEXT,
+            Parsing.TEXT,
             f"has dates such as {seen[Form.LOCAL_DATE]}, where the day or the month may come first. Give "
             "their --date-format, such as %d/%m/%Y, or name the column in --text-columns.",
         )
-    return Verdict(next(Reading[form.name] for form in _LAST_FORMS if form in seen))
+    return Verdict(next(Parsing[form.name] for form in _LAST_FORMS if form in seen))
 
 
 _AS_TEXT = "If that is right, name it in --text-columns."
@@ -180,18 +180,18 @@ def _judge_numbers(seen: Sightings) -> Verdict:
         else unsure
     ):
         return Verdict(
-            Reading.TEXT,
+            Parsing.TEXT,
             f"has {', and '.join(map(str, doubtful))}, where a point or comma may mark decimals or part "
             "thousands. Give the decimal mark: --decimal . or --decimal ,",
         )
     if commas or points or Form.FLOAT in seen:
-        return Verdict(Reading.COMMA if commas else Reading.POINT)
+        return Verdict(Parsing.COMMA if commas else Parsing.POINT)
     if Form.CODE not in seen:
-        return Verdict(Reading.WHOLE)
+        return Verdict(Parsing.WHOLE)
     code, caveat = seen[Form.CODE], None
     if Form.WHOLE in seen and code.cells < seen[Form.WHOLE].cells:
         caveat = f"is read as text, since it has codes such as {code}. {_AS_TEXT}"
-    return Verdict(Reading.TEXT, caveat=caveat)
+    return Verdict(Parsing.TEXT, caveat=caveat)
 
 
 def judge_text(seen: Sightings) -> tuple[str | None, list[str]]:

@@ -13,12 +13,12 @@ from streamsub.sources.base import Column, Source
 from streamsub.sources.columns import classify
 from streamsub.sources.copies import Copies, Original, not_copied, rehearse_guess
 from streamsub.sources.csv import forms
-from streamsub.sources.csv.blocks import BLOCK_BYTES, BadLineError, Block
+from streamsub.sources.csv.blocks import BLOCK_BYTES, BadLineError, TextBlock
 from streamsub.sources.csv.cells import Conventions, convert, held_type
 from streamsub.sources.csv.content import open_content
 from streamsub.sources.csv.conversion import TextFile, copy, from_state, merge
 from streamsub.sources.csv.dialect import read_head, sniff
-from streamsub.sources.csv.forms import Form, Reading, Sighting
+from streamsub.sources.csv.forms import Form, Parsing, Sighting
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile
 from streamsub.sources.opening import Opening
@@ -52,7 +52,7 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
 
     copies = Copies(opening)
     if new := [file for file in files if not from_state(file, copies)]:
-        copy(new, copies, mapper, dict.fromkeys(as_text, Reading.TEXT))
+        copy(new, copies, mapper, dict.fromkeys(as_text, Parsing.TEXT))
     verdicts = {name: _verdict(opening, name, seen, name in as_text) for name, seen in _seen(files).items()}
     readings = {name: each.reading for name, each in verdicts.items() if not each.problem}
     if again := [file for file in files if _disagrees(file, readings)]:
@@ -124,12 +124,12 @@ def _text_columns(opening: Opening, names: Sequence[str]) -> set[str]:
 
 def _guess(opening: Opening, file: TextFile, names: Sequence[str], as_text: set[str]) -> dict[str, Column]:
     """The columns, as the first rows suggest."""
-    readings = dict.fromkeys(names, Reading.TEXT)
+    readings = dict.fromkeys(names, Parsing.TEXT)
     with file.entry.place.reading(), OpenFile(file.entry.place) as opened, contextlib.suppress(BadLineError):
-        block = Block(_head(opening, opened)[file.dialect.start :], file.dialect)
+        block = TextBlock(_head(opening, opened)[file.dialect.start :], file.dialect)
         arrays = block.parse(list(file.positions.values()), file.conventions.markers or ())
         for name, raw in zip(file.positions, arrays, strict=True):
-            readings[name] = Reading.TEXT if name in as_text else convert(raw, file.conventions).reading
+            readings[name] = Parsing.TEXT if name in as_text else convert(raw, file.conventions).reading
     return {name: Column(name, *classify(held_type(reading))) for name, reading in readings.items()}
 
 
@@ -143,20 +143,20 @@ def _seen(files: Sequence[TextFile]) -> dict[str, dict[Form, Sighting]]:
 
 
 class _Verdict(NamedTuple):
-    reading: Reading
+    reading: Parsing
     problem: str | None
     caveats: list[str]
 
 
 def _verdict(opening: Opening, name: str, seen: forms.Sightings, is_text: bool) -> _Verdict:
-    reading, doubt, caveat = forms.Verdict(Reading.TEXT) if is_text else forms.judge(seen)
+    reading, doubt, caveat = forms.Verdict(Parsing.TEXT) if is_text else forms.judge(seen)
     if opening.wanted.takes_text(name):
         doubt = caveat = None
-    problem, caveats = forms.judge_text(seen) if reading is Reading.TEXT and not doubt else (doubt, [])
+    problem, caveats = forms.judge_text(seen) if reading is Parsing.TEXT and not doubt else (doubt, [])
     return _Verdict(reading, problem, [*filter(None, [caveat]), *caveats])
 
 
-def _disagrees(file: TextFile, readings: Mapping[str, Reading]) -> bool:
+def _disagrees(file: TextFile, readings: Mapping[str, Parsing]) -> bool:
     return any(
         not readings[name].holds(each)
         for name in readings.keys() & file.readings.keys()

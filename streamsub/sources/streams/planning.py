@@ -14,7 +14,7 @@ from streamsub.errors import DataError, StreamsubError
 from streamsub.sources import memory, unsupported
 from streamsub.sources.base import CHUNK_ROWS, Column, Kind, Source
 from streamsub.sources.columns import full_batches, schema_of
-from streamsub.sources.copies import Copies, Original, Piece, not_copied, rehearse_guess
+from streamsub.sources.copies import CopiedPiece, Copies, Original, not_copied, rehearse_guess
 from streamsub.sources.declarations import PANDAS_ROW_LABELS
 from streamsub.sources.locations import Place, explain
 from streamsub.sources.opening import Opening
@@ -86,7 +86,7 @@ class _Copier:
         self._label, self._names, self._kept = query.label, names, opening.wanted.kept
         self.copies = Copies(opening)
         self.folder = self.copies.new_folder("stream")
-        self.pieces: dict[int, list[Piece]] = {}
+        self.pieces: dict[int, list[CopiedPiece]] = {}
         self.first: dict[str, Column] = {}
         self.refused: dict[str, Column] = {}
 

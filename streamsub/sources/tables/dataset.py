@@ -14,7 +14,7 @@ from streamsub.sources.libraries import is_a
 from streamsub.sources.locations import Place, is_url
 from streamsub.sources.opening import Opening
 from streamsub.sources.streams import planning as streams
-from streamsub.sources.tables.planning import Table, TableColumn, TableFile, plan_table
+from streamsub.sources.tables.planning import ListedTable, TableColumn, TableFile, plan_table
 
 
 def accepts(opening: Opening) -> bool:
@@ -31,7 +31,7 @@ def plan(opening: Opening) -> Source:
     return plan_table(opening, table)
 
 
-def _table(dataset: Any) -> Table | None:
+def _table(dataset: Any) -> ListedTable | None:
     import pyarrow.dataset as ds
 
     schema, filesystem = dataset.schema, dataset.filesystem
@@ -82,7 +82,7 @@ def _table(dataset: Any) -> Table | None:
                 for x in _columns(field.name, field.type, Role.DATA)
             ]
             roots = tuple(dict.fromkeys(file.place.resolved for file in files))
-            return Table("the pyarrow Dataset", "parquet", roots, columns, files)
+            return ListedTable("the pyarrow Dataset", "parquet", roots, columns, files)
     return None
 
 

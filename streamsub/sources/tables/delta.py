@@ -16,7 +16,7 @@ from streamsub.sources.libraries import is_a, require
 from streamsub.sources.locations import Place, Store, is_url, known_settings, s3_settings, scheme_of
 from streamsub.sources.opening import Opening
 from streamsub.sources.tables.live import Deletions
-from streamsub.sources.tables.planning import Table, TableColumn, TableFile, plan_table
+from streamsub.sources.tables.planning import ListedTable, TableColumn, TableFile, plan_table
 
 # The features that a reader must know of, and that are honoured here or do not bear on a row's values.
 _FEATURES = {
@@ -57,7 +57,7 @@ def plan(opening: Opening) -> Source:
         mode = log.metadata().configuration.get("delta.columnMapping.mode", "none")
         columns = list(_columns(pa.schema(log.schema().to_arrow()), mode))
         files = list(_files(root, log))
-    return plan_table(opening, Table(label, "delta", (root.resolved,), columns, files))
+    return plan_table(opening, ListedTable(label, "delta", (root.resolved,), columns, files))
 
 
 def _open(opening: Opening) -> tuple[Place, Any]:

@@ -18,7 +18,7 @@ from streamsub.sources.libraries import is_a, require
 from streamsub.sources.locations import Place, Store, is_url, known_settings
 from streamsub.sources.opening import Opening
 from streamsub.sources.tables.live import Deletions
-from streamsub.sources.tables.planning import Table, TableColumn, TableFile, plan_table
+from streamsub.sources.tables.planning import ListedTable, TableColumn, TableFile, plan_table
 
 _METADATA = re.compile(r"\.metadata\.json(\.gz)?$")
 _NUMBERED = re.compile(r"v?(\d+)(-[^.]*)?(\.gz)?\.metadata\.json(\.gz)?")
@@ -51,7 +51,7 @@ def plan(opening: Opening) -> Source:
         tasks = list(scan.plan_files())
         deletions = _deletions(tasks, locate)
         files = [_file(task.file, table, columns, locate, deletions) for task in tasks]
-    return plan_table(opening, Table(label, "iceberg", (root.resolved,), columns, files, warnings))
+    return plan_table(opening, ListedTable(label, "iceberg", (root.resolved,), columns, files, warnings))
 
 
 def _path(location: str) -> str:

@@ -43,7 +43,7 @@ class TableFile:
 
 
 @dataclass(frozen=True)
-class Table:
+class ListedTable:
     label: str
     format: str
     roots: tuple[str, ...]
@@ -61,7 +61,7 @@ class _Stored:
     nulls: int | None = 0
 
 
-def plan_table(opening: Opening, table: Table) -> Source:
+def plan_table(opening: Opening, table: ListedTable) -> Source:
     declared = {each.name: each for each in table.columns}
     columns = {name: _column(each, _Stored()) for name, each in declared.items()}
     files = sorted(table.files, key=lambda each: each.key)
@@ -112,7 +112,7 @@ def _footers(opening: Opening, files: Sequence[TableFile]) -> list[Footer]:
     return [found[file.key] for file in files]
 
 
-def _locate(table: Table, footer: Footer) -> dict[str, int]:
+def _locate(table: ListedTable, footer: Footer) -> dict[str, int]:
     """The position among a file's fields of each column that it has."""
     by_id = {each.id: n for n, each in enumerate(footer.fields) if each.id is not None}
     by_name = {each.name.casefold(): n for n, each in enumerate(footer.fields)}

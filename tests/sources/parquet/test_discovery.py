@@ -112,11 +112,12 @@ def test_equal_names_under_two_roots_get_distinct_keys(tmp_path):
     [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg"), (".hoodie/x", "Hudi")],
 )
 @pytest.mark.parametrize("named", ["", "table", "table/**/*.parquet", "*/*/*/*.parquet", "table/data/k=1"])
-def test_tables_with_a_log_are_refused(tmp_path, log, kind, named):
+def test_the_files_of_a_table_are_not_read_without_its_log(tmp_path, log, kind, named):
     write(tmp_path / "table" / "data" / "k=1" / "part.parquet", {"x": [1]})
     (tmp_path / "table" / log).parent.mkdir()
     (tmp_path / "table" / log).write_text("{}")
-    with pytest.raises(DataError, match=f"table is an? {kind} table.*deleted"):
+    is_read = named == "table" and kind != "Hudi"  # through its log, which here is damaged
+    with pytest.raises(DataError, match="Cannot read" if is_read else f"table is an? {kind} table.*deleted"):
         open_source(tmp_path / named)
 
 
@@ -135,11 +136,10 @@ def test_files_named_from_a_log_are_read_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["my table.csv", "it's $5.csv"])
-def test_csv_is_refused_with_a_command_that_converts_it(tmp_path, name):
+def test_csv_named_with_parquet_is_refused_with_a_command_that_converts_it(tmp_path, name):
     (tmp_path / name).write_text("x,s\n1,a\n2,b\n")
-    for named in (tmp_path, [write(tmp_path / "_other" / "a.parquet", {"x": [1]}), tmp_path / name]):
-        with pytest.raises(DataError, match="is CSV") as refusal:
-            open_source(named)
+    with pytest.raises(DataError, match="is CSV") as refusal:
+        open_source([write(tmp_path / "_other" / "a.parquet", {"x": [1]}), tmp_path / name])
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     command = str(refusal.value).splitlines()[-1]
     subprocess.run(command, shell=True, check=True, cwd=tmp_path, env=os.environ | {"PATH": path})
@@ -158,7 +158,7 @@ def test_what_is_not_data_is_explained(data, tmp_path):
     with pytest.raises(DataError, match="No files match"):
         open_source(data / "*.pq")
     (tmp_path / "empty").mkdir()
-    with pytest.raises(DataError, match="no Parquet files"):
+    with pytest.raises(DataError, match="no Parquet or CSV files"):
         open_source(tmp_path / "empty")
     for wrong in ([], "", 7, None, [data, 7]):
         with pytest.raises(UsageError):

@@ -28,7 +28,7 @@ def put(path, text="x,y\n5,6\n"):
 
 
 def follow_advice(data, directory):
-    with pytest.raises(DataError, match="only Parquet and Zarr") as refusal:
+    with pytest.raises(DataError, match="must be all Parquet") as refusal:
         open_source(data)
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     command = str(refusal.value).splitlines()[-1]
@@ -99,17 +99,17 @@ def test_a_zarr_store_among_the_parts_is_mentioned_once(data, zarr_format):
 def test_the_advice_converts_every_file(tmp_path):
     data = tmp_path / "it's [here]"
     for day in range(12):
-        put(data / f"m{day % 2}" / f"{day}.csv", f"x\n{day}\n")
-    put(data / "m0" / "0.json", '{"x": 12}\n')
+        put(data / f"m{day % 2}" / f"{day}.json", f'{{"x": {day}}}\n')
+    pd.DataFrame({"x": [12]}).to_orc(data / "m0" / "0.orc")
     pd.DataFrame({"x": [13]}).to_feather(data / "b.feather")
-    assert "11.csv" not in follow_advice(data, tmp_path)
+    assert "11.json" not in follow_advice(data, tmp_path)
     assert sorted(read(data)["x"]) == list(range(14))
     assert open_source(data).warnings == open_source(sorted(data.iterdir())).warnings == ()
 
 
 def test_a_file_that_changed_after_its_conversion_is_mentioned(tmp_path):
-    original = put(tmp_path / "data" / "a.csv")
+    original = put(tmp_path / "data" / "a.json", '{"x": 5, "y": 6}\n')
     follow_advice(original.parent, tmp_path)
     assert (read(original.parent), open_source(original.parent).warnings) == ({"x": [5], "y": [6]}, ())
     os.utime(original, (0, original.stat().st_mtime + 3600))
-    assert "a.csv" in open_source(original.parent).warnings[0]
+    assert "a.json" in open_source(original.parent).warnings[0]

@@ -15,7 +15,7 @@ from scipy import stats
 
 from bench.papers import glm, mass, model_robust, mvrs, softmax
 from bench.papers.cases import linear_case
-from bench.papers.estimates import curves, estimate, ratio
+from bench.papers.estimates import estimate, ratio
 from bench.papers.runner import Runner
 from bench.papers.study import Arm, Key, Panel, Study
 from bench.papers.trials import ANCHORED, COUNTED, FELL_BACK, fit_once, two_step
@@ -39,7 +39,7 @@ def rerun(tmp_path):
 
 
 def assert_lower(study, runs, first, second, by=1):
-    value, error = ratio([curves(study, study.panels[0], runs)], first, second)
+    value, error = ratio(study, study.panels, runs, first, second)
     assert value * by < 1, f"{first} / {second} = {value:.2f} ± {error:.2f}"
 
 

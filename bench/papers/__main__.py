@@ -23,16 +23,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m bench.papers", description=__doc__)
     add = parser.add_argument
     add("--papers", nargs="+", choices=PAPERS, default=list(PAPERS), help="default: all")
-    add("--repeats", type=_positive, help="of each method at each size; default: as in docs/papers.md")
+    add("--repeats", type=_positive, help="of each method at each size, with no doubling")
+    add("--doublings", type=int, default=4, help="of the repeats, for a comparison that is not settled")
+    add("--studies", nargs="+", help="only those of these names")
     add("--processes", type=_positive, default=1)
-    add("--data", type=Path, metavar="DIR", help="has skin_segmentation.parquet and beijing_air.parquet")
+    add("--data", type=Path, metavar="DIR", help="has the public tables")
     add("--cache", type=Path, metavar="DIR", default=DATA / "papers", help="finished runs, to resume from")
     add("--plots", type=Path, metavar="DIR", help="default: the cache's directory")
     add("--no-run", action="store_true", help="report on what the cache holds")
     given = parser.parse_args(arguments)
 
     studies = [study for name in given.papers for study in PAPERS[name].studies(given.data)]
-    runner = Runner(given.cache, given.repeats, given.processes)
+    studies = [study for study in studies if study.name in (given.studies or [study.name])]
+    runner = Runner(given.cache, given.repeats, given.processes, 0 if given.repeats else given.doublings)
     if not given.no_run:
         runner.run(studies)
     plots = given.plots or given.cache

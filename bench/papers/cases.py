@@ -1,6 +1,7 @@
 """Pieces that the papers' data sets share."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -41,13 +42,13 @@ def linear_case(
     *,
     intercept: bool = True,
     target: ndarray | None = None,
-    ridge: float = 0,
+    **options: Any,
 ) -> Case:
     """Every column as a main effect. The target is the full-data fit unless one is given."""
     table = as_table(x, y)
     formula = f"y ~ {int(intercept)} + " + " + ".join(table.column_names[:-1])
     if target is None:
         target = coefficients(
-            [streamsub.fit(table, formula, family, exact=True, ridge=ridge, seed=0, **QUIETLY)]
+            [streamsub.fit(table, formula, family, exact=True, seed=0, **options, **QUIETLY)]
         )
-    return Case(table, formula, family, target)
+    return Case(table, formula, family, target, options)

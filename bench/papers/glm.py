@@ -1,9 +1,11 @@
-"""Ai, Yu, Zhang and Wang, "Optimal Subsampling Algorithms for Big Data Generalized Linear Models", 5.1."""
+"""Ai, Yu, Zhang and Wang, "Optimal Subsampling Algorithms for Big Data Generalized Linear Models", 5.1 and
+5.2.1."""
 
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 import streamsub
@@ -58,6 +60,37 @@ def interval(recipe: Recipe, case: Case, size: int, seed: int) -> Run:
     return recipe.judge([fit], error=squared_error([fit], case.target), length=2 * reach, covered=covered)
 
 
+@cache
+def load_visits(path: Path) -> Case:
+    frame = pd.read_parquet(path)
+    x = pd.get_dummies(
+        frame[["hospital", "health", "chronic", "gender", "school", "insurance"]], drop_first=True
+    )
+    return linear_case(x.to_numpy(float), frame["visits"].to_numpy(), "poisson")
+
+
+def predicted(recipe: Recipe, case: Case, size: int, seed: int) -> Run:
+    fit = streamsub.fit(case.table, case.formula, **recipe.at(case, size, seed))
+    *columns, y = (each.to_numpy() for each in case.table.columns)
+    means = np.exp(fit.params.iloc[0] + fit.params.to_numpy()[1:] @ columns)
+    return recipe.judge([fit], error=squared_error([fit], case.target), mspe=float(np.mean((y - means) ** 2)))
+
+
+def visits(path: Path) -> Study:
+    recipes = {name: recipe for name, recipe in (TABLED | OTHERS).items() if name != ANCHORED}
+    arms = [
+        Arm(name, partial(predicted, x), dict.fromkeys((200, 500, 1000), 50)) for name, x in recipes.items()
+    ]
+    rivals = [name for name in recipes if name != "mV"]
+    return Study(
+        "glm-visits",
+        [Panel("Demand for medical care", partial(load_visits, path), arms)],
+        [*(("mV", name) for name in rivals), ("mV, MSPE", "uniform, MSPE")],
+        curves={"error": "{}", "mspe": "{}, MSPE"},
+        drawn=("error",),
+    )
+
+
 def table_1(runs: Runs) -> str:
     rows = []
     for (case, size), lengths in LENGTHS.items():
@@ -70,7 +103,7 @@ def table_1(runs: Runs) -> str:
 
 
 def studies(data: Path | None) -> list[Study]:
-    tabled, others = {300: 105, 500: 105, 1000: 700}, dict.fromkeys((300, 500, 1000), 35)
+    tabled, others = {300: 100, 500: 100, 1000: 300}, dict.fromkeys((300, 500, 1000), 25)
     arms = [
         Arm(name, partial(interval, recipe), tabled if name in TABLED else others)
         for name, recipe in (TABLED | OTHERS).items()
@@ -82,4 +115,7 @@ def studies(data: Path | None) -> list[Study]:
         *(("mV", name) for name in ("leverage", "adjusted leverage")),
         (ANCHORED, "mV"),
     ]
-    return [Study("glm", panels, orderings, own_table=table_1)]
+    return [
+        Study("glm", panels, orderings, own_table=table_1),
+        *map(visits, data.glob("nmes1988.parquet") if data else ()),
+    ]

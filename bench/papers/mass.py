@@ -1,8 +1,8 @@
 """Yu, Wang and Ai, "A Subsampling Strategy for AIC-based Model Averaging with Generalized Linear Models",
-5.1 and 5.3."""
+5.1, 5.3, S.5.3 and S.5.4."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -13,14 +13,17 @@ import pyarrow.parquet as pq
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cholesky, toeplitz
+from scipy.special import ndtr
 
 import streamsub
 from bench.papers.cases import bernoulli, generator, linear_case
 from bench.papers.study import Arm, Case, Panel, Run, Study
-from bench.papers.trials import ANCHORED, QUIETLY, Recipe, anchored, coefficients, one_step, two_step
+from bench.papers.transcribed import Mass, by_gradient, by_loss
+from bench.papers.trials import QUIETLY, Recipe, coefficients, one_step, two_step
 
-ROWS = 500_000
+ROWS = 100_000  # a fifth of the paper's, which hardly bears on the distance from the full-data fit
 PILOT = 500
+SIZES = (1000, 2500)
 HOURS = 23
 POLLUTED = 75
 SCENARIOS: dict[int, dict[str, Any]] = {
@@ -31,29 +34,43 @@ RECIPES = {
     "MASS": two_step("mass", PILOT, shrinkage=0.2),
     "OSMAC": two_step("mVc", PILOT),
     "UNIF": one_step("uniform", PILOT),
-    ANCHORED: anchored(PILOT, method="mass"),
 }
 
 
 def _with_average(case: Case, scenario: int) -> Case:
     """The target becomes two rows: the full-data average, and the full-data fit of the full model."""
-    options = {"family": case.family, "exact": True, "seed": 0, **SCENARIOS[scenario], **QUIETLY}
+    options = {
+        "family": case.family,
+        "exact": True,
+        "seed": 0,
+        **case.options,
+        **SCENARIOS[scenario],
+        **QUIETLY,
+    }
     averaged = streamsub.average(case.table, case.formula, **options)
     return replace(case, target=np.array([coefficients([averaged]), case.target]))
 
 
 @cache
-def _simulated(case: int, rows: int) -> Case:
-    rng, columns = generator("mass", case), 30 if case == 1 else 10
-    x = rng.standard_normal((rows, columns)) @ cholesky(toeplitz(0.5 ** np.arange(columns)))
+def simulated(case: int, rows: int = ROWS, response: str = "logistic") -> Case:
+    rng, columns = generator("mass", case, response), 30 if case == 1 else 10
+    x = rng.standard_normal((rows, columns))
+    x = x + 1 if response == "imbalanced" else x @ cholesky(toeplitz(0.5 ** np.arange(columns)))
     if case == 2:
         x = np.hstack([x, x**2, x**3])
-    return linear_case(x, bernoulli(rng, x[:, :6] @ (2 / np.arange(1, 7))), "binomial")
+    eta = x[:, :6] @ (2 / np.arange(1, 7))
+    if response == "Poisson":
+        return linear_case(x, rng.poisson(np.exp(eta / 5)), "poisson", intercept=False)
+    if response == "probit":
+        return linear_case(
+            x, (rng.random(rows) < ndtr(eta)).astype(np.int8), "binomial", intercept=False, link="probit"
+        )
+    return linear_case(x, bernoulli(rng, eta), "binomial", intercept=False)
 
 
 @cache
-def load(case: int, scenario: int, rows: int = ROWS) -> Case:
-    return _with_average(_simulated(case, rows), scenario)
+def load(case: int, scenario: int, rows: int = ROWS, response: str = "logistic") -> Case:
+    return _with_average(simulated(case, rows, response), scenario)
 
 
 @cache
@@ -82,36 +99,48 @@ def average_once(recipe: Recipe, scenario: int, case: Case, size: int, seed: int
     )
 
 
-def _panel(name: str, loader: Callable[[], Case], scenario: int, repeats: Mapping[int, int]) -> Panel:
-    few = dict.fromkeys(repeats, 4)
-    arms = [
-        Arm(arm, partial(average_once, recipe, scenario), few if arm == ANCHORED else repeats)
-        for arm, recipe in RECIPES.items()
-    ]
-    return Panel(name, loader, arms)
+def _panel(name: str, loader: Callable[[], Case], scenario: int, count: int, **changes: Any) -> Panel:
+    """`changes` are to the methods that have a pilot."""
+    recipes = {arm: Recipe({**x.options, **changes}) if arm != "UNIF" else x for arm, x in RECIPES.items()}
+    repeats = dict.fromkeys(SIZES, count)
+    return Panel(
+        name, loader, [Arm(arm, partial(average_once, x, scenario), repeats) for arm, x in recipes.items()]
+    )
 
 
 def studies(data: Path | None) -> list[Study]:
     study = partial(
         Study,
         orderings=[
-            *((name, f"{name}, full model") for name in ("MASS", "OSMAC", "UNIF")),
+            ("MASS", "MASS, full model"),
             ("MASS", "UNIF"),
             ("MASS", "OSMAC"),
             ("OSMAC, full model", "MASS, full model"),
-            (ANCHORED, "MASS"),
         ],
         label="Median l1 error",
         median=True,
         curves={"error": "{}", "full_error": "{}, full model"},
     )
-    simulated = [
-        _panel(f"Case {case}, Scenario {scenario}", partial(load, case, scenario), scenario, repeats)
-        for case in (1, 2)
-        for scenario, repeats in {1: {1000: 17, 2500: 17}, 2: {1000: 9, 2500: 9}}.items()
-    ]
-    air = [
-        _panel("Beijing air quality", partial(load_air, path), 1, {1000: 22, 2500: 22})
-        for path in (data.glob("beijing_air.parquet") if data else ())
-    ]
-    return [study(name, panels) for name, panels in {"mass": simulated, "mass-air": air}.items() if panels]
+    scores = {"MASS": (by_loss, 0.2), "OSMAC": (by_gradient, 0), "UNIF": (by_loss, 1)}
+    transcribed = [Arm(name, Mass(*how, PILOT), dict.fromkeys(SIZES, 40)) for name, how in scores.items()]
+    found = {
+        "mass": [
+            _panel(f"Case {case}, Scenario {scenario}", partial(load, case, scenario), scenario, count)
+            for case in (1, 2)
+            for scenario, count in {1: 16, 2: 8}.items()
+        ],
+        "mass-numpy": [Panel(f"Case {n}, Scenario 1", partial(simulated, n), transcribed) for n in (1, 2)],
+        "mass-families": [
+            *(
+                _panel(f"{response}, Case {case}", partial(load, case, 1, ROWS, response), 1, 8)
+                for response in ("probit", "Poisson")
+                for case in (1, 2)
+            ),
+            _panel("imbalanced", partial(load, 1, 1, ROWS, "imbalanced"), 1, 8, pilot="balanced"),
+        ],
+        "mass-air": [
+            _panel("Beijing air quality", partial(load_air, path), 1, 24)
+            for path in (data.glob("beijing_air.parquet") if data else ())
+        ],
+    }
+    return [study(name, panels) for name, panels in found.items() if panels]

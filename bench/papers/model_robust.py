@@ -88,13 +88,13 @@ def skin_apart(recipe: Recipe, case: Case, size: int, seed: int) -> Run:
 def simulation(family: str) -> Study:
     optimal = two_step("mV", PILOT, pilot="balanced" if family == "logistic" else "uniform")
     sizes = (200, 600, 1400)
-    many = dict.fromkeys(sizes, 44)
+    many = dict.fromkeys(sizes, 30)
     arms = [
         Arm("model-robust", partial(robust, optimal), many),
         Arm("true model", partial(fit_once, optimal), many),
         Arm("wrong model", partial(wrong, optimal), many),
         Arm("uniform", partial(fit_once, one_step("uniform", PILOT)), many),
-        Arm(ANCHORED, partial(robust, anchored(PILOT)), dict.fromkeys(sizes, 11)),
+        Arm(ANCHORED, partial(robust, anchored(PILOT)), dict.fromkeys(sizes, 8)),
     ]
     panels = [Panel(name, partial(load, family, n), arms, fresh=True) for n, name in enumerate(SQUARES)]
     orderings = [("model-robust", name) for name in ("true model", "wrong model", "uniform")]
@@ -104,7 +104,7 @@ def simulation(family: str) -> Study:
 
 
 def skin(path: Path) -> Study:
-    repeats = dict.fromkeys((200, 800, 1800), 17)
+    repeats = dict.fromkeys((200, 800, 1800), 12)
     arms = [
         Arm(f"{name} {method}", partial(trial, two_step(method, SKIN_PILOT, pilot="balanced")), repeats)
         for name, trial in {"model-robust": skin_together, "own model": skin_apart}.items()
@@ -112,7 +112,6 @@ def skin(path: Path) -> Study:
     ]
     arms += [
         Arm("uniform", partial(skin_together, one_step("uniform", SKIN_PILOT)), repeats),
-        Arm(ANCHORED, partial(skin_together, anchored(SKIN_PILOT)), dict.fromkeys(repeats, 6)),
     ]
     orderings = [
         (f"model-robust {method}", rival)

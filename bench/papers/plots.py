@@ -16,23 +16,21 @@ from bench.papers.trials import ANCHORED
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
 _MARKERS = "os^vDP"
+_MOST_COLUMNS = 4
 
 
 def draw(study: Study, runs: Runs, path: Path) -> None:
-    """The top row has the paper's methods. The row below adds the anchored estimator, on a wider scale."""
+    """The papers' methods alone: the anchored estimator's errors are on another scale."""
     count = len(study.panels)
-    shape = (2, count) if count > 1 else (1, 2)
-    figure = Figure((max(7.5, 2.7 * count), 2.7 * shape[0] + 0.7), dpi=90, layout="constrained")
-    grid = figure.subplots(*shape).reshape(2, count)
-    for panel, (close, wide) in zip(study.panels, grid.T, strict=True):
-        found = curves(study, panel, runs)
-        _lines(close, study, panel, {name: each for name, each in found.items() if ANCHORED not in name})
-        _lines(wide, study, panel, found)
-        close.set_title(panel.name, fontsize=10)
-        wide.set_title("with the anchored estimator", fontsize=10)
+    rows = -(-count // _MOST_COLUMNS)
+    columns = -(-count // rows)
+    figure = Figure((max(6, 2.6 * columns), 2.4 * rows + 0.8), dpi=90, layout="constrained")
+    for number, panel in enumerate(study.panels, 1):
+        _lines(axes := figure.add_subplot(rows, columns, number), study, panel, curves(study, panel, runs))
+        axes.set_title(panel.name, fontsize=10)
     figure.supylabel(study.label, fontsize=10)
-    entries = grid[1, 0].get_legend_handles_labels()
-    figure.legend(*entries, fontsize=9, loc="outside lower center", ncols=4, frameon=False)
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, fontsize=9, loc="outside lower center", ncols=max(2, columns), frameon=False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     # A palette makes the file about a third of the size.
@@ -40,9 +38,9 @@ def draw(study: Study, runs: Runs, path: Path) -> None:
 
 
 def _lines(axes: Axes, study: Study, panel: Panel, found: Curves) -> None:
-    for number, arm in enumerate(sorted(panel.arms, key=lambda arm: arm.name == ANCHORED)):
-        colour, marker = ("black", "*") if arm.name == ANCHORED else (_COLOURS[number], _MARKERS[number])
-        for name, line in zip(study.curves.values(), ("-", "--"), strict=False):
+    for number, arm in enumerate(arm for arm in panel.arms if arm.name != ANCHORED):
+        colour, marker = _COLOURS[number], _MARKERS[number]
+        for name, line in zip(map(study.curves.get, study.drawn or study.curves), ("-", "--"), strict=False):
             if curve := found.get(label := name.format(arm.name)):
                 values, errors = np.array(list(curve.values())).T
                 style = {"color": colour, "marker": marker, "linestyle": line, "markersize": 4, "lw": 1}

@@ -1,9 +1,8 @@
 """A study's results as Markdown."""
 
-import math
 from collections import Counter
 
-from bench.papers.estimates import Curves, Estimate, curves, ratio
+from bench.papers.estimates import Curves, curves, ratio, verdict
 from bench.papers.markdown import table, with_error
 from bench.papers.study import Runs, Study
 from bench.papers.trials import COUNTED, FAILED, FELL_BACK, READ_AGAIN
@@ -16,8 +15,8 @@ def report(study: Study, runs: Runs) -> str:
         *([study.own_table(runs)] if study.own_table else []),
         f"{study.label}:",
         _values(panels),
-        "Ratios, as geometric means over the sizes. Those in bold are two standard errors from 1 or more:",
-        _orderings(study, panels),
+        "Ratios, as geometric means over the sizes.",
+        _orderings(study, runs),
         "Runs:",
         _statuses(runs),
     ]
@@ -34,22 +33,19 @@ def _values(panels: dict[str, Curves]) -> str:
     return table(["Data", "Method", *(f"r = {size:,}" for size in sizes)], rows)
 
 
-def _orderings(study: Study, panels: dict[str, Curves]) -> str:
-    groups = {name: [each] for name, each in panels.items()}
-    if len(groups) > 1:
-        groups["All"] = list(panels.values())
-    rows = [
-        [f"{first} / {second}", *(_marked(ratio(group, first, second)) for group in groups.values())]
-        for first, second in study.orderings
-    ]
-    return table(["Ratio", *groups], rows)
-
-
-def _marked(estimate: Estimate) -> str:
-    value, error = estimate
-    return (
-        f"**{with_error(estimate)}**" if abs(math.log(value)) >= 2 * error / value else with_error(estimate)
-    )
+def _orderings(study: Study, runs: Runs) -> str:
+    rows = []
+    for pair in study.orderings:
+        whole = ratio(study, study.panels, runs, *pair)
+        each = [with_error(ratio(study, [panel], runs, *pair)) for panel in study.panels]
+        counts = [
+            sum(
+                len(own) for key, own in runs.items() if key.arm == study.curve(study.panels[0], name)[0].name
+            )
+            for name in pair
+        ]
+        rows.append([" / ".join(pair), with_error(whole), verdict(whole), f"{min(counts):,}", *each])
+    return table(["Ratio", "All", "Verdict", "Pairs", *(panel.name for panel in study.panels)], rows)
 
 
 def _statuses(runs: Runs) -> str:

@@ -1,5 +1,6 @@
 """Run what a cache does not hold yet, and add each batch to it as it ends."""
 
+import itertools
 import json
 import multiprocessing
 import sys
@@ -14,11 +15,12 @@ from threadpoolctl import threadpool_limits
 
 import streamsub
 from bench.papers.cases import seed_of
+from bench.papers.estimates import OPEN, ratio, verdict
 from bench.papers.study import Arm, Key, Panel, Run, Runs, Study
 from bench.papers.trials import FAILED
 
 # Every method advances together, so a run that is cut short has some repeats of each.
-_ROUNDS = 20
+_ROUNDS = 8
 
 Done = dict[tuple[Key, int], Run]
 
@@ -41,10 +43,18 @@ def run_batch(batch: Batch) -> tuple[str, Done]:
                 case, loaded = panel.load(repeat) if panel.fresh else panel.load(), repeat
             key = Key(panel.name, arm.name, size)
             try:
-                done[key, repeat] = arm.trial(case, size, seed_of(batch.study, *key, repeat))
+                done[key, repeat] = arm.trial(case, size, seed_of(batch.study, panel.name, size, repeat))
             except streamsub.FitError as error:
                 done[key, repeat] = {"status": FAILED, "reason": str(error)}
     return batch.study, done
+
+
+def _held(done: Done, counts: dict[Key, int]) -> Runs:
+    """Up to the first that is missing, so that pairs stay in line."""
+    return {
+        key: list(itertools.takewhile(bool, (done.get((key, repeat), {}) for repeat in range(count))))
+        for key, count in counts.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -52,9 +62,13 @@ class Runner:
     cache: Path
     repeats: int | None = None  # in place of each method's own
     processes: int = 1
+    doublings: int = 0  # how often the repeats of a comparison that is not settled may be doubled
 
     def run(self, studies: Sequence[Study]) -> None:
-        batches = list(self._batches(studies))
+        while batches := list(self._batches(studies)):
+            self._run(batches)
+
+    def _run(self, batches: Sequence[Batch]) -> None:
         self.cache.mkdir(parents=True, exist_ok=True)
         start = time.monotonic()
         for number, (study, done) in enumerate(self._results(batches), 1):
@@ -66,11 +80,29 @@ class Runner:
     def runs(self, study: Study) -> Runs:
         """What the cache holds of the repeats that are asked for."""
         done = self._read(study.name)
-        return {
-            key: [done[key, repeat] for repeat in range(count) if (key, repeat) in done]
+        return _held(done, self._counts(study, done))
+
+    def _counts(self, study: Study, done: Done) -> dict[Key, int]:
+        """Each cell's repeats, as far as the runs that are done can tell."""
+        counts = {
+            Key(panel.name, arm.name, size): self.repeats or count
             for panel in study.panels
-            for _, key, count in self._cells(panel)
+            for arm in panel.arms
+            for size, count in arm.repeats.items()
         }
+        for _ in range(self.doublings):
+            runs = _held(done, counts)
+            if any(len(runs[key]) < count for key, count in counts.items()):
+                break
+            for pair in study.orderings:
+                if verdict(ratio(study, study.panels, runs, *pair)) == OPEN:
+                    for panel in study.panels:
+                        arms = [study.curve(panel, name)[0] for name in pair]
+                        for size in arms[0].repeats:
+                            keys = [Key(panel.name, arm.name, size) for arm in arms]
+                            wanted = 2 * min(len(runs[key]) for key in keys)
+                            counts |= {key: max(counts[key], wanted) for key in keys}
+        return counts
 
     def _results(self, batches: Sequence[Batch]) -> Iterator[tuple[str, Done]]:
         if self.processes == 1:
@@ -79,19 +111,17 @@ class Runner:
             with multiprocessing.get_context("spawn").Pool(self.processes) as pool:
                 yield from pool.imap_unordered(run_batch, batches)
 
-    def _cells(self, panel: Panel) -> Iterator[tuple[Arm, Key, int]]:
-        for arm in panel.arms:
-            for size, count in arm.repeats.items():
-                yield arm, Key(panel.name, arm.name, size), self.repeats or count
-
     def _batches(self, studies: Sequence[Study]) -> Iterator[Batch]:
         rounds = defaultdict(list)
         for study in studies:
             done = self._read(study.name)
+            counts = self._counts(study, done)
             for panel in study.panels:
                 trials = defaultdict(list)
-                for arm, key, count in self._cells(panel):
-                    for repeat in range(count):
+                for arm, key in (
+                    (x, Key(panel.name, x.name, size)) for x in panel.arms for size in x.repeats
+                ):
+                    for repeat in range(count := counts[key]):
                         if (key, repeat) not in done:
                             trials[repeat * _ROUNDS // count].append((repeat, arm, key.size))
                 for number, each in trials.items():

@@ -36,7 +36,7 @@ def load(case: int) -> Case:
 
 def studies(data: Path | None) -> list[Study]:
     arms = [
-        Arm(name, partial(fit_once, recipe), dict.fromkeys((200, 500, 1000), 22 if name == ANCHORED else 200))
+        Arm(name, partial(fit_once, recipe), dict.fromkeys((200, 500, 1000), 20 if name == ANCHORED else 100))
         for name, recipe in RECIPES.items()
     ]
     panels = [Panel(f"Case {case}", partial(load, case), arms) for case in range(1, 5)]

@@ -10,12 +10,13 @@ from numpy import ndarray
 Run = dict[str, Any]  # a `status`, and the measures of one fit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     table: pa.Table
     formula: str
     family: str
     target: ndarray  # the coefficients that errors are measured from
+    options: Mapping[str, Any] = field(default_factory=dict)  # of the model, such as its link
 
 
 @dataclass(frozen=True)
@@ -52,4 +53,10 @@ class Study:
     label: str = "MSE"
     median: bool = False
     curves: Mapping[str, str] = field(default_factory=lambda: {"error": "{}"})  # a measure's curve names
+    drawn: Sequence[str] = ()  # the measures to plot, if not all
     own_table: Callable[[Runs], str] | None = None  # such as the paper's table beside ours
+
+    def curve(self, panel: Panel, name: str) -> tuple[Arm, str]:
+        """Its method and its measure."""
+        pairs = ((arm, measure) for arm in panel.arms for measure in self.curves)
+        return next(pair for pair in pairs if self.curves[pair[1]].format(pair[0].name) == name)

@@ -24,7 +24,13 @@ class Recipe:
     extra_rows: int = 0
 
     def at(self, case: Case, size: int, seed: int) -> dict[str, Any]:
-        options = {"family": case.family, "size": size + self.extra_rows, "seed": seed, **self.options}
+        options = {
+            "family": case.family,
+            "size": size + self.extra_rows,
+            "seed": seed,
+            **case.options,
+            **self.options,
+        }
         if options.get("strata_by") == "mass":
             options["strata"] = size
         return options | QUIETLY
@@ -68,4 +74,5 @@ def squared_error(fits: Sequence[Any], target: ndarray) -> float:
 
 def fit_once(recipe: Recipe, case: Case, size: int, seed: int) -> Run:
     fit = streamsub.fit(case.table, case.formula, **recipe.at(case, size, seed))
-    return recipe.judge([fit], error=squared_error([fit], case.target))
+    run = recipe.judge([fit], error=squared_error([fit], case.target))
+    return run | {"estimated": float(np.sum(fit.sampling_se.to_numpy() ** 2))}

@@ -51,19 +51,25 @@ def transforms(layout: Layout, levels: Levels, basis: Basis) -> tuple[Any, Any]:
     """The sparse matrix that turns internal coefficients into the user's, and its inverse."""
     width = len(layout.names)
     indicators = Indicators(layout, levels)
-    identity, shifted = sparse.eye_array(width, format="csr"), sparse.dok_array((width, width))
+    shifted = {}
     for block, shift in zip(layout.blocks, basis.shifts, strict=True):
         for column, cell in zip(block.columns, block.cells, strict=True) if shift else ():
             for parent, sign in (indicators.of(cell) or {}).items():
                 shifted[parent, column] = shift * sign
-    to_user, to_internal = identity - shifted.tocsr(), identity + shifted.tocsr()
+    at = tuple(np.array([*shifted, *((each, each) for each in range(width))], np.int32).reshape(-1, 2).T)
+    to_user, to_internal = (
+        sparse.csr_array(
+            (np.r_[sign * np.fromiter(shifted.values(), float), np.ones(width)], at), (width, width)
+        )
+        for sign in (-1, 1)
+    )
     if basis.whitening is not None:
         dense = selection(np.array([block.columns[0] for block in layout.dense]), width)
-        others, upper = identity - dense @ dense.T, basis.whitening.T
+        others, upper = sparse.eye_array(width, format="csr") - dense @ dense.T, basis.whitening.T
         to_user = to_user @ (others + dense @ sparse.csr_array(upper) @ dense.T)
         solved = linalg.solve_triangular(upper, (dense.T @ to_internal).toarray())
         to_internal = others @ to_internal + dense @ sparse.csr_array(solved)
-    return to_user, to_internal
+    return to_user.tocsr(), to_internal.tocsr()
 
 
 def _whitening(columns: ndarray, rounding: ndarray) -> ndarray | None:

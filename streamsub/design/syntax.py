@@ -4,6 +4,7 @@ That parser evaluates parts of the response to find its variables. So it never s
 each is replaced by a plain name first.
 """
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Sequence
@@ -58,12 +59,10 @@ def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Stru
             "A dot stands for all other columns."
         )
     _check_nesting(text)
-    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
     pieces: dict[str, Piece] = {}
     try:
         skeleton = _skeleton(text, others, pieces)
-        _check_size(parser.get_ast(skeleton))
-        sides = parser.get_terms(skeleton)
+        sides = _expanded(skeleton)
         powers = re.findall(r"(f\d+) (?:\^|\*\*) [2-9]", skeleton)
     except FormulaParsingError as error:
         reason = re.sub(r"\bf\d+\b", lambda name: pieces[name[0]].text, str(error).partition("\n")[0])
@@ -83,6 +82,14 @@ def parse_structure(text: str, others: Callable[[Piece], Sequence[str]]) -> Stru
     return Structure(
         left[0][0], sorted(right, key=len), list(pieces.values()), [pieces[name] for name in powers]
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _expanded(skeleton: str) -> Any:
+    """Kept, since formulaic takes a tenth of a small fit's time over it."""
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+    _check_size(parser.get_ast(skeleton))
+    return parser.get_terms(skeleton)
 
 
 def _skeleton(text: str, others: Callable[[Piece], Sequence[str]], pieces: dict[str, Piece]) -> str:

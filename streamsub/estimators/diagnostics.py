@@ -46,9 +46,9 @@ def _condition(outcome: Outcome, matrix: Square) -> float:
     if not np.isfinite(matrix.sum()):
         return np.inf
     inverse = space.covariance_to_user(space.embed(Cholesky(space.restrict(matrix)).inverse))
-    columns = sparse.kron(
-        sparse.eye_array(model.family.predictors), model.to_internal[:, np.flatnonzero(space.kept)]
-    )
+    columns = model.to_internal if space.kept.all() else model.to_internal[:, np.flatnonzero(space.kept)]
+    if model.family.predictors > 1:
+        columns = sparse.kron(sparse.eye_array(model.family.predictors), columns)
     return _largest(times(columns.T, times(columns.T, matrix).T)) * _largest(inverse)
 
 

@@ -27,8 +27,10 @@ class Subspace:
         if kept.all():
             return
         classes = model.family.predictors
-        columns = model.to_internal[:, np.flatnonzero(kept)]
-        if columns[np.flatnonzero(~kept)].count_nonzero():
+        whole = model.to_internal
+        rows = np.repeat(~kept, np.diff(whole.indptr))
+        if whole.data[rows & kept[whole.indices]].any():
+            columns = whole[:, np.flatnonzero(kept)]
             # Orthonormal in order, so that the k-th direction still belongs to the k-th kept column.
             directions = linalg.qr(scale[:, None] * columns.toarray(), mode="economic")[0]
             self._basis = np.kron(np.eye(classes), directions / scale[:, None])
@@ -74,10 +76,10 @@ class Subspace:
 
     @cached_property
     def _to_user(self) -> Any:
-        single = sparse.diags_array(1.0 * self.kept) @ self.model.to_user
         classes = self.model.family.predictors
         if self.model.parameters < _WIDTH_WORTH_SPARSE and not self.model.gram_shape.compact:
-            return for_each(classes, single.toarray())
+            return for_each(classes, self.kept[:, None] * self.model.to_user.toarray())
+        single = sparse.diags_array(1.0 * self.kept) @ self.model.to_user
         return sparse.kron(sparse.eye_array(classes), single, format="csr")
 
     def to_user(self, array: Square) -> Square:

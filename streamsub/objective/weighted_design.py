@@ -132,7 +132,8 @@ class WeightedDesign:
         return for_each(self.model.family.predictors, gram)
 
     def diagonal_matrix(self, values: ndarray) -> Square:
-        return self.model.gram_shape.square(sparse.diags_array(values))
+        shape = self.model.gram_shape
+        return shape.square(sparse.diags_array(values)) if shape.compact else np.diag(values)
 
     def project(self, coefficients: ndarray, space: Subspace) -> ndarray:
         """The coefficients in a subspace whose linear predictors are nearest to these."""

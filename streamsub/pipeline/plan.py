@@ -14,6 +14,7 @@ from streamsub.design.identifiers import parse_identifier, presence
 from streamsub.design.nodes import Node
 from streamsub.design.responses import parse_weights
 from streamsub.design.row_filter import RowFilter
+from streamsub.design.syntax import split_outside_brackets
 from streamsub.design.variables import Variable, column_variable
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.learning import learn_transforms
@@ -61,7 +62,8 @@ def open_plan(
     """`alone` says that the job is the fit of one model. `kept` are further columns; None is all."""
     options, progress = request.options, Progress(request.options.quiet)
     parse = partial(_parse, request, specification, candidates, alone)
-    texts = [*request.formulas, *candidates, options.weights, options.cluster, request.folds]
+    keys = [each for each in (options.cluster, request.folds) if isinstance(each, str)]
+    keys += [each for formula in request.formulas for each in split_outside_brackets(formula, "|")[1:]]
 
     def check_outputs(source: Source) -> None:
         for location in filter(None, (request.out, request.report)):
@@ -77,7 +79,12 @@ def open_plan(
 
     with contextlib.ExitStack() as stack:
         with progress.stage("plan"):
-            wanted = Wanted([each for each in texts if isinstance(each, str)], kept, rehearse=rehearse)
+            wanted = Wanted(
+                [*request.formulas, *candidates, options.weights or "", *keys],
+                kept,
+                keys=keys,
+                rehearse=rehearse,
+            )
             source, where, executor = stack.enter_context(
                 open_data(request.data, options, request.client, wanted, saved if options.state else None)
             )

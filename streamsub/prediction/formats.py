@@ -114,6 +114,8 @@ class Csv:
         sink, names = pa.BufferOutputStream(), list(map(spreadsheet_text, batch.schema.names))
         options = pyarrow.csv.WriteOptions(include_header=header, delimiter=self.delimiter)
         pyarrow.csv.write_csv(pa.record_batch(list(map(_cells, batch.columns)), names), sink, options)
+        if batch.num_columns == 1 and batch.column(0).null_count:  # most readers skip a blank line
+            return pa.py_buffer(re.sub(rb"(?m)^\n", b'""\n', sink.getvalue().to_pybytes()))
         return sink.getvalue()
 
     def _header(self, schema: pa.Schema) -> pa.Buffer:

@@ -122,7 +122,13 @@ def wanted_by(record: FitRecord, more: Iterable[object] = (), kept: Sequence[str
         for name in kept:
             kept_column(name, source)
 
-    return Wanted([each for each in texts if isinstance(each, str)], kept, factors, rehearse)
+    return Wanted(
+        [each for each in texts if isinstance(each, str)],
+        kept,
+        factors,
+        [each.source for each in absorbed],
+        rehearse,
+    )
 
 
 def _identifier(factor: AbsorbedFactor, source: Source) -> Variable:

@@ -79,7 +79,8 @@ class Copies:
         return folder.parent if self.cache else None
 
     def write(self, table: pa.Table, folder: Path, name: str) -> CopiedPiece:
-        path, sink = folder / f"{name}.parquet", pa.BufferOutputStream()
+        # Not .parquet, or other tools would take it for data where the state lies among the data.
+        path, sink = folder / f"{name}.piece", pa.BufferOutputStream()
         # It is read once or twice, so compressing it, or looking for repeats among floats, would not pay.
         pq.write_table(
             table,

@@ -20,7 +20,7 @@ ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 # Where writers and tools keep unfinished parts, logs and copies. Parquet in them is no part of the data.
 _SCRATCH = re.compile(
-    r"_temporary|_delta_log|_spark_metadata|_impala_insert_staging|__MACOSX|__pycache__|\._.*"
+    r"streamsub-state|_temporary|_delta_log|_spark_metadata|_impala_insert_staging|__MACOSX|__pycache__|\._.*"
     r"|\.(.*staging.*|.*cache|hoodie|git|hg|svn|dvc|venv.*|tox|ipynb_checkpoints|snapshots?|zfs|Trash.*)"
 )
 _HIDDEN_SEARCH = 1000  # names looked at in a hidden directory, which may be huge and none of our business
@@ -213,7 +213,11 @@ def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
+    return (
+        name.startswith(".")
+        or (name.startswith("_") and "=" not in name)
+        or name.endswith(("_$folder$", "streamsub-state"))
+    )
 
 
 def _is_hidden_part(name: str) -> bool:

@@ -33,6 +33,7 @@ class Wanted:
     texts: Sequence[str] = (".",)  # its formulas and expressions
     kept: Collection[str] | None = ()  # the names that it only passes on; None for all
     factors: Collection[str] = ()  # the names that held text when its model was fitted
+    keys: Sequence[str] = ()  # the texts that name its clusters, folds, groups and absorbed effects
     # Raises what the job would on seeing these columns, so that a slip is found before a long copy.
     rehearse: Callable[[Source], object] = bool
     rows: bool = True  # or only a description
@@ -42,8 +43,11 @@ class Wanted:
 
     def takes_text(self, name: str) -> bool:
         """Whether text will do, where the values are not plainly of one type."""
-        as_factor = rf"\bC\(\s*(Q\(\s*)?{re.escape(_plain(name))}\s*[,)]"
-        return not self._uses(name) or re.search(as_factor, self._text) is not None
+        as_factor = rf"\b(C|fold)\(\s*(Q\(\s*)?{re.escape(_plain(name))}\s*[,)]"
+        is_key = any(
+            _plain(name).strip() in map(str.strip, re.split("[+,]", _plain(each))) for each in self.keys
+        )
+        return is_key or not self._uses(name) or re.search(as_factor, self._text) is not None
 
     @functools.cached_property
     def _text(self) -> str:

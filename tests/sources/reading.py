@@ -65,7 +65,7 @@ def bounds_offered(data, name):
     return seen
 
 
-def rows_of(data, **options):
+def rows_of(data, keys=(), **options):
     """Every readable column of any data, also that which must be copied."""
-    with opened(data, parse_options(options), Threads(1), wanted=Wanted(kept=None)) as source:
+    with opened(data, parse_options(options), Threads(1), wanted=Wanted(kept=None, keys=keys)) as source:
         return read_table(source, [name for name, each in source.columns.items() if not each.problem])

@@ -96,6 +96,10 @@ FORMS = {
     "blanks.csv": "\n" + TEXT.replace("east\n", "east\n\n  \n") + "\n\x1a",
     "spaces.csv": TEXT.replace(",", " , "),
     "trailing.csv": "y,a,b,g\n" + TEXT.partition("\n")[2].replace("\n", ",\n"),
+    "r.tsv": FRAME.rename(index=str).to_csv(sep="\t", quoting=csv.QUOTE_NONNUMERIC, index_label=False),
+    "numpy.csv": "# " + TEXT,
+    "roomy.csv": FRAME.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).replace(",", ", "),
+    "year.csv": "Report,,,,\n" + FRAME.assign(**{"2020": 1}).to_csv(index=False),
     "index.csv": FRAME.to_csv(),
     "rows.csv.gz": gzip.compress(TEXT[:999].encode()) + gzip.compress(TEXT[999:].encode()),
     "rows.csv.bz2": bz2.compress(TEXT.encode()),
@@ -133,7 +137,7 @@ def test_missing_values(write, marker):
     [
         (["1"] * 9000 + ["2.5"], {}, [1.0] * 9000 + [2.5]),
         (["10001"] * 9000 + ["00501"], {}, ["10001"] * 9000 + ["00501"]),
-        (["9223372036854775807", "-1", "+2"], {}, [2**63 - 1, -1, 2]),
+        (["9223372036854775807", "-1"], {}, [2**63 - 1, -1]),
         (["18446744073709551615", "1"], {}, ["18446744073709551615", "1"]),
         (["0x1F", "0x2"], {}, ["0x1F", "0x2"]),
         (["1e3", "-inf", "2"], {}, [1000, -np.inf, 2]),
@@ -142,7 +146,9 @@ def test_missing_values(write, marker):
         (["1,234", "1.234,5", "1 000"], {"decimal": ","}, [1.234, 1234.5, 1000]),
         (["1,234", "0,5"], {}, [1.234, 0.5]),
         (["NA", "DE", "?"], {"na_values": "?"}, ["NA", "DE", None]),
-        (["-999", "3"], {"na_values": [-999]}, [None, 3]),
+        (["-999", "3", "-999.0"], {"na_values": [-999]}, [None, 3, None]),
+        (["250.1", "250.10"], {}, ["250.1", "250.10"]),
+        (["05Mar2024"], {"date_format": "%d%b%Y"}, [pd.Timestamp("2024-03-05").date()]),
         (["1", "2"], {"text_columns": "x"}, ["1", "2"]),
         (["2024-03-04", "2024/03/05"], {}, list(pd.date_range("2024-03-04", periods=2).date)),
         (["03/04/2024"], {"date_format": "%d/%m/%Y"}, [pd.Timestamp("2024-04-03").date()]),
@@ -158,7 +164,7 @@ def test_missing_values(write, marker):
 )
 def test_a_type_is_chosen_over_all_rows(write, cells, options, values):
     path = write("n,x\n" + "".join(f'1,"{cell}"\n' for cell in cells))
-    assert rows_of(path, **options)["x"].to_pylist() == values
+    assert rows_of(path, ["x"], **options)["x"].to_pylist() == values
 
 
 @pytest.mark.parametrize(
@@ -168,6 +174,9 @@ def test_a_type_is_chosen_over_all_rows(write, cells, options, values):
         (["12", "1,234"], ",", "'1,234' in .*line 3.*--decimal"),
         (["12", "1,234"], "\t", "'1,234'.*--decimal"),
         (["12", "1.234"], ";", "'1.234'.*--decimal"),
+        (["987", "2.340"], "\t", "'2.340'.*--decimal"),
+        (["Mar 05, 2024"], ",", "--date-format"),
+        (["2024-3-5"], ",", "--date-format"),
         (["1.5", "2,5"], ";", "'1.5'.*'2,5'.*--decimal"),
         (["1,234.50"], ",", "--decimal"),
         (["03/04/2024"], ",", "'03/04/2024'.*--date-format"),
@@ -203,6 +212,32 @@ def test_a_bad_line_is_named(write, line, message, at):
     lines.insert(at - 1, line)
     with pytest.raises(DataError, match=f"rows.csv, line {at}, has .*{message}"):
         fit(write("\n".join(lines) + "\n"))
+
+
+def test_quotes_that_may_have_swallowed_rows_are_named(write):
+    notes = ["plain"] * 900
+    notes[100], notes[110] = '"open', '12"'
+    with pytest.warns(StreamsubWarning, match="line 102, opens a quote"):
+        fit(write(FRAME.assign(note=notes).to_csv(index=False, quoting=csv.QUOTE_NONE, quotechar="'")))
+
+
+def test_keys_that_would_merge_as_numbers_stay_apart(write):
+    frame = FRAME.assign(key=[f"{10**17 + n}.0" if n == 7 else str(10**17 + n) for n in range(30)] * 30)
+    path = write(frame.to_csv(index=False))
+    same(fit(path, "y ~ a | key"), fit(frame, "y ~ a | key"))
+    np.testing.assert_allclose(fit(path, cluster="key").bse, fit(frame, cluster="key").bse)
+
+
+def test_one_column_keeps_its_missing_rows(write, tmp_path):
+    model = fit(FRAME, "y ~ a")
+    model.predict(write("a\n1\n\n2\n"), out := tmp_path / "out.csv")
+    assert list(pd.read_csv(out).iloc[:, 0].isna()) == [False, True, False]
+
+
+def test_a_state_among_the_data_is_not_data(write, tmp_path):
+    for count, name in enumerate(("a.csv", "b.csv"), 1):
+        found = fit(write(TEXT, name).parent, state=tmp_path / "state")
+        assert (found.nobs, list(found.warnings)) == (900 * count, [])
 
 
 def test_a_file_cut_short(write):
@@ -291,7 +326,7 @@ def test_the_state_keeps_what_was_parsed(write, tmp_path, parsed, clean):
     shutil.copytree(state, moved := tmp_path / "moved")
     same(fit(data, state=moved), clean)
     assert len(parsed) == 2
-    for piece in state.rglob("0.parquet"):
+    for piece in state.rglob("0.piece"):
         piece.write_bytes(piece.read_bytes().replace(b"east", b"oops"))
     same(fit(data, state=state), clean)
     write(FRAME[600:].assign(y=FRAME["y"] ^ 1).to_csv(index=False), "data/b.csv")

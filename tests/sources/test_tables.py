@@ -176,6 +176,12 @@ def test_iceberg_history(table, tmp_path):
         fit(tmp_path / "moved", table_version="last")
 
 
+def test_iceberg_partitions_of_doubles_keep_their_digits(table):
+    table.update_spec().add_identity("w").commit()
+    table.append(rows := pa.table(FRAME.assign(w=FRAME["w"] + 20240100)))
+    same(table, rows, "y ~ C(w)", where="w != 20240102")
+
+
 def test_iceberg_files_without_ids(table, tmp_path):
     pq.write_table(TABLE, path := tmp_path / "added.parquet")
     table.add_files([str(path)])

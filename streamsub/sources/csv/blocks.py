@@ -48,7 +48,20 @@ class TextBlock:
     def line_of(self, row: int, rows: int) -> int:
         if rows == self.lines + self.is_unfinished:
             return row
-        return self._line_at(self._rows[0][self._rows[2]][row])
+        starts = self._rows[0][self._rows[2]]
+        return self._line_at(starts[min(row, len(starts) - 1)])
+
+    def swallowing(self, rows: int) -> int | None:
+        """The first line of a quoted field whose lines all have the delimiters of a whole row."""
+        if rows >= self.lines or _QUOTE not in self.data or len(self.dialect.names) == 1:
+            return None
+        ends = np.flatnonzero(self._bytes == self.dialect.newline[0])
+        delimiters = np.flatnonzero(self._bytes == ord(self.dialect.delimiter))
+        counts = np.diff(np.searchsorted(delimiters, ends), prepend=0, append=len(delimiters))
+        unlike = np.cumsum(np.append(0, counts != len(self.dialect.names) - 1))
+        first, last = (np.searchsorted(ends, each) for each in self._quotes)
+        found = first[(first < last) & (unlike[first] == unlike[last + 1])]
+        return int(found[0]) if len(found) else None
 
     def parse(self, positions: Sequence[int], markers: Sequence[str]) -> list[pa.Array]:
         """These fields as bytes, with nulls for empty cells and the markers."""
@@ -75,7 +88,11 @@ class TextBlock:
                 block_size=len(data) + 1,
                 column_names=list(map(str, range(len(self.dialect.names)))),
             ),
-            pyarrow.csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.dialect.delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=len(self.dialect.names) > 1,
+            ),
             pyarrow.csv.ConvertOptions(
                 include_columns=wanted,
                 column_types=dict.fromkeys(wanted, pa.binary()),
@@ -119,7 +136,11 @@ class TextBlock:
             if self.data[start:stop].strip(_FILLER):
                 found, wanted = self._fields(start, stop), len(self.dialect.names)
                 final = self.last and found < wanted and not self.data[stop:].strip()
-                advice = "The file may be cut short" if final else "Mend the line, or check --delimiter"
+                advice = (
+                    "The file may be cut short"
+                    if final
+                    else "Mend the line or the header, or check --delimiter"
+                )
                 raise BadLineError(
                     self._line_at(start), f"has {found} field(s), and the header has {wanted}. {advice}"
                 )

@@ -34,6 +34,7 @@ class Conventions:
     markers: Sequence[str] | None  # as the user gave them
     decimal: str | None  # as the user gave it
     settled: str  # the marks that are taken for decimal ones, where they might part thousands
+    points_likely: bool
     date_format: str | None
 
 
@@ -43,22 +44,38 @@ class Cells(NamedTuple):
     seen: dict[Form, Sighting]  # with rows of the block for lines
 
 
-def convert(raw: pa.Array, conventions: Conventions, reading: Parsing | None = None) -> Cells:
-    """In the way that suits these cells, unless one is given."""
+def convert(
+    raw: pa.Array, conventions: Conventions, reading: Parsing | None = None, is_key: bool = False
+) -> Cells:
+    """In the way that suits these cells, unless one is given. A key's or a level's spelling matters."""
+    cells = _converted(raw, conventions, reading, is_key)
+    numbers = [float(x) for x in conventions.markers or () if re.fullmatch(r"-?\d+(\.\d*)?", x, re.ASCII)]
+    if not numbers or cells.reading not in (Parsing.WHOLE, Parsing.POINT, Parsing.COMMA):
+        return cells
+    marked = pc.is_in(cells.values.cast(pa.float64(), safe=False), pa.array(numbers))  # as -999.0 for -999
+    return cells._replace(values=pc.if_else(marked, None, cells.values))
+
+
+def _converted(raw: pa.Array, conventions: Conventions, reading: Parsing | None, is_key: bool) -> Cells:
     if raw.null_count == len(raw):
         return Cells(pa.nulls(len(raw)), Parsing.EMPTY, {})
     plain = None if reading is Parsing.TEXT else _plain_numbers(raw, conventions)
     if plain is not None and (reading is None or reading.holds(plain.reading)):
-        return plain
+        plain.seen.update(_spellings(raw.view(pa.string())) if is_key else {})
+        if reading is not None or forms.judge(plain.seen).reading is not Parsing.TEXT:
+            return plain
     coded = raw.dictionary_encode()
     texts, windows = _decode(coded.dictionary)
-    texts = pc.utf8_trim_whitespace(texts)
+    # After a space, pyarrow takes a field's quotes for text.
+    texts = pc.utf8_trim_whitespace(pc.replace_substring_regex(texts, r'^ +"(.*)" *$', r"\1"))
     found, standard = _classify(texts, conventions)
     # Entries are in the order of their first rows.
     codes = coded.indices.fill_null(len(texts)).to_numpy()
     counts, seen = np.bincount(codes, minlength=len(texts))[: len(texts)], {}
-    for form in map(Form, [*np.flatnonzero(np.bincount(found)), *[Form.WINDOWS] * len(windows[:1])]):
-        own = windows if form is Form.WINDOWS else np.flatnonzero(found == form)
+    having = {Form(form): np.flatnonzero(found == form) for form in np.unique(found).tolist()}
+    for form, pattern in forms.SPELLINGS.items() if is_key else ():
+        having[form] = np.flatnonzero(_true(pc.match_substring_regex(texts, pattern)))
+    for form, own in (pair for pair in (having | {Form.WINDOWS: windows}).items() if len(pair[1])):
         example = texts[own[0]].as_py()[:_EXAMPLE_LENGTH]
         seen[form] = Sighting(int(counts[own].sum()), example, int(np.argmax(codes == own[0])))
     reading = forms.judge(seen).reading if reading is None else reading
@@ -71,6 +88,15 @@ def convert(raw: pa.Array, conventions: Conventions, reading: Parsing | None = N
     return Cells(_values(entries, reading).take(coded.indices), reading, seen)
 
 
+def _spellings(texts: pa.Array) -> dict[Form, Sighting]:
+    found = {form: pc.match_substring_regex(texts, pattern) for form, pattern in forms.SPELLINGS.items()}
+    return {
+        form: Sighting(hits.true_count, texts[row := pc.index(hits, True).as_py()].as_py(), row)
+        for form, hits in found.items()
+        if hits.true_count
+    }
+
+
 def held_type(reading: Parsing) -> pa.DataType:
     return CATEGORY if reading is Parsing.TEXT else _values(pa.array([], pa.string()), reading).type
 
@@ -79,7 +105,7 @@ def _plain_numbers(raw: pa.Array, conventions: Conventions) -> Cells | None:
     """The usual case, without a look at each cell's form. None for any other."""
     offsets = np.frombuffer(raw.buffers()[1], np.int32)[raw.offset :][: len(raw) + 1]
     data, lengths = np.frombuffer(raw.buffers()[2], np.uint8), np.diff(offsets)
-    if not np.count_nonzero(digit_last := (data[offsets[1:] - 1] - _ZERO < 10) & (lengths > 0)) > 0:
+    if not (digit_last := (data[offsets[1:] - 1] - _ZERO < 10) & (lengths > 0)).any():
         return None
     marked = {}
     if (filled := int(np.count_nonzero(digit_last))) < len(raw) - raw.null_count:
@@ -99,7 +125,10 @@ def _plain_numbers(raw: pa.Array, conventions: Conventions) -> Cells | None:
         row = row if row >= 0 else pc.index(pc.match_substring(text, "."), True).as_py()
         fractions = row >= 0  # and not only the marker "."
     if fractions and "." not in conventions.settled:
-        return None
+        probe = enumerate(text.slice(row, _PROBE).to_pylist(), row)
+        row = next((n for n, each in probe if forms.is_plainly_decimal(each or "", ".")), -1)
+        if row < 0 or conventions.decimal:
+            return None
     target, row = (pa.float64(), row) if fractions else (pa.int64(), int(np.argmax(digit_last)))
     try:
         text.slice(row, _PROBE).cast(target)
@@ -133,7 +162,7 @@ def _classify(texts: pa.Array, conventions: Conventions) -> tuple[np.ndarray, pa
         standard = _reformatted(texts, found == Form.WORD, conventions.date_format)
     left = np.flatnonzero(found == Form.WORD)
     rest = standard.take(left)
-    for form, pattern in forms.patterns(conventions.decimal, conventions.settled):
+    for form, pattern in forms.patterns(conventions.decimal, conventions.settled, conventions.points_likely):
         if len(left) and (hit := _true(pc.match_substring_regex(rest, f"^(?:{pattern})$"))).any():
             found[left[hit]] = form
             own = rest.filter(pa.array(hit))

@@ -38,25 +38,27 @@ class TextFile:
     conventions: Conventions
     encoding: str | None
     positions: dict[str, int] = field(default_factory=dict)  # of the columns to copy
+    keys: Sequence[str] = ()  # those of them that are keys or levels
 
     folder: Path = Path()
     pieces: list[CopiedPiece] = field(default_factory=list)
     seen: dict[str, dict[Form, Sighting]] = field(default_factory=dict)
     readings: dict[str, set[Parsing]] = field(default_factory=dict)
     unfinished: int = 0  # its last line, if that has no line break
+    swallowing: int = 0  # the first line with a quote that may have swallowed rows
 
     @property
     def key(self) -> tuple[str, ...]:
-        how = (self.identity, self.dialect, self.conventions, self.encoding, self.positions)
+        how = (self.identity, self.dialect, self.conventions, self.encoding, self.positions, self.keys)
         return "csv", ascii(self.entry.key), ascii(how)
 
     def record(self) -> list[Any]:
         seen = {name: [[int(form), each] for form, each in own.items()] for name, own in self.seen.items()}
         readings = {name: list(map(int, own)) for name, own in self.readings.items()}
-        return [self.pieces, seen, readings, self.unfinished]
+        return [self.pieces, seen, readings, self.unfinished, self.swallowing]
 
     def restore(self, record: list[Any]) -> None:
-        pieces, seen, readings, self.unfinished = record
+        pieces, seen, readings, self.unfinished, self.swallowing = record
         self.pieces = [CopiedPiece(*each) for each in pieces]
         self.seen = {name: {Form(form): Sighting(*each) for form, each in own} for name, own in seen.items()}
         self.readings = {name: set(map(Parsing, own)) for name, own in readings.items()}
@@ -82,6 +84,7 @@ class _Done(NamedTuple):
     readings: dict[str, Parsing]
     last: bool
     unfinished: bool
+    swallowing: int | None
     position: int
 
 
@@ -105,7 +108,7 @@ def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Ma
             return file, error
         found = {}
         for name, raw in zip(file.positions, arrays, strict=True):
-            found[name] = convert(raw, file.conventions, chosen.get(name))
+            found[name] = convert(raw, file.conventions, chosen.get(name), name in file.keys)
             if found[name].reading is Parsing.TEXT:  # then it is in the whole, most likely
                 chosen.setdefault(name, Parsing.TEXT)
         table = pa.table({name: cells.values for name, cells in found.items()})
@@ -115,7 +118,17 @@ def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Ma
         }
         piece = copies.write(table, file.folder, str(task.number))
         stored = {name: cells.reading for name, cells in found.items()}
-        return _Done(file, piece, block.lines, seen, stored, block.last, block.is_unfinished, task.position)
+        return _Done(
+            file,
+            piece,
+            block.lines,
+            seen,
+            stored,
+            block.last,
+            block.is_unfinished,
+            block.swallowing(len(table)),
+            task.position,
+        )
 
     watch, line = _Watch(sum(file.size for file in files), copies), 0
     for done in mapper(run, (task for file in files for task in _tasks(file, copies))):
@@ -130,6 +143,8 @@ def copy(files: Sequence[TextFile], copies: Copies, mapper: Mapper, readings: Ma
                 {form: x._replace(line=line + x.line) for form, x in own.items()},
             )
             file.readings.setdefault(name, set()).add(done.readings[name])
+        if done.swallowing is not None:
+            file.swallowing = file.swallowing or line + done.swallowing
         line += done.lines
         watch.advance(done)
         if done.last:

@@ -17,6 +17,7 @@ _DELIMITERS = "\t;|,"
 _HEAD_BYTES, _HEAD_ROWS = 2**16, 60
 _FEWEST_LINES, _MOST_HEAD_BYTES = 8, 2**22  # long lines get more bytes
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ def sniff(head: bytes, shown: str, delimiter: str | None) -> Dialect:
         raise DataError(f"{shown} has no header: its first line has a quote that is never closed.")
     at = _header(rows)
     names, body = rows[at].cells, [row.cells for row in rows[at + 1 :]]
+    names = [names[0].removeprefix("# "), *names[1:]]  # as NumPy writes it
     if _is_data(names):
         raise DataError(
             f"{shown} has no header: line {rows[at].last_line} holds values. Add a line of names, or check "
@@ -82,6 +84,8 @@ def sniff(head: bytes, shown: str, delimiter: str | None) -> Dialect:
         advice = None
     if body and all(len(cells) == len(names) + 1 and not cells[-1] for cells in body[:-1] or body):
         names = [*names, ""]  # each row ends in a delimiter
+    elif body and _has_row_names(rows[at:], lines):
+        names = ["", *names]
     cells = set(itertools.chain(*body))
     marks = [mark for mark in ".," if any(forms.is_plainly_decimal(cell, mark) for cell in cells)]
     return Dialect(
@@ -100,10 +104,22 @@ def _rows(lines: list[bytes], delimiter: str) -> list[_Row]:
     with contextlib.suppress(csv.Error):  # a field too long for this module; the rows before it will do
         for cells in reader:
             if len(cells) > 1 or "".join(cells).strip():
-                rows.append(_Row([cell.strip() for cell in cells], reader.line_num))
+                rows.append(
+                    _Row([re.sub(r'^ +"(.*)" *$', r"\1", cell).strip() for cell in cells], reader.line_num)
+                )
             if len(rows) == _HEAD_ROWS:
                 break
     return rows
+
+
+def _has_row_names(rows: list[_Row], lines: list[bytes]) -> bool:
+    """R writes them in quotes, with no field for them in the header."""
+    header, *body = rows
+    return (
+        all(len(row.cells) == len(header.cells) + 1 for row in body[:-1] or body)
+        and all(lines[row.last_line - 1].startswith(b'"') for row in rows)
+        and len({row.cells[0] for row in body}) == len(body)
+    )
 
 
 def _usual_width(rows: list[_Row]) -> tuple[int, int]:
@@ -136,9 +152,9 @@ def _header(rows: list[_Row]) -> int:
         return rows[at].cells[0].startswith("# ") and not any(map(_NUMBER.fullmatch, follows))
 
     at = next((n for n, row in enumerate(rows) if may_be(row.cells) and not is_comment(n)), 0)
-    if any(map(_NUMBER.fullmatch, rows[at].cells)):
+    if any(_NUMBER.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in rows[at].cells):
         for above in reversed(range(at)):
-            if not any(map(_NUMBER.fullmatch, rows[above].cells)) and len(rows[above].cells) > 1:
+            if not any(map(_NUMBER.fullmatch, rows[above].cells)) and any(rows[above].cells[1:]):
                 return above
     return at
 

@@ -17,14 +17,20 @@ class Form(enum.IntEnum):
     POINT = enum.auto()
     COMMA = enum.auto()
     POINT_OR_THOUSANDS = enum.auto()
+    LIKELY_POINT = enum.auto()  # the same, in a file that otherwise suggests decimal points
     COMMA_OR_THOUSANDS = enum.auto()
     GROUPED = enum.auto()  # with thousands, as 1,234.5
     BOOLEAN = enum.auto()
     DATE = enum.auto()
     TIME = enum.auto()
     ZONED = enum.auto()
-    LOCAL_DATE = enum.auto()  # with the day or the month first
-    WINDOWS = enum.auto()  # not UTF-8. Such a cell has another form too
+    LOCAL_DATE = enum.auto()  # not ISO 8601
+    # A cell with one of these has another form too.
+    WINDOWS = enum.auto()  # not UTF-8
+    SIGNED = enum.auto()
+    LONG = enum.auto()  # more digits than a float keeps
+    PADDED = enum.auto()  # as 250.10
+    SHORT = enum.auto()  # as 250.1
 
 
 class Parsing(enum.IntEnum):
@@ -67,6 +73,22 @@ MARKERS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "NA
 _EXPONENT = r"([eE][-+]?[0-9]+)?"
 _DATE = r"[0-9]{4}(-[0-9]{2}-|/[0-9]{2}/)[0-9]{2}"
 _TIME = _DATE + r"[ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_LOCAL_DATE = "|".join(
+    (
+        r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.]([0-9]{4}|[0-9]{2})",
+        r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}",
+        rf"[0-9]{{1,2}}[-/. ]?{_MONTH}[-/. ]?([0-9]{{4}}|[0-9]{{2}})",
+        rf"{_MONTH}\.? [0-9]{{1,2}},? [0-9]{{4}}",
+    )
+)
+# What a key or a level may lose as a number.
+SPELLINGS = {
+    Form.SIGNED: r"^\+[0-9]+$",
+    Form.LONG: r"^-?[0-9]{16,}([.,]0*)?$",
+    Form.PADDED: r"^-?[0-9]+[.,][0-9]+0$",
+    Form.SHORT: r"^-?[0-9]+[.,][0-9]$",
+}
 _NUMBERS = {form for form in Form if Form.WHOLE <= form <= Form.GROUPED}
 _WORDS = {Form.WORD, Form.CAPITALS}
 _KINDS = {
@@ -100,11 +122,11 @@ def is_plainly_decimal(text: str, mark: str) -> bool:
     return mark in text and bool(re.fullmatch(_decimal(mark), text)) and not re.fullmatch(_either(mark), text)
 
 
-def patterns(given: str | None, settled: Collection[str]) -> list[tuple[Form, str]]:
+def patterns(given: str | None, settled: Collection[str], points_likely: bool) -> list[tuple[Form, str]]:
     """The first that matches is a cell's form. `settled` marks never part thousands."""
     fractions = []
     for mark, form, unsure in (
-        (".", Form.POINT, Form.POINT_OR_THOUSANDS),
+        (".", Form.POINT, Form.LIKELY_POINT if points_likely else Form.POINT_OR_THOUSANDS),
         (",", Form.COMMA, Form.COMMA_OR_THOUSANDS),
     ):
         if mark == given:
@@ -120,7 +142,7 @@ def patterns(given: str | None, settled: Collection[str]) -> list[tuple[Form, st
         *([] if given else [(Form.GROUPED, f"{_grouped('.')}|{_grouped(',')}")]),
         (Form.DATE, _DATE),
         (Form.ZONED, _TIME + r"(Z| UTC| ?[-+][0-9]{2}(:?[0-9]{2})?)"),
-        (Form.LOCAL_DATE, r"[0-9]{1,2}[-/.]([0-9]{1,2}|[A-Za-z]{3})[-/.]([0-9]{4}|[0-9]{2})([ T].*)?"),
+        (Form.LOCAL_DATE, f"({_LOCAL_DATE})([ T:,].*)?"),
         (Form.BOOLEAN, "(?i:true|false)"),
         (Form.CAPITALS, "[A-Z]{2}"),
     ]
@@ -158,7 +180,7 @@ def judge(seen: Sightings) -> Verdict:
     if Form.LOCAL_DATE in seen:
         return Verdict(
             Parsing.TEXT,
-            f"has dates such as {seen[Form.LOCAL_DATE]}, where the day or the month may come first. Give "
+            f"has dates such as {seen[Form.LOCAL_DATE]}, which are not in ISO 8601. Give "
             "their --date-format, such as %d/%m/%Y, or name the column in --text-columns.",
         )
     return Verdict(next(Parsing[form.name] for form in _LAST_FORMS if form in seen))
@@ -168,22 +190,38 @@ _AS_TEXT = "If that is right, name it in --text-columns."
 _LAST_FORMS = (Form.BOOLEAN, Form.ZONED, Form.TIME, Form.DATE)
 
 
+def _doubtful_marks(seen: Sightings, points: list[Sighting], commas: list[Sighting]) -> list[Sighting]:
+    if Form.GROUPED in seen:
+        return [seen[Form.GROUPED]]
+    if points and commas:
+        return [points[0], commas[0]]
+    if Form.POINT in seen or Form.COMMA in seen:
+        return []
+    # Whoever writes 2.340 for a fraction does not write 987 beside it.
+    return [] if seen.keys() & _NUMBERS == {Form.LIKELY_POINT} else (points + commas)[:1]
+
+
+def _are_codes(seen: Sightings, fractions: bool) -> bool:
+    """Whether cells that differ might become one number. Only keys and levels are looked at for it."""
+    return (
+        Form.SIGNED in seen or {Form.PADDED, Form.SHORT} <= seen.keys() or (Form.LONG in seen and fractions)
+    )
+
+
 def _judge_numbers(seen: Sightings) -> Verdict:
-    points = [seen[form] for form in (Form.POINT, Form.POINT_OR_THOUSANDS) if form in seen]
+    points = [seen[form] for form in (Form.POINT, Form.POINT_OR_THOUSANDS, Form.LIKELY_POINT) if form in seen]
     commas = [seen[form] for form in (Form.COMMA, Form.COMMA_OR_THOUSANDS) if form in seen]
-    unsure = [] if Form.POINT in seen or Form.COMMA in seen else points + commas
-    if (
-        doubtful := [seen[Form.GROUPED]]
-        if Form.GROUPED in seen
-        else [points[0], commas[0]]
-        if points and commas
-        else unsure
-    ):
+    if _are_codes(seen, bool(points or commas or Form.FLOAT in seen)):
+        return Verdict(Parsing.TEXT)
+    if doubtful := _doubtful_marks(seen, points, commas):
         return Verdict(
             Parsing.TEXT,
             f"has {', and '.join(map(str, doubtful))}, where a point or comma may mark decimals or part "
-            "thousands. Give the decimal mark: --decimal . or --decimal ,",
+            "thousands. Give the one decimal mark of all the files: --decimal . or --decimal ,",
         )
+    if Form.LIKELY_POINT in seen and Form.POINT not in seen:
+        taken = f"has only numbers such as {points[0]}, whose point is taken to mark decimals."
+        return Verdict(Parsing.POINT, caveat=f"{taken} Give --decimal to settle it.")
     if commas or points or Form.FLOAT in seen:
         return Verdict(Parsing.COMMA if commas else Parsing.POINT)
     if Form.CODE not in seen:

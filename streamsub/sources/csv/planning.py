@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from streamsub.errors import UsageError, suggest
+from streamsub.errors import UsageError, listing, suggest
 from streamsub.sources.base import Column, Source
 from streamsub.sources.columns import classify
 from streamsub.sources.copies import Copies, Original, not_copied, rehearse_guess
@@ -21,6 +21,7 @@ from streamsub.sources.csv.dialect import read_head, sniff
 from streamsub.sources.csv.forms import Form, Parsing, Sighting
 from streamsub.sources.discovery import Entry
 from streamsub.sources.files import OpenFile
+from streamsub.sources.foreign import is_csv
 from streamsub.sources.opening import Opening
 from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
 from streamsub.sources.parquet.schemas import unified_names
@@ -28,6 +29,7 @@ from streamsub.sources.partitions import partition_texts
 
 # Measured: the blocks that wait for a thread, and its own as bytes, as cells and as values.
 _THREAD_BYTES = 10 * BLOCK_BYTES
+_MOST_WARNINGS = 3  # of one kind, which many files may share
 
 
 def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
@@ -39,8 +41,10 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
     empty = [entry.place.shown for entry, file in zip(entries, looks, strict=True) if file is None]
     if not files:
         raise nothing_to_read(label, found, unread, empty)
-    warnings = passed_over_warnings(found, unread, empty, "CSV")
-    warnings += [file.dialect.warning for file in files if file.dialect.warning][:3]
+    warnings = passed_over_warnings(found, [x for x in unread if not is_csv(x.place.name)], empty, "CSV")
+    if notes := [each.place.shown for each in unread if is_csv(each.place.name)]:
+        warnings.append(f"Taken for notes, and not read: {listing(notes, 5)}. Name them if they hold rows.")
+    warnings += [file.dialect.warning for file in files if file.dialect.warning][:_MOST_WARNINGS]
 
     names, repeated = _choose_columns(opening, files)
     texts = functools.cache(partition_texts)
@@ -57,6 +61,14 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
     readings = {name: each.reading for name, each in verdicts.items() if not each.problem}
     if again := [file for file in files if _disagrees(file, readings)]:
         copy(again, copies, mapper, readings)
+
+    warnings += [
+        f"{file.entry.place.shown}, line {file.swallowing:,}, opens a quote, so lines that look like rows "
+        "are read as one field. If they are rows, quote the fields that hold a quote, and write it twice "
+        "within them."
+        for file in files
+        if file.swallowing
+    ][:_MOST_WARNINGS]
 
     copied = copies.columns(
         [
@@ -85,10 +97,10 @@ def _look(opening: Opening, entry: Entry) -> TextFile | None:
         if not (head := _head(opening, file)).strip():
             return None
     dialect = sniff(head, place.shown, options.delimiter)
-    usual = "" if dialect.delimiter == ";" else "."
-    # In a file of commas, a quoted 1,234 is most often thousands, whatever its neighbours are.
-    settled = options.decimal or (dialect.decimal or usual).strip(dialect.delimiter)
-    conventions = Conventions(options.na_values, options.decimal, settled, options.date_format)
+    likely = dialect.decimal or ("" if dialect.delimiter == ";" else ".")
+    # Points go with fields that commas part, and commas with any others. Otherwise a doubt remains.
+    settled = options.decimal or (likely if (likely == ".") == (dialect.delimiter == ",") else "")
+    conventions = Conventions(options.na_values, options.decimal, settled, likely == ".", options.date_format)
     identity = f"{file.stamp}-{file.touched}-{hashlib.sha256(head).hexdigest()}"
     dated = not re.fullmatch(r"\d+-(None)?", file.stamp)
     return TextFile(
@@ -109,6 +121,7 @@ def _choose_columns(opening: Opening, files: Sequence[TextFile]) -> tuple[list[s
         for name, position in [each for each in named if each[0] in wanted] or named[:1]:
             if file.positions.setdefault(name, position) != position:
                 repeated.setdefault(name, file.entry.place.shown)
+        file.keys = sorted(filter(opening.wanted.takes_text, file.positions))
     return list(dict.fromkeys(unified.values())), repeated
 
 

@@ -57,7 +57,9 @@ def plan(opening: Opening) -> Source:
         mode = log.metadata().configuration.get("delta.columnMapping.mode", "none")
         columns = list(_columns(pa.schema(log.schema().to_arrow()), mode))
         files = list(_files(root, log))
-    return plan_table(opening, ListedTable(label, "delta", (root.resolved,), columns, files))
+    return plan_table(
+        opening, ListedTable(label, "delta", (root.resolved,), columns, files, ignores_case=True)
+    )
 
 
 def _open(opening: Opening) -> tuple[Place, Any]:

@@ -134,7 +134,7 @@ def _current_metadata(root: Place) -> tuple[Place, tuple[str, ...]]:
 
 
 def _snapshot(table: Any, version: str | None, root: Place) -> int | None:
-    """None for the current state, which has the current schema. So has the head of a branch."""
+    """None for the current state, which has the current schema."""
     if version is None or version == "main":
         return None
     known = {str(each.snapshot_id): each.snapshot_id for each in reversed(table.snapshots())}
@@ -221,4 +221,8 @@ def _file(
         if x.id in sources and x.type.num_fields == 0 and not isinstance(x.type, pa.BaseExtensionType)
     }
     key = _path(file.file_path).removeprefix(_path(table.location()).rstrip("/") + "/")
-    return TableFile(place, key, file.record_count, partition, deletions.get(file.file_path))
+    # pyiceberg writes a double's partition value in single precision.
+    rough = {
+        x.name: partition.pop(x.name) for x in columns if x.name in partition and pa.types.is_floating(x.type)
+    }
+    return TableFile(place, key, file.record_count, partition, deletions.get(file.file_path), rough)

@@ -40,6 +40,7 @@ class TableFile:
     rows: int | None  # as the log has it, deleted ones included
     partition: Mapping[str, Any]  # by the names of the columns
     deletions: Deletions | None = None
+    rough: Mapping[str, Any] = field(default_factory=dict)  # partition values for columns that it lacks
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class ListedTable:
     columns: Sequence[TableColumn]
     files: Sequence[TableFile]
     warnings: tuple[str, ...] = ()
+    ignores_case: bool = False  # of the names in its files
 
 
 @dataclass
@@ -83,7 +85,9 @@ def plan_table(opening: Opening, table: ListedTable) -> Source:
     schemas = {id(footer.fields): footer for footer in footers}
     wanted = [name for name in declared if name in opening.wanted]
     for file, footer in zip(files, footers, strict=True):
-        layout = _layout(footer, located(id(footer.fields)), partitions[file.key], declared, columns, stored)
+        positions = located(id(footer.fields))
+        known = {name: x for name, x in file.rough.items() if name not in positions} | partitions[file.key]
+        layout = _layout(footer, positions, known, declared, columns, stored)
         # A commit can give a name to another column, and leave every file as it is.
         meaning = [
             (name, getattr(layout.fields.get(name), "leaves", layout.constants.get(name))) for name in wanted
@@ -115,14 +119,17 @@ def _footers(opening: Opening, files: Sequence[TableFile]) -> list[Footer]:
 def _locate(table: ListedTable, footer: Footer) -> dict[str, int]:
     """The position among a file's fields of each column that it has."""
     by_id = {each.id: n for n, each in enumerate(footer.fields) if each.id is not None}
-    by_name = {each.name.casefold(): n for n, each in enumerate(footer.fields)}
+    by_name = {each.name.casefold(): n for n, each in enumerate(footer.fields) if table.ignores_case}
     by_name |= {each.name: n for n, each in enumerate(footer.fields)}
     names, found = {name for column in table.columns for name in column.stored_names}, {}
     for column in table.columns:
         if by_id and column.id is not None:
             position = by_id.get(column.id)
         else:
-            near = (by_name.get(x, by_name.get(x.casefold())) for x in column.stored_names)
+            near = (
+                by_name.get(x, by_name.get(x.casefold() if table.ignores_case else x))
+                for x in column.stored_names
+            )
             taken = names.difference(column.stored_names)
             position = next((n for n in near if n is not None and footer.fields[n].name not in taken), None)
         if position is not None:

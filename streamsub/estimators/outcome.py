@@ -32,6 +32,7 @@ class Outcome:
     estimate: Estimate | None = None  # unless it is an average
     clusters: dict[str, int] | None = None  # their number, by column
     shape_error: float | None = None  # the standard error of the family's shape, if that was estimated
+    shape_gap: float = 0.0  # from its maximum, in those errors
 
     @classmethod
     def of(cls, estimate: Estimate, estimator: str) -> Self:
@@ -62,7 +63,10 @@ class Outcome:
     def after(self, estimate: Estimate) -> Self:
         """With a more precise estimate of the same thing."""
         return replace(
-            self.of(estimate, self.estimator), warnings=self.warnings, shape_error=self.shape_error
+            self.of(estimate, self.estimator),
+            warnings=self.warnings,
+            shape_error=self.shape_error,
+            shape_gap=self.shape_gap,
         )
 
     @property

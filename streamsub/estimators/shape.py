@@ -27,6 +27,8 @@ from streamsub.sources.base import Chunk
 _STEPS, _LONGEST_STEP = 40, 1.5  # in the logarithm, over which the likelihood is near a parabola
 # Below this, the likelihood's slope is lost in the rounding of the digamma function.
 _LEAST_SHAPE = 1e-6
+# A small shape, within so many standard errors of 0, has a likelihood that is a parabola in the shape itself.
+_SMALL_SHAPE, _NEAR_ZERO = 0.1, 10
 _ROUGHLY = 1e-3  # of the logarithm, for a sample's estimate
 
 
@@ -86,21 +88,32 @@ def with_estimated_shape(start: Outcome, tolerance: float) -> Fitting[Outcome]:
         # The coefficients follow the shape, which leaves the loss flatter than with them held.
         follow = estimate.inverse @ sums.mixed
         bend = sums.bend - sums.mixed @ follow
-        if bend > 0 and abs(sums.slope) <= tolerance * np.sqrt(bend):
-            return _outcome(start.estimator, estimate, sums, follow, bend)
-        shape = _stepped(shape, sums.slope, bend)
+        # In the logarithm, every slope vanishes near 0. So the test takes the bend in the shape itself.
+        slope, own = sums.slope, bend - sums.slope
+        if shape > _LEAST_SHAPE and own > max(slope, 0) and abs(slope) <= tolerance * np.sqrt(own):
+            found = _outcome(start.estimator, estimate, sums, follow, own)
+            return replace(found, shape_gap=float(abs(slope) / np.sqrt(own)))
+        shape = _stepped(shape, slope, bend) if shape > _LEAST_SHAPE else _from_zero(sums)
     raise FitError("The estimate of alpha did not converge. Give it a value.")
 
 
 def _stepped(shape: float, slope: float, bend: float) -> float:
-    step = (
-        np.clip(-slope / bend, -_LONGEST_STEP, _LONGEST_STEP) if bend > 0 else -np.sign(slope) * _LONGEST_STEP
-    )
-    if shape <= _LEAST_SHAPE and step < 0:
+    if 0 < bend - slope < _NEAR_ZERO**2 and shape < _SMALL_SHAPE:
+        factor = min(1 - slope / (bend - slope), _SMALL_SHAPE / shape + 1)
+    else:
+        factor = np.exp(
+            np.clip(-slope / bend if bend > 0 else -slope * np.inf, -_LONGEST_STEP, _LONGEST_STEP)
+        )
+    return max(float(shape * factor), _LEAST_SHAPE)
+
+
+def _from_zero(sums: _Derivatives) -> float:
+    """The bend is lost in rounding there, so the squared slopes stand for it."""
+    if sums.slope >= 0:
         raise FitError(
             "The best alpha is 0: the counts vary no more than Poisson counts would. Use the poisson family."
         )
-    return max(float(shape * np.exp(step)), _LEAST_SHAPE)
+    return float(_LEAST_SHAPE * (2 - sums.slope / sums.squares))
 
 
 def _of_the_sample(estimate: Estimate) -> float:

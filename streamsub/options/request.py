@@ -25,7 +25,7 @@ ARGUMENT_HELP = {
     "candidates": "nested (the default), forward, all, or formulas.",
     "max_terms": "The most terms in a candidate.",
     "l1_ratio": "The lasso's share of each penalty; the rest is a ridge. Default: 1.",
-    "penalties": "The strengths to try, which are glum's alphas. Default: 100.",
+    "penalties": "The strengths to try, which are glum's alphas. Default: a grid of 100.",
     "folds": "Their number, or a column or expression with a value for each. Default: 5.",
     "keep": "Only the model's columns and these. Default: all.",
     "out": "Write the model file here.",

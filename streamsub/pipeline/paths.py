@@ -14,7 +14,7 @@ from streamsub.pipeline.reporting import fit_record, job_record
 from streamsub.pipeline.steps import Sampled, fit_inputs
 from streamsub.selection.folds import Folds
 from streamsub.selection.net import SamplingErrors
-from streamsub.selection.penalty_path import PathFit
+from streamsub.selection.penalty_path import PathFit, PathPoint
 
 
 def path_record(plan: Plan, request: Request, sampled: Sampled, folds: Folds) -> PathRecord:
@@ -35,7 +35,7 @@ def path_record(plan: Plan, request: Request, sampled: Sampled, folds: Folds) ->
         points[number].errors = SamplingErrors(each, points[number].errors.share if share is None else share)
     penalties = [each.penalty for each in points]
     order = list(map(penalties.index, request.penalties or penalties))
-    warnings = [*fits[validation.best].warnings, *_warnings(penalties, validation.deviance, validation.best)]
+    warnings = [*fits[validation.best].warnings, *_warnings(points, validation.deviance, validation.best)]
     return PathRecord(
         **vars(replace(fits[validation.best], kind="path", warnings=warnings)),
         l1_ratio=request.l1_ratio,
@@ -59,9 +59,19 @@ def _fit(outcome: Outcome | FitError, shared: JobRecord, penalty: float, l1_rati
     return fit_record(outcome, replace(shared, options=options))
 
 
-def _warnings(penalties: list[float], deviance: np.ndarray, best: int) -> list[str]:
+def _warnings(points: list[PathPoint], deviance: np.ndarray, best: int) -> list[str]:
+    penalties = [each.penalty for each in points]
     failed = [f"{each:.3g}" for each, value in zip(penalties, deviance, strict=True) if np.isnan(value)]
     found = [f"Some fold has no fit at the penalties {listing(failed)}, so they are left out."] * bool(failed)
+    if rough := [each.penalty for each in points if each.damped]:
+        found.append(
+            f"At {len(rough)} penalties, from {max(rough):.3g} down, some fold's fit of a rare level is only "
+            "rough, and so is the cross-validated deviance. Raise size, or lump the rare levels."
+        )
+    if len(penalties) == 1:
+        found.append(
+            f"Only the penalty {penalties[0]:g} was tried: penalties lists strengths, and is no count."
+        )
     if len(penalties) > 1 and best == len(penalties) - 1:
         found.append("The best penalty is the weakest that was tried. These rows may need none.")
     return found

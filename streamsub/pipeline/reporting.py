@@ -17,6 +17,7 @@ from streamsub.design.variables import Transformed
 from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
 from streamsub.estimators.outcome import Outcome
+from streamsub.estimators.stopping import EXACT_TOLERANCE
 from streamsub.execution.passes import Tally
 from streamsub.execution.records import digest
 from streamsub.model_file import schema
@@ -178,6 +179,9 @@ def fit_record(
             np.sqrt(np.divide(outcome.sampling_variance, whole, out=0 * whole, where=whole > 0).max())
         )
         estimates[zeros], internal = 0.0, np.full((model.parameters,) * 2, np.nan)
+    elif outcome.shape_gap > EXACT_TOLERANCE:
+        ratios = (outcome.sampling_variance / space.variances(internal))[~unknown]
+        share = max(outcome.shape_gap, float(np.sqrt(ratios.max(initial=0.0))))
     covariance = space.covariance_to_user(internal)
     names = np.tile(model.layout.names, family.predictors)
     variances = covariance.diagonal() if outcome.clusters else np.maximum(covariance.diagonal(), 0)

@@ -12,7 +12,7 @@ from streamsub.design.compact import row_products
 from streamsub.estimators.inputs import FitInputs
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
-from streamsub.objective.loss import Absolute, Objective, Point, Smooth
+from streamsub.objective.loss import Absolute, Objective, Point, Quadratic, Smooth
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.penalties.base import Penalties
 from streamsub.penalties.lasso import Lasso
@@ -29,14 +29,30 @@ class LossPart(NamedTuple):
     design: WeightedDesign
     weight: float  # of all those rows
     control: ControlVariate | None = None
+    damping: Quadratic | None = None
 
     def __call__(self, coefficients: ndarray, curvature: bool = False) -> Point | None:
-        design, corrections = self.design, [] if self.control is None else [self.control.correction]
+        design, corrections = (
+            self.design,
+            [] if self.control is None else [self.damping or self.control.correction],
+        )
         if not design.rows.matrix.rows:  # a small fold that no draw came from
             return corrections[0](coefficients)
         return Objective(design.model, design.rows, design.total_weight, corrections)(
             coefficients, curvature=curvature
         )
+
+    def damped(self) -> "LossPart":
+        """Where the sample overstates a rare level, the correction is concave, and the estimate may fall
+        without end. This one is the same near the anchor, and rises as much as that one falls."""
+        if self.control is None:
+            return self
+        value, gradient, hessian = self.control.correction(self.control.centre)
+        scale = np.sqrt(np.abs(self.control.exact.hessian.diagonal()) + np.abs(hessian.diagonal()) + TINY)
+        values, vectors = np.linalg.eigh(np.asarray(hessian) / scale / scale[:, None])
+        vectors *= scale[:, None]
+        convex = self.design.model.gram_shape.square(sparse.csr_array((vectors * np.abs(values)) @ vectors.T))
+        return self._replace(damping=Quadratic(self.control.centre, Point(value, gradient, convex)))
 
     def remainder_totals(self, coefficients: ndarray) -> ndarray | float:
         """Of the gradient's remainders, over random groups of the draws."""

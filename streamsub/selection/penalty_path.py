@@ -4,9 +4,9 @@ The scan's sums give a rough path. A further read then takes each fold's sums at
 fit of every fold is a difference estimate at the nearest of those, and so needs only the sample.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -35,11 +35,12 @@ from streamsub.solvers.proximal import Descent
 
 # As in glum: so many penalties, evenly spaced in their logarithm, down to this share of the first.
 _PENALTIES, _LEAST_SHARE = 100, 1e-6
+_MARGIN = 1e-5  # on the first: the intercept has about six digits, and its error must not leave a term in
 _LEAST_L1_RATIO = 1e-3  # for the first penalty of a ridge, which no strength makes zero; as in glmnet
 # Each anchor costs a sweep of every row, and each task holds its Gram sums for every fold.
 _USUAL_ANCHORS, _ANCHOR_BYTES = 10, 32 * 2**20
 _AIM = 0.5  # of the tolerance, for a sampling error that has no exact bounds behind it
-_MOST_READS = 60
+_MOST_READS, _MOST_TRIES = 60, 3
 
 
 @dataclass
@@ -49,6 +50,14 @@ class PathPoint:
     errors: SamplingErrors
     held_out: ndarray | None = None  # each fold's loss, at the fit of the others
     sums: Moments | None = None  # of all rows, at the anchor that it was fitted from
+    damped: bool = False  # some fold's fit was
+    tries: int = 0  # reads after the first that left it without a fit
+
+
+class _Solved(NamedTuple):
+    own: ndarray
+    result: Any  # its sampling errors, or else the loss of the fold that is left out
+    damped: bool
 
 
 class CrossValidation(NamedTuple):
@@ -118,8 +127,10 @@ class PathFit:
         penalised = absolute.weights > 0
         pulls = np.abs(absolute.to_internal_t @ null.gradient)[penalised] / absolute.weights[penalised]
         if not (first := pulls.max(initial=0.0) / self._inputs.exact.weight) > 0:
-            raise DataError("No covariate varies with the response, so there is no path.")
-        first *= (1 + 1e-9) / max(self.net.l1_ratio, _LEAST_L1_RATIO)  # rounding must not leave a term in
+            raise DataError(
+                "The formula has no covariate that varies with the response, so there is no path."
+            )
+        first *= (1 + _MARGIN) / max(self.net.l1_ratio, _LEAST_L1_RATIO)
         return np.geomspace(first, _LEAST_SHARE * first, _PENALTIES).tolist()
 
     def _read_until_precise(self, scan: ControlVariate, listed: bool) -> None:
@@ -147,8 +158,13 @@ class PathFit:
                     point.penalty = penalty
             for position, own in enumerate(sums):
                 self._fit_from([each for each, n in zip(unmet, nearest, strict=True) if n == position], own)
+            for point in unmet:
+                point.tries += number > 0 and point.held_out is None
             unmet = [
-                x for x in self.points if x.held_out is None or (every and not x.errors.share <= allowed)
+                x
+                for x in self.points
+                if (x.tries < _MOST_TRIES if x.held_out is None else every and not x.errors.share <= allowed)
+                or (x.damped and not number)
             ]
             if not unmet:
                 return
@@ -191,31 +207,45 @@ class PathFit:
 
         def fit(left_out: int | None) -> list[Any]:
             with np.errstate(all="ignore"):
-                return list(self._along(points, parts, left_out))
+                return list(self._along(points, parts, damped, left_out))
 
         for part in (each.control for each in parts if each.control is not None):
             _ = part.correction  # once, before the threads want it
+        damped = cache(lambda: [each.damped() for each in parts])
         whole, *folds = helpers.get()(fit, [None, *range(len(parts))])
         for point, own, *others in zip(points, whole, *folds, strict=True):
             if own is not None:
-                (point.own, point.errors), point.sums = own, sums
-            if own is not None and None not in others:
-                point.held_out = np.array([loss for _, loss in others])
+                point.own, point.errors, point.sums = own.own, own.result, sums
+            # A damped fit of all rows is only the next anchor.
+            if own is not None and not own.damped and None not in others:
+                point.held_out = np.array([each.result for each in others])
+                point.damped = any(each.damped for each in others)
 
     def _along(
-        self, points: Sequence[PathPoint], parts: Sequence[LossPart], left_out: int | None
-    ) -> Iterator[tuple[ndarray, SamplingErrors | float] | None]:
-        """Each solution, with its sampling errors or else the loss of the fold that is left out."""
-        fitted, descent = [x for n, x in enumerate(parts) if n != left_out], Descent(points[0].own)
+        self,
+        points: Sequence[PathPoint],
+        parts: Sequence[LossPart],
+        damped: Callable[[], Sequence[LossPart]],
+        left_out: int | None,
+    ) -> Iterator[_Solved | None]:
+        """Once a fit runs away, those at weaker penalties would too, so all the rest are damped."""
+        used, descent = parts, Descent(points[0].own)
         for point in points:
-            if not self.net.solve(descent, point.penalty, fitted, self._settled):
+            while True:
+                fitted = [x for n, x in enumerate(used) if n != left_out]
+                if solved := self.net.solve(descent, point.penalty, fitted, self._settled):
+                    break
                 descent = Descent(point.own)
+                if used is not parts or parts[0].control is None:
+                    break
+                used = damped()
+            if not solved:
                 yield None
             elif left_out is None:
-                yield descent.own, self.net.errors(descent, point.penalty, fitted)
+                yield _Solved(descent.own, self.net.errors(descent, point.penalty, fitted), used is not parts)
             else:
-                held = parts[left_out](self.net.absolute.to_internal @ descent.own)
-                yield descent.own, np.inf if held is None else held.value
+                held = used[left_out](self.net.absolute.to_internal @ descent.own)
+                yield _Solved(descent.own, np.inf if held is None else held.value, used is not parts)
 
     def cross_validation(self) -> CrossValidation:
         """As in glmnet. A penalty that could not be fitted has NaN."""

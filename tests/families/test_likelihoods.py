@@ -113,3 +113,15 @@ def test_likelihoods_that_take_a_read(power, weights, tmp_path):
     asked = streamsub.fit(path, FORMULA, **job, **SAMPLED, likelihood=True)
     assert asked.reads - plain.reads == pytest.approx(float(np.isnan(plain.llf)))
     assert abs(asked.aic - expected.aic) < 4 * asked.aic_error + 1e-6
+
+
+def test_an_alpha_near_zero_is_found_or_refused_as_on_all_rows():
+    frame, random = make_frame(20_000), np.random.default_rng(3)
+    options = {"family": "negative-binomial", "alpha": "estimate"}
+    with pytest.raises(FitError, match="best alpha is 0"):
+        streamsub.fit(frame, FORMULA, **options, **SAMPLED)
+    frame["y"] = random.poisson(random.gamma(50, 1 / 50, len(frame)))
+    reference = smf.negativebinomial("y ~ a", frame).fit(method="newton", start_params=[0, 0, 0.02], disp=0)
+    found = streamsub.fit(frame, "y ~ a", **options, **SAMPLED)
+    assert found.alpha == pytest.approx(reference.params["alpha"], abs=0.1 * reference.bse["alpha"])
+    assert found.alpha_se == pytest.approx(reference.bse["alpha"], rel=0.02)

@@ -262,3 +262,17 @@ def test_motor_claims():
         path, f"I(ClaimNb / Exposure) ~ {right}", "poisson", weights="Exposure", lasso=1e-4, exact=True
     )
     assert_same(fit.params, glums(frame, "poisson", 1e-4, right=right))
+
+
+def test_a_rare_level_does_not_stall_a_path():
+    frame = pd.read_parquet(real_data("nyc_green_taxi_2022_03")).drop(columns="ehail_fee").dropna()
+    formula = "I(tip_amount > 0) ~ trip_distance + fare_amount + C(payment_type) + C(RatecodeID)"
+    options = {"standardize": True, "penalties": [1e-2, 1e-4, 1e-6], "seed": 2}
+    found, whole = (streamsub.path(frame, formula, "binomial", size=n, **options) for n in (None, 10**6))
+    assert found.reads < 5
+    assert_allclose(found.cv_deviance, whole.cv_deviance, atol=0.05 * whole.cv_se.min())
+
+
+def test_one_listed_penalty_is_no_count():
+    with pytest.warns(streamsub.StreamsubWarning, match="Only the penalty 20 was tried"):
+        streamsub.path(rows("poisson", 500), "y ~ a", "poisson", penalties=[20])

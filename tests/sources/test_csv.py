@@ -263,7 +263,7 @@ def test_a_file_cut_short(write):
 )
 def test_files_that_hold_no_table(write, content, message):
     with pytest.raises(DataError, match=message):
-        fit(write(content), "y ~ a")
+        fit(write(content), "y ~ a + I(g == 'east')")
 
 
 @given(

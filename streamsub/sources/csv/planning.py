@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from streamsub.errors import UsageError, listing, suggest
+from streamsub.errors import DataError, UsageError, listing, suggest
 from streamsub.sources.base import Column, Source
 from streamsub.sources.columns import classify
 from streamsub.sources.copies import Copies, Original, not_copied, rehearse_guess
@@ -80,6 +80,11 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
     for name in verdicts.keys() & copied.keys():
         columns[name] = _described(copied[name], verdicts[name], files, repeated.get(name))
     source = copies.source(label, "csv", columns)
+    if not source.rows:
+        try:
+            opening.wanted.rehearse(source)
+        except UsageError:  # which would be about the types that no cell gave
+            raise DataError(f"There are no rows in {label}.") from None
     return dataclasses.replace(
         source, files=len(files), warnings=(*found.warnings, *warnings), roots=found.roots
     )

@@ -35,7 +35,7 @@ from streamsub.solvers.proximal import Descent
 
 # As in glum: so many penalties, evenly spaced in their logarithm, down to this share of the first.
 _PENALTIES, _LEAST_SHARE = 100, 1e-6
-_MARGIN = 1e-5  # on the first: the intercept has about six digits, and its error must not leave a term in
+_MARGIN = 5e-7  # on the first, so that the intercept's own error leaves no term in
 _LEAST_L1_RATIO = 1e-3  # for the first penalty of a ridge, which no strength makes zero; as in glmnet
 # Each anchor costs a sweep of every row, and each task holds its Gram sums for every fold.
 _USUAL_ANCHORS, _ANCHOR_BYTES = 10, 32 * 2**20

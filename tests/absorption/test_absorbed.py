@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsub
-from streamsub import DataError, FitError, OutputError, StreamsubWarning, UsageError, limits
+from streamsub import DataError, FitError, OutputError, StreamsubWarning, UsageError, limits, scratch
 from streamsub.absorption import gathering, panel, profile
-from streamsub.execution import budget, spill
+from streamsub.execution import budget
 from streamsub.pipeline import absorbing
 from tests.support import make_panel, oracle, real_data, run, write_parts
 
@@ -256,7 +256,7 @@ def test_limits(monkeypatch):
         streamsub.fit(PANEL.assign(a=PANEL.index, b=PANEL.index // 1.2), "y ~ x | a + b", "gaussian")
     monkeypatch.setattr(budget, "_MOST_ROOM", 1000)
     with monkeypatch.context() as patch, pytest.raises(OutputError, match="GB free"):  # noqa: PT012
-        patch.setattr(spill.shutil, "disk_usage", lambda _: type("Usage", (), {"free": 10}))
+        patch.setattr(scratch.shutil, "disk_usage", lambda _: type("Usage", (), {"free": 10}))
         streamsub.fit(PANEL, "y ~ x | user", "gaussian")
     monkeypatch.setattr(limits, "ABSORBED_LEVELS", 7000)
     with pytest.raises(DataError, match="user has over 7,000 levels"):

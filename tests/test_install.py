@@ -24,7 +24,7 @@ def start_fit(target, **environment):
     return subprocess.Popen(
         [sys.executable, target / "bin" / "streamsub", "fit", "--config", FIXTURE / "job.toml", "--json"],
         cwd=target.parent,
-        env=inherited | {"PYTHONPATH": str(target), "NUMBA_OPT": "0"} | environment,  # which compiles sooner
+        env=inherited | {"PYTHONPATH": str(target)} | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -12,7 +12,8 @@ import pyarrow.csv
 from streamsub.sources.csv.content import Content
 from streamsub.sources.csv.dialect import Dialect
 
-BLOCK_BYTES = 8 * 2**20  # about a chunk's rows, for a usual table
+# Half a chunk's rows, for a usual table. With twice this, the allocator's gaps add 200 MB to the peak.
+BLOCK_BYTES = 4 * 2**20
 LONGEST_ROW = 16 * 2**20  # past this, a quote was surely left open
 _TAIL_BYTES = 2**16
 _QUOTE, _LINE_FEED, _RETURN, _SPACE = b'"\n\r '

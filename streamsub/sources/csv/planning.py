@@ -27,8 +27,8 @@ from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_w
 from streamsub.sources.parquet.schemas import unified_names
 from streamsub.sources.partitions import partition_texts
 
-# Measured: the blocks that wait for a thread, and its own as bytes, as cells and as values.
-_THREAD_BYTES = 10 * BLOCK_BYTES
+# Measured: the blocks that wait for a thread, and its own as bytes, cells and values, and the heap's gaps.
+_THREAD_BYTES = 25 * BLOCK_BYTES
 _MOST_WARNINGS = 3  # of one kind, which many files may share
 
 

@@ -44,6 +44,8 @@ class Footprint:
     def held(self) -> int:
         """The bytes that a job must count besides its own budget."""
         resident = self._settled()
+        if self._cold is not None and resident - self._cold > 2 * WARM_UP:
+            resident = self._release()  # what the caller freed within a heap has made no change to see
         # What has been freed since, such as an earlier result, was no warm-up.
         return resident - max(0, min(self._warm_up, resident - (self._cold or 0)))
 

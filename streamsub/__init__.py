@@ -1,4 +1,4 @@
-"""Regression on Parquet and Zarr data larger than memory.
+"""Regression on Parquet, CSV and Zarr data larger than memory.
 
 Only the names in `__all__` are public. The heavy ones are imported on first use, so that the command
 starts quickly.

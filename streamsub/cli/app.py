@@ -58,7 +58,7 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Regression on Parquet and Zarr data larger than memory, for about the cost of one read.
+    """Regression on Parquet, CSV and Zarr data larger than memory, for about the cost of one read.
 
     \b
     Examples:

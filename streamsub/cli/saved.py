@@ -60,7 +60,7 @@ def predict(
     log_format: LogFormat = None,
     **options: Any,
 ) -> None:
-    """Write a saved model's predictions as Parquet, in the order of the rows.
+    """Write a saved model's predictions as Parquet or CSV, in the order of the rows.
 
     \b
     Examples:

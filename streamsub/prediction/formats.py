@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from streamsub.errors import UsageError
 from streamsub.output import sync
-from streamsub.sources.columns import CATEGORY, conform, is_text
+from streamsub.sources.columns import CATEGORY, conform, is_text, value_type_of
 from streamsub.sources.locations import Place
 from streamsub.text import spreadsheet_text
 
@@ -157,7 +157,7 @@ class Csv:
 def _cells(values: pa.Array) -> pa.Array:
     import pyarrow.compute as pc
 
-    plain = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
+    plain = value_type_of(values.type)
     if not is_text(plain):
         return conform(values, plain)
     coded = conform(values, CATEGORY)

@@ -67,7 +67,7 @@ def common_type(stored: Collection[pa.DataType]) -> tuple[Kind, pa.DataType] | N
         whole = all(map(pa.types.is_integer, types)) and pa.uint64() not in types
         return Kind.NUMBER, pa.int64() if whole else pa.float64()
     if Kind.CATEGORY in kinds:
-        levels = None if CATEGORY in types else common_type([_values(held) for held in types])
+        levels = None if CATEGORY in types else common_type([value_type_of(held) for held in types])
         if levels is not None:
             return Kind.CATEGORY, pa.dictionary(pa.int32(), levels[1])
         return (Kind.CATEGORY, CATEGORY) if len(kinds) == 1 else None
@@ -79,14 +79,14 @@ def common_type(stored: Collection[pa.DataType]) -> tuple[Kind, pa.DataType] | N
     return None
 
 
-def _values(stored: pa.DataType) -> pa.DataType:
+def value_type_of(stored: pa.DataType) -> pa.DataType:
     encoded = pa.types.is_dictionary(stored) or pa.types.is_run_end_encoded(stored)
-    return _values(stored.value_type) if encoded else stored
+    return value_type_of(stored.value_type) if encoded else stored
 
 
 def storage_of(stored: Collection[pa.DataType], held: pa.DataType, where: str) -> Storage:
     """What is lost when these types are read as `held`. `where` says which is where."""
-    types, held = [_values(one) for one in stored], _values(held)
+    types, held = [value_type_of(one) for one in stored], value_type_of(held)
     if pa.types.is_timestamp(held):
         finer = any(pa.types.is_timestamp(one) and tick(one) < tick(held) for one in types)
         return Storage(exact=NANOSECONDS if finer else None)
@@ -107,7 +107,7 @@ def storage_of(stored: Collection[pa.DataType], held: pa.DataType, where: str) -
 
 
 def zone_problem(name: str, held: pa.DataType) -> str | None:
-    zone = getattr(_values(held), "tz", None)
+    zone = getattr(value_type_of(held), "tz", None)
     if zone and find_zone(zone) is None:
         return f"Column {name!r} has the time zone {zone!r}, which is not known here. Convert it to UTC."
     return None

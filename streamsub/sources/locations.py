@@ -340,6 +340,14 @@ class Place:
             return pafs.FileInfo(self.path, pafs.FileType.NotFound)
         return pafs.FileInfo(self.path, pafs.FileType.File, size=size)
 
+    def read_whole(self, advice: str) -> bytes:
+        def read() -> bytes:
+            with self.filesystem.open_input_stream(self.path, compression=None) as stream:
+                return bytes(stream.read())
+
+        with self.reading(advice):
+            return self.request(read)
+
     def request(self, action: Callable[[], T]) -> T:
         return retrying(action) if self.url else action()
 
@@ -359,11 +367,4 @@ class Place:
 
 def read_bytes(location: str | os.PathLike[str]) -> bytes:
     """The whole of a small file. Any failure is a DataError that names it."""
-    place = Place.of(location)
-
-    def read() -> bytes:
-        with place.filesystem.open_input_stream(place.path, compression=None) as stream:
-            return bytes(stream.read())
-
-    with place.reading("Check the name, and that you may read it."):
-        return place.request(read)
+    return Place.of(location).read_whole("Check the name, and that you may read it.")

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from streamsub.sources.base import Role, Source
+from streamsub.sources.columns import value_type_of
 from streamsub.sources.connecting import store_of
 from streamsub.sources.declarations import PANDAS_ROW_LABELS
 from streamsub.sources.libraries import is_a
@@ -65,7 +66,7 @@ def _table(dataset: Any) -> ListedTable | None:
                 else f"{store.scheme}://{fragment.path}"
             )
             keys = {
-                name: pa.scalar(value).cast(_plain(schema.field(name).type)).as_py()
+                name: pa.scalar(value).cast(value_type_of(schema.field(name).type)).as_py()
                 for name, value in keys.items()
                 if name in schema.names
             }
@@ -84,10 +85,6 @@ def _table(dataset: Any) -> ListedTable | None:
             roots = tuple(dict.fromkeys(file.place.resolved for file in files))
             return ListedTable("the pyarrow Dataset", "parquet", roots, columns, files)
     return None
-
-
-def _plain(stored: pa.DataType) -> pa.DataType:
-    return stored.value_type if pa.types.is_dictionary(stored) else stored
 
 
 def _columns(name: str, stored: pa.DataType, role: Role) -> Iterator[TableColumn]:

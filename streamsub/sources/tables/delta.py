@@ -120,9 +120,7 @@ def _columns(fields: Any, mode: str, owner: TableColumn | None = None) -> Iterat
 
 def _files(root: Place, log: Any) -> Iterator[TableFile]:
     actions = pa.table(log.get_add_actions(flatten=False))
-    actions = actions.select(
-        [x for x in ("path", "num_records", "partition", "deletion_vector") if x in actions.column_names]
-    )
+    actions = actions.select([x for x in ("path", "num_records", "partition") if x in actions.column_names])
     keys = set(log.metadata().partition_columns)
     deletions = dict(_deletions(log)) if "deletionVectors" in (log.protocol().reader_features or ()) else {}
     base = unquote(log.table_uri).rstrip("/")

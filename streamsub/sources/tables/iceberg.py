@@ -104,16 +104,9 @@ def _open(location: str) -> tuple[Place, Any, Locate, tuple[str, ...]]:
 
 def _input(place: Place, location: str) -> Any:
     """What pyiceberg needs of an InputFile, read as our other files are."""
-
-    def read() -> bytes:
-        with place.filesystem.open_input_stream(place.path, compression=None) as stream:
-            return bytes(stream.read())
-
-    def opened(seekable: bool = True) -> io.BytesIO:
-        with place.reading(_ADVICE):
-            return io.BytesIO(place.request(read))
-
-    return SimpleNamespace(location=location, open=opened)
+    return SimpleNamespace(
+        location=location, open=lambda seekable=True: io.BytesIO(place.read_whole(_ADVICE))
+    )
 
 
 def _current_metadata(root: Place) -> tuple[Place, tuple[str, ...]]:

@@ -11,7 +11,14 @@ import pyarrow as pa
 
 from streamsub.errors import DataError
 from streamsub.sources.base import Bounds, Column, Kind, Role, Source
-from streamsub.sources.columns import classify, common_type, storage_of, type_name, zone_problem
+from streamsub.sources.columns import (
+    classify,
+    common_type,
+    storage_of,
+    type_name,
+    value_type_of,
+    zone_problem,
+)
 from streamsub.sources.discovery import Entry
 from streamsub.sources.locations import Place
 from streamsub.sources.opening import Opening
@@ -179,10 +186,9 @@ def _column(declared: TableColumn, stored: _Stored, counted: bool = False) -> Co
     name, (kind, held) = declared.name, classify(declared.type)
     problem = zone_problem(name, held)
     for found, place in stored.types.items():
-        plain = getattr(found, "value_type", found) if pa.types.is_dictionary(found) else found
-        fits = classify(plain)[0] is classify(getattr(held, "value_type", held))[0] or common_type(
-            [found, declared.type]
-        )
+        fits = classify(value_type_of(found))[0] is classify(getattr(held, "value_type", held))[
+            0
+        ] or common_type([found, declared.type])
         if not fits or (kind is Kind.OTHER and _members(found) != _members(declared.type)):
             problem = (
                 f"Column {name!r} is {type_name(found)} in {place.shown}, and the table says "

@@ -8,6 +8,9 @@ import pyarrow.fs as pafs
 from streamsub.errors import DataError
 from streamsub.sources.locations import Place
 
+# S3's client fails, and does not retry, where an error's text is longer than the request.
+_FEWEST_BYTES = 2048
+
 
 def changed(place: Place) -> DataError:
     return DataError(
@@ -69,7 +72,9 @@ class OpenFile:
             if self._fsspec is not None:
                 return self._fsspec.cat_file(self.place.path, start=start, end=start + length)
             assert self.native is not None
-            return self.native.read_at(length, start)
+            size = max(length, min(_FEWEST_BYTES, self.size)) if self.place.url else length
+            first = max(0, min(start, self.size - size)) if size > length else start
+            return self.native.read_at(size, first)[start - first :][:length]
 
         content = self.place.request(fetch) if length else b""
         if len(content) != length:

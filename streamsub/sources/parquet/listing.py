@@ -14,9 +14,6 @@ from streamsub.sources.parquet.footers import DAMAGED
 
 # Writers give up on a dictionary near 1 MiB, and one this far below that has all of its chunk's values.
 _LARGEST_PAGE = 1 << 18
-_FEWEST_BYTES = (
-    2048  # S3's client fails, and does not retry, where an error's text is longer than the request
-)
 
 
 def listed_values(columns: Sequence[Column], chunks: Sequence[ParquetChunk]) -> list[pa.Array] | None:
@@ -45,7 +42,7 @@ def _listed(columns: Sequence[Column], chunks: Sequence[ParquetChunk]) -> list[p
                 if not (start > 0 and 0 < stored.data_page_offset - start <= _LARGEST_PAGE):
                     return None
                 length = stored.data_page_offset - start
-                page = file.read(start, max(length, min(_FEWEST_BYTES, file.size - start)))[:length]
+                page = file.read(start, length)
                 pages.append((page, stored.compression))
             if (entries := read_entries(pages, metadata.schema.column(leaf), field.type)) is None:
                 return None

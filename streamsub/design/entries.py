@@ -11,7 +11,7 @@ from numpy import ndarray
 from streamsub.design.frame import Gathered, Stored
 from streamsub.design.nodes import Fault, Lookup
 from streamsub.design.transforms.base import Action
-from streamsub.design.values import Coded, Decoded, numbers, ordinary
+from streamsub.design.values import Coded, Decoded, distinct, numbers, ordinary
 from streamsub.design.variables import Variable
 from streamsub.errors import DataError
 
@@ -25,7 +25,7 @@ class ByEntry(NamedTuple):
         """None unless every entry has a usable value, or is one whose rows are not kept."""
         bare, faults = isinstance(variable.node, Lookup), list[Fault]()
         if bare and variable.categorical and entries.type == pa.string():
-            return cls({variable.key: Coded(np.arange(len(entries), dtype=np.int32), entries.to_pylist())})
+            return cls({variable.key: distinct(entries.to_pylist())})
         if bare and not variable.categorical:
             return cls({variable.key: values}) if ordinary(values := numbers(entries)) else None
         if pa.types.is_floating(entries.type) and not ordinary(numbers(entries)):

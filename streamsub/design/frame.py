@@ -78,6 +78,7 @@ class Values(dict[str, Any]):
         self.batch, self.stored, self.used = batch, stored, used
         self.count = len(batch) if used is None else int(np.count_nonzero(used))
         self._kept: ndarray | None = None
+        self._counts: dict[str, ndarray] = {}
 
     @classmethod
     def of(cls, stored: dict[str, Stored], rows: int) -> "Values":
@@ -133,10 +134,12 @@ class Values(dict[str, Any]):
         dictionary."""
         if not isinstance(found := self.stored[key], Gathered):
             return None
-        size = len(found.entries.codes if isinstance(found.entries, Coded) else found.entries)
-        counts = np.zeros((TALLIES, size), np.int64)
-        tally_codes(found.codes, _ALL_ROWS if self.used is None else self.used, counts)
-        return found.entries, counts.sum(axis=0)
+        if key not in self._counts:
+            size = len(found.entries.codes if isinstance(found.entries, Coded) else found.entries)
+            counts = np.zeros((TALLIES, size), np.int64)
+            tally_codes(found.codes, _ALL_ROWS if self.used is None else self.used, counts)
+            self._counts[key] = counts.sum(axis=0)
+        return found.entries, self._counts[key]
 
 
 @dataclass

@@ -286,5 +286,5 @@ def _check_length(vectors: ndarray, length: int) -> None:
 
 
 def _span(columns: int) -> int:
-    """Room for these columns and one more, in pairs of vectors."""
-    return (columns // (2 * LANES) + 1) * 2 * LANES
+    """Room for these columns and one more, in whole vectors."""
+    return (columns // LANES + 1) * LANES

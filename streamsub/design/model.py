@@ -296,6 +296,16 @@ class Model:
         codes, table = self._known_codes(response, frame)
         return self.class_numbers[table].take(codes)
 
+    def counted_response(self, frame: ModelFrame) -> tuple[ndarray, ndarray] | None:
+        """Without weights, a dictionary's entries stand for the responses, with their frequencies."""
+        response = self.formula.response
+        if response is None or frame.weights is not None or not (found := frame.values.counted(response.key)):
+            return None
+        (entries, counts), used = found, found[1] > 0
+        if response.categorical:
+            entries = self.class_numbers.take(self.level_codes(response, entries)[entries.codes], mode="clip")
+        return entries[used].astype(float), counts[used].astype(float)
+
     @property
     def class_numbers(self) -> ndarray:
         """Of each of the response's levels."""

@@ -20,6 +20,7 @@ from streamsub.errors import DataError
 from streamsub.families.base import Family
 from streamsub.kernels.packing import sums_of_squares
 from streamsub.sources.base import Column, Kind
+from streamsub.sources.columns import known_ordinary
 
 _READ_IN_PLACE = {
     pa.float64(): (8, False),
@@ -27,6 +28,7 @@ _READ_IN_PLACE = {
     pa.int64(): (8, True),
     pa.int32(): (4, True),
 }
+_FOUR_BYTES = {pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.float32()}  # as values, or as codes
 _WIDENED = {pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.uint8(), pa.uint16(), pa.uint32(), pa.float64()}
 
 
@@ -44,6 +46,7 @@ class RowFilter:
     family: Family | None = None
     drop_missing: bool = True
     derived: int = 0  # values that readers compute for each row, beyond its columns
+    long_rows: int = 0  # of a batch, where its readers can take more than usual
 
     @classmethod
     def over(cls, variables: Sequence[Variable], columns: Mapping[str, Column], **rules: Any) -> "RowFilter":
@@ -73,6 +76,13 @@ class RowFilter:
         """What the source has to say of the columns that are read."""
         return list(dict.fromkeys(text for column in self.columns for text in column.caveats))
 
+    @property
+    def row_bytes(self) -> int:
+        """Memory for one row of a frame, with a spare copy of each value that is computed."""
+        widths = (4 if each.kind is Kind.CATEGORY or each.type in _FOUR_BYTES else 8 for each in self.columns)
+        computed = (len(each.outputs) for each in self.variables if not isinstance(each.node, Lookup))
+        return sum(widths) + 2 * 8 * sum(computed)
+
     @cached_property
     def coded_columns(self) -> tuple[Column, ...]:
         """Those to ask for. What depends on one alone is worked out once for each entry of a dictionary."""
@@ -85,7 +95,7 @@ class RowFilter:
         dictionaries."""
         known = {} if known is None else known
         arrays = dict(zip(self._names, batch.columns, strict=True))
-        stored, faults, rest = self._in_place(arrays), list[Fault](), []
+        stored, faults, rest = self._in_place(arrays, known_ordinary(batch)), list[Fault](), []
         decoded = Decoded(arrays, len(batch), self._coded_anyway)
         for variable in self.variables:
             if variable.key not in stored:
@@ -174,13 +184,13 @@ class RowFilter:
     def _numeric(self) -> set[str]:
         return {column.name for column in self.columns if column.kind is Kind.NUMBER}
 
-    def _in_place(self, arrays: Mapping[str, pa.Array]) -> dict[str, Stored]:
+    def _in_place(self, arrays: Mapping[str, pa.Array], checked: set[int]) -> dict[str, Stored]:
         """Whole numbers, and floats with no NaN or extreme, which one call finds however many there are."""
         found, rows = {}, 0
         for key, name, kind, size, integers in self._bare:
             if (array := arrays[name]).type == kind and (rows := len(array)):
                 found[key] = InPlace(array.buffers()[1].address + size * array.offset, size, integers, array)
-        if floats := [key for key, each in found.items() if not each.integers]:
+        if floats := [key for key, each in found.items() if not (each.integers or each.address in checked)]:
             sums_of_squares(
                 np.array([found[key][:2] for key in floats], np.int64), rows, squares := np.empty(len(floats))
             )

@@ -92,7 +92,7 @@ def coded(array: pa.Array) -> Coded:
     """The labels are the values as Python has them."""
     if pa.types.is_dictionary(array.type):
         if pa.types.is_string(array.type.value_type) and not array.dictionary.null_count:
-            return _from_dictionary(array)
+            return _without_repeats(_from_dictionary(array))
         array = array.dictionary_decode()
     if pa.types.is_signed_integer(array.type) and len(array) and not array.null_count:
         # A small range of integers is its own dictionary, which saves hashing every row.
@@ -113,6 +113,19 @@ def coded(array: pa.Array) -> Coded:
 def _from_dictionary(array: pa.DictionaryArray) -> Coded:
     indices = array.indices.fill_null(-1) if array.null_count else array.indices
     return Coded(indices.to_numpy().astype(np.int32, copy=False), array.dictionary.to_pylist())
+
+
+def _without_repeats(values: Coded) -> Coded:
+    if len(set(values.labels)) == len(values.labels):
+        return values
+    table, labels = distinct(values.labels)
+    return Coded(np.append(table, np.int32(-1)).take(values.codes), labels)
+
+
+def distinct(labels: list[Level]) -> Coded:
+    """Each label's position among those that differ."""
+    known: dict[Level, int] = {}
+    return Coded(np.array([known.setdefault(each, len(known)) for each in labels], np.int32), list(known))
 
 
 def decoded(array: pa.Array) -> pa.Array:

@@ -23,7 +23,8 @@ EXACT_TOLERANCE = 1e-6  # about where Newton stops
 # tolerance, standard errors are then within 2% by four of their own standard deviations.
 _ERROR_OF_ERRORS = 0.05
 # Each pattern of signs costs a Gram sum over the sample. Four give that error to about a third, which will do
-# where it is this many times more or less than is allowed.
+# where it is this many times more or less than is allowed. The error of its log falls as the root of
+# their number.
 _FEWEST_PATTERNS, _MOST_PATTERNS, _CLEAR = 4, 16, 4
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
@@ -175,14 +176,18 @@ def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float)
     random, variances = np.random.default_rng(0), space.variances(covariance)
     squares = np.zeros(inputs.model.parameters)
     for count in range(1, _MOST_PATTERNS + 1):
-        signs, noise = 2.0 * random.integers(0, 2, matrix.rows) - 1, np.zeros_like(squares)
+        bits = np.unpackbits(np.frombuffer(random.bytes(-(-matrix.rows // 8)), np.uint8), count=matrix.rows)
+        signs, noise = 2.0 * bits - 1, np.zeros_like(squares)
         signs = signs if inputs.calibration is None else inputs.calibration.of_residuals(signs)
         for change, right in (part for part in parts if part[0].any()):
             gram = assemble(matrix.grams(change * signs), inputs.model.family.predictors)
             noise += row_products(bread @ gram, right)
         squares += noise**2
         ratios = estimate.ratios(np.sqrt(squares / count), variances) / allowed
-        if count >= _FEWEST_PATTERNS and not 1 / _CLEAR < ratios.max() < _CLEAR:
+        clear = _CLEAR ** np.sqrt(_FEWEST_PATTERNS / count)
+        if count >= _FEWEST_PATTERNS and not 1 / clear < ratios.max() < clear:
             break
+    if (ratios <= 1).all():
+        return np.zeros((0, len(control.expansion.groups)))
     changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
     return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)

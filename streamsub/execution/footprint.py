@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pyarrow as pa
 
 from streamsub.errors import StreamsubError
+from streamsub.sources.mappings import MAPPINGS
 
 # A first job pages in code and fills caches, which the next one reuses: 15 to 30 MB, measured. Every
 # job's budget has an allowance for that, and this must not be more than the allowance.
@@ -57,6 +58,10 @@ class Footprint:
             self._settled()
         else:
             self._next_look = now + _SECONDS_TO_DOUBLE
+
+    def end_scan(self) -> None:
+        """What the readers held is of no use to the fit, whose memory would come on top of it."""
+        self._settled()
 
     @contextlib.contextmanager
     def job(self, limit: int | None) -> Iterator[None]:
@@ -102,6 +107,7 @@ class Footprint:
 
     def _release(self) -> int:
         """Allocators keep freed memory for later, and until they give it up it counts as resident."""
+        MAPPINGS.release()
         pa.default_memory_pool().release_unused()
         if _has_glibc():
             _libc().malloc_trim(0)

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import itertools
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,11 +20,12 @@ from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.progress import Progress
 from streamsub.execution.records import digest, storable
 from streamsub.execution.state import State
-from streamsub.sources.base import Chunk, Source
+from streamsub.sources.base import LONG_CHUNK_ROWS, Chunk, Source
 
 _BATCH_VALUES = 1 << 21
 _MOST_BATCH_ROWS = 180_000  # so that the usual row groups, of about 2^17 rows, are one batch
 _FEWEST_BATCH_ROWS = 512
+LONG_BATCH_BYTES = 40 * 10**6  # for readers that know what they hold. Two then keep a job under 500 MB.
 _WARM_HEAP_BYTES = 12 << 20
 # A task reads a chunk more for each so many bytes of its sums, which then travel once, while a pass still has
 # this many tasks.
@@ -54,6 +56,11 @@ class Collector(abc.ABC):
     def accepts(self, summary: Any) -> bool:
         """Whether a stored summary holds enough."""
         return True
+
+    @property
+    def row_bytes(self) -> float:
+        """What it holds for each row of a frame. It is finite for those that read the columns in place."""
+        return math.inf
 
     @property
     def pooled_bytes(self) -> int:
@@ -119,7 +126,12 @@ Result = tuple[Tally, list[Any]]  # with each collector's summary
 def batch_rows(row_filter: RowFilter) -> int:
     """Enough that the interpreter's share is small. It depends on the model alone, as the draws do on it."""
     fitting = _BATCH_VALUES // max(1, len(row_filter.columns), row_filter.derived)
-    return max(_FEWEST_BATCH_ROWS, min(_MOST_BATCH_ROWS, fitting))
+    return max(_FEWEST_BATCH_ROWS, min(_MOST_BATCH_ROWS, fitting), row_filter.long_rows)
+
+
+def _with_long_batches(row_filter: RowFilter, collectors: Sequence[Collector]) -> RowFilter:
+    a_row = max(1, row_filter.row_bytes + sum(each.row_bytes for each in collectors))
+    return replace(row_filter, long_rows=int(min(LONG_CHUNK_ROWS, LONG_BATCH_BYTES / a_row)))
 
 
 def frames(chunk: Chunk, row_filter: RowFilter, limit: int | None = None) -> Iterator[ModelFrame]:
@@ -202,7 +214,7 @@ class Runner:
     ) -> Tally:
         """Merge every visited chunk into the collectors, reading only those that the state lacks."""
         counts_as_read = row_filter is None or set(self.row_filter.columns) <= set(row_filter.columns)
-        row_filter = row_filter or self.row_filter
+        row_filter = _with_long_batches(row_filter or self.row_filter, collectors)
         visits = [Visit(index) for index in range(len(self.source.chunks))] if visits is None else visits
         keys = [
             digest(each.identity(), row_filter.meanings) if self.state.saved else "" for each in collectors

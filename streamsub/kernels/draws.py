@@ -13,6 +13,7 @@ from streamsub.kernels.jit import REORDERED, filled, given, helper, kernel
 from streamsub.kernels.vectors import prefetch
 
 BLOCK = 64  # rows: their sum is a few vector additions, and a search among them is short
+_STEP = 8  # of that search
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 # Twenty times the largest sample. A cell that expects more has an infinite or absurd mass or horizon.
@@ -225,6 +226,27 @@ def block_totals(scores: ndarray, used: ndarray, rows: int, running: ndarray) ->
     return total
 
 
+@helper
+def _row_reaching(scores: ndarray, left: float) -> int:
+    """The first row with a score at which their total reaches this, or else the last that has one."""
+    start = 0
+    while start + _STEP < len(scores):
+        step = 0.0
+        for i in range(_STEP):
+            step += scores[np.uint64(start + i)]
+        if not step < left:
+            break
+        start, left = start + _STEP, left - step
+    for i in range(start, len(scores)):
+        left -= scores[np.uint64(i)]
+        if left <= 0.0 and scores[np.uint64(i)] > 0.0:
+            return i
+    last = len(scores) - 1
+    while last > 0 and not scores[last] > 0.0:
+        last -= 1
+    return last
+
+
 @kernel(given(float64), given(boolean), int64, given(float64), float64, uint64, int64, *_PICKS)
 def block_arrivals(
     scores: ndarray,
@@ -262,13 +284,13 @@ def block_arrivals(
     for d in range(first, min(found, len(times))):
         block = picked[d]
         left = _uniform(stream, 2 * (d - first) + 1) * mass - (running[block - 1] if block else 0.0)
-        picked[d] = block * BLOCK
-        for i in range(block * BLOCK, min((block + 1) * BLOCK, rows)):
-            score = scores[np.uint64(i)] if len(scores) else 1.0 * used[np.uint64(i)] if len(used) else 1.0
-            if score > 0.0:
-                left, picked[d] = left - score, i
-                if left <= 0.0:
-                    break
+        own = slice(block * BLOCK, min((block + 1) * BLOCK, rows))
+        if len(scores):
+            picked[d] = own.start + _row_reaching(scores[own], left)
+        elif len(used):
+            picked[d] = own.start + _row_reaching(used[own], left)
+        else:
+            picked[d] = min(own.start + max(int(np.ceil(left)), 1), own.stop) - 1
     return found
 
 

@@ -23,7 +23,7 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds a double to an integer, and leaves that integer in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 _LARGEST_EXPONENT = 708.0
-_BLOCK = 512
+_BLOCK, _STRETCH = 512, 32
 
 _LOG_MEAN_REACH = 100.0  # as in `families.exponential`
 _LEAST_NORMAL = 1e-300
@@ -110,6 +110,17 @@ def _expected(curvature: ndarray, information: ndarray, constant: float, varianc
         variance[i] = constant
 
 
+@helper
+def _add_entropies(y: ndarray, loss: ndarray) -> None:
+    """Add y log y. It is zero at 0 and 1, as whole stretches of rare counts are."""
+    for start in range(0, len(y), _STRETCH):
+        own, target, others = y[start : start + _STRETCH], loss[start : start + _STRETCH], 0
+        for i in range(len(own)):
+            others += own[i] * (1.0 - own[i]) != 0.0
+        for i in range(len(own) if others else 0):
+            target[i] += own[i] * _log_of_response(own[i])
+
+
 @kernel(*_ROWS)
 def gaussian(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
     eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
@@ -159,8 +170,9 @@ def poisson(etas: ndarray, y: ndarray, shape: float, out: ndarray) -> None:
     eta, loss, gradient, curvature, information, variance = _rows(etas, y, out)
     for i in range(len(eta)):
         mean = _exp_of_any(eta[i])
-        loss[i] = mean + y[i] * (_log_of_response(y[i]) - eta[i] - 1.0)
+        loss[i] = mean - y[i] * (eta[i] + 1.0)
         gradient[i], curvature[i] = mean - y[i], mean
+    _add_entropies(y, loss)
     _expected(curvature, information, 1.0, variance)
 
 

@@ -82,8 +82,13 @@ def tally_codes(codes: ndarray, used: ndarray, counts: ndarray) -> None:
     if len(used) not in (0, len(codes)) or len(counts) != TALLIES or counts.shape[1] == 0:
         raise ValueError("tally_codes: the shapes do not agree")
     last = np.uint32(counts.shape[1] - 1)
-    for i in range(len(codes)):
-        counts[i % TALLIES, min(np.uint32(codes[i]), last)] += used[i] if len(used) else True
+    whole = len(codes) - len(codes) % TALLIES
+    for start in range(0, whole, TALLIES):
+        for turn in range(TALLIES):
+            i = np.uint64(start + turn)
+            counts[turn, min(np.uint32(codes[i]), last)] += used[i] if len(used) else True
+    for row in range(whole, len(codes)):
+        counts[0, min(np.uint32(codes[row]), last)] += used[row] if len(used) else True
 
 
 @helper

@@ -1,6 +1,7 @@
 """Decoding Parquet pages of flat columns: 4- and 8-byte values, booleans and dictionary text.
 
-Snappy is undone here. For other codecs, and for pages with a checksum, the kernel pauses for the caller.
+Snappy is undone here, and zstd by its own library. For other codecs, and for pages with a checksum, the
+kernel pauses for the caller.
 
 Every length and index is checked. At anything else, or anything amiss, a column fails, and the caller lets
 pyarrow read its rows and judge them. The formats are those of apache/parquet-format and Thrift's compact
@@ -14,22 +15,27 @@ from numba import int64, types, uint8, uint32, uint64
 from numpy import ndarray
 
 from streamsub.kernels.checks import all_below
-from streamsub.kernels.jit import filled, helper, kernel
+from streamsub.kernels.jit import filled, given, helper, kernel
 from streamsub.kernels.snappy import SLACK, copy_bytes, unsnap, varint
 from streamsub.kernels.vectors import lanes_of, load, store, unpack_eight, unpack_long_eight, word_at
+from streamsub.kernels.zstd import ZSTD_BLOCK, call_zstd
 
-# A column's state. For each row group the caller sets those before DONE, and zeros the rest. A column gives
-# codes while its dictionary has no more than MOST_CODED entries, and that page is left for the caller:
-# ENTRIES of them in DICTIONARY_BYTES. NULLS counts those among the rows that are DONE.
-OFFSET, END, CODEC, SIZE, NULLABLE, HOLDS, SKIP, ROWS_WANTED, MOST_CODED = range(9)
-DONE, NULLS, FAILED, CODED, ENTRIES, DICTIONARY_BYTES, _LEFT, _PAUSED = range(9, 17)
+# A column's state. At first the caller sets those before DONE, and zeros the rest. A column gives codes while
+# no row group's dictionary has more than MOST_CODED entries. Those pages are left for the caller, end to end:
+# ENTRIES of them in DICTIONARY_BYTES. NULLS counts those among the rows that are DONE, and
+# EXTREME is 0 if they are floats, none of them NaN or huge.
+CODEC, SIZE, NULLABLE, HOLDS, SKIP, ROWS_WANTED, MOST_CODED = range(7)
+DONE, NULLS, EXTREME, FAILED, CODED, ENTRIES, DICTIONARY_BYTES, _LEFT, _PAUSED = range(7, 16)
+# Of the open row group: its bytes and rows still to come, as `groups` has them; how many groups have been
+# opened; and its dictionary's place among the entries.
+_OFFSET, _END, _UNREAD, _OPENED, _FIRST_CODE, _OWN_ENTRIES = range(16, 22)
 # Then two cursors over runs, of values and of definition levels.
 _AT, _STOP, _BITS, _RUN, _REPEATED, _BIT, _CURSOR = range(7)
-_VALUE_CURSOR = 17
+_VALUE_CURSOR = 22
 _LEVEL_CURSOR = _VALUE_CURSOR + _CURSOR
 FIELDS = _LEVEL_CURSOR + _CURSOR
-UNCOMPRESSED, SNAPPY, OTHER_CODEC = range(3)
-NUMBERS, TEXT, BOOLEANS = range(3)
+UNCOMPRESSED, SNAPPY, ZSTD, OTHER_CODEC = range(4)
+INTEGERS, FLOATS, TEXT, BOOLEANS = range(4)
 FINISHED = -1
 BLOCK = 4096  # rows that are decoded at once, so that their codes and levels stay in the first cache
 
@@ -37,9 +43,10 @@ BLOCK = 4096  # rows that are decoded at once, so that their codes and levels st
 KIND, PAGE_SIZE, STORED_SIZE, CHECKSUM, _INNER = 1, 2, 3, 4, 16
 _VALUES, _ENCODING, _LEVEL_ENCODING = _INNER + 1, _INNER + 2, _INNER + 3
 _ENCODING_2, _LEVEL_BYTES, _REPETITION_BYTES, _COMPRESSED = range(_INNER + 4, _INNER + 8)
-# Then the reader's own: how many of the page's first bytes are stored as they are, and how many are needed.
-PLAIN_BYTES, WANTED_BYTES = 2 * _INNER + 4, 2 * _INNER + 5
-HEADER_FIELDS = 2 * _INNER + 6
+# Then the reader's own: how many of the page's first bytes are stored as they are, how many are needed, and
+# where in its buffer the page goes.
+PLAIN_BYTES, WANTED_BYTES, TARGET = range(2 * _INNER + 4, 2 * _INNER + 7)
+HEADER_FIELDS = TARGET + 1
 _HEADER_BYTES = 1024
 _SNAPPY_BLOCK = 66_000  # the longest literal that encoders write, and a little more
 _DATA_PAGE, DICTIONARY_PAGE, _DATA_PAGE_2 = 0, 2, 3
@@ -49,6 +56,9 @@ _NO_RUNS = -1  # in place of the bits of a code
 _LONGEST_RUN = 8 << 31  # what a run's header of 32 bits can declare
 _FAIL, _READY, _PAUSE = range(3)
 _STRETCH = 32  # codes that are looked up together: whole vectors, and few enough that most have no repeat
+
+# The bits of 2^50 in float32, and of 2^300 in float64. A batch's squares of less have a finite sum.
+_HUGE_SINGLE, _HUGE_DOUBLE = 127 + 50 << 23, 1023 + 300 << 52
 
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.intp, types.int64))
 
@@ -93,35 +103,51 @@ def _header(data: ndarray, stop: int, fields: ndarray) -> int:
 
 @helper
 def _read_page(
-    file: int, state: ndarray, fields: ndarray, raw: ndarray, page: ndarray, dictionary: ndarray
+    file: int,
+    zstd: int,
+    groups: ndarray,
+    state: ndarray,
+    fields: ndarray,
+    raw: ndarray,
+    page: ndarray,
+    dictionary: ndarray,
 ) -> int:
     """Bring the next page that has wanted rows into its buffer, or into `raw` for the caller."""
     while True:
-        wanted = min(_HEADER_BYTES, state[END] - state[OFFSET])
-        if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[OFFSET]) != wanted:
+        if state[_UNREAD] <= 0:
+            if state[_OPENED] >= len(groups):
+                return _FAIL
+            state[_OFFSET], state[_END], state[_UNREAD] = groups[state[_OPENED]]
+            state[_OPENED], state[_OWN_ENTRIES] = state[_OPENED] + 1, 0
+        wanted = min(_HEADER_BYTES, state[_END] - state[_OFFSET])
+        if wanted <= 0 or _pread(file, raw.ctypes.data, wanted, state[_OFFSET]) != wanted:
             return _FAIL
         length = _header(raw, wanted, fields)
         kind, size, stored, values = fields[KIND], fields[PAGE_SIZE], fields[STORED_SIZE], fields[_VALUES]
-        start = state[OFFSET] + length
-        if min(length, size, stored, values) < 0 or start + stored > state[END]:
+        start, has_rows = state[_OFFSET] + length, kind in (_DATA_PAGE, _DATA_PAGE_2)
+        state[_OFFSET], state[_UNREAD] = start + stored, state[_UNREAD] - values * has_rows
+        if min(length, size, stored, values, state[_UNREAD]) < 0 or start + stored > state[_END]:
             return _FAIL
-        state[OFFSET] = start + stored
-        if kind not in (_DATA_PAGE, _DATA_PAGE_2) or values > state[SKIP]:
+        if not has_rows or values > state[SKIP]:
             break
         state[SKIP] -= values
-    plain, target = 0, page
+    plain, target, fields[TARGET] = 0, page, 0
     # Levels take under two bits a row, and a value or a code at most eight bytes.
     wanted = min(size, values // 4 + 8 * (state[SKIP] + state[ROWS_WANTED]) + SLACK)
     if kind == DICTIONARY_PAGE:
-        numbers = state[HOLDS] == NUMBERS
-        if state[ENTRIES] or values > size or (numbers and values * state[SIZE] != size):
+        numbers = state[HOLDS] <= FLOATS
+        if state[_OWN_ENTRIES] or values > size or (numbers and values * state[SIZE] != size):
             return _FAIL
-        state[CODED], state[ENTRIES] = not numbers or values <= state[MOST_CODED], values
+        if not state[CODED]:
+            state[ENTRIES] = state[DICTIONARY_BYTES] = 0
+            state[CODED] = not numbers or (values <= state[MOST_CODED] and state[_OPENED] == 1)
         if size > _SNAPPY_BLOCK and not state[CODED] and not state[SKIP]:
             # Most writers number entries as they meet them, so the first n rows need n entries at most.
-            state[ENTRIES] = min(values, state[ROWS_WANTED])
-        state[DICTIONARY_BYTES], target = size, dictionary
-        wanted = state[ENTRIES] * state[SIZE] if numbers else size
+            values = min(values, state[ROWS_WANTED])
+        state[_FIRST_CODE], state[_OWN_ENTRIES] = state[ENTRIES], values
+        fields[TARGET], target = state[DICTIONARY_BYTES], dictionary[state[DICTIONARY_BYTES] :]
+        state[ENTRIES], state[DICTIONARY_BYTES] = state[ENTRIES] + values, state[DICTIONARY_BYTES] + size
+        wanted = values * state[SIZE] if numbers else size
     elif kind == _DATA_PAGE_2:
         if fields[_REPETITION_BYTES] or not 0 <= fields[_LEVEL_BYTES] <= min(size, stored):
             return _FAIL
@@ -129,19 +155,28 @@ def _read_page(
     elif kind != _DATA_PAGE:
         return _FAIL
     plain = stored if state[CODEC] == UNCOMPRESSED else plain
-    if max(size, stored) > len(page) - SLACK or (plain == stored and stored != size):
+    if max(fields[TARGET] + size, stored) > len(page) - SLACK or (plain == stored and stored != size):
         return _FAIL
     wanted = max(wanted, plain) if plain < stored else wanted
     fields[PLAIN_BYTES], fields[WANTED_BYTES] = plain, wanted
-    if fields[CHECKSUM] >= 0 or (state[CODEC] == OTHER_CODEC and plain < stored):
+    # Only the caller can stop part of the way through a zstd page.
+    ours = state[CODEC] == SNAPPY or (
+        state[CODEC] == ZSTD and zstd != 0 and 3 * (wanted + ZSTD_BLOCK) >= size
+    )
+    if fields[CHECKSUM] >= 0 or (plain < stored and not ours):
         return _PAUSE if _pread(file, raw.ctypes.data, stored, start) == stored else _FAIL
     if plain == stored:
         return _READY if _pread(file, target.ctypes.data, wanted, start) == wanted else _FAIL
-    stored = min(stored, 2 * wanted + _SNAPPY_BLOCK)
+    stored = min(stored, 2 * wanted + _SNAPPY_BLOCK) if state[CODEC] == SNAPPY else stored
     if _pread(file, raw.ctypes.data, stored, start) != stored:
         return _FAIL
     copy_bytes(raw, 0, target, 0, plain)
-    return _READY if unsnap(raw, plain, stored, target[plain:], size - plain, wanted - plain) else _FAIL
+    if state[CODEC] == SNAPPY:
+        return _READY if unsnap(raw, plain, stored, target[plain:], size - plain, wanted - plain) else _FAIL
+    written = call_zstd(
+        zstd, target.ctypes.data + plain, size - plain, raw.ctypes.data + plain, stored - plain
+    )
+    return _READY if written == size - plain else _FAIL
 
 
 @helper
@@ -165,7 +200,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
     _start(state[_LEVEL_CURSOR:], first, at, 1)
     state[_LEFT] = fields[_VALUES]
     if state[HOLDS] == BOOLEANS:
-        state[CODED], state[ENTRIES] = 1, 2
+        state[CODED], state[_OWN_ENTRIES] = 1, 2
         if encoding == _RLE:
             _start(values, min(at + 4, stop), stop, 1)
         else:  # one packed run, without a header
@@ -174,7 +209,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
         return encoding in (_PLAIN, _RLE)
     if encoding == _PLAIN:
         _start(values, at, stop, _NO_RUNS)
-        return state[HOLDS] == NUMBERS
+        return state[HOLDS] <= FLOATS
     bits = word_at(page, at) & 255 if at < stop else 0  # a page of nulls may end here
     _start(values, min(at + 1, stop), stop, bits)
     return encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and bits <= 32
@@ -285,6 +320,18 @@ def _spread(valid: ndarray, present: int, out: ndarray) -> None:
 
 
 @helper
+def _has_extremes(singles: ndarray, doubles: ndarray) -> bool:
+    """From the floats' bits, while they are in the cache. A large exponent carries into the sign."""
+    narrow: Any = np.uint32(0)
+    wide: Any = np.uint64(0)
+    for i in range(len(singles)):
+        narrow = np.uint32(narrow | (singles[i] & np.uint32(2**31 - 1)) + np.uint32(2**31 - _HUGE_SINGLE))
+    for i in range(len(doubles)):
+        wide |= (doubles[i] & np.uint64(2**63 - 1)) + np.uint64(2**63 - _HUGE_DOUBLE)
+    return narrow >= np.uint32(2**31) or wide >= np.uint64(2**63)
+
+
+@helper
 def _values(
     state: ndarray,
     page: ndarray,
@@ -302,27 +349,38 @@ def _values(
     present = _levels(state, page, count, scratch, valid)
     if present < 0:
         return False
-    if cursor[_BITS] == _NO_RUNS:
+    plain, first = cursor[_BITS] == _NO_RUNS, state[_FIRST_CODE]
+    if state[CODED] and state[HOLDS] <= FLOATS and (plain or state[_OWN_ENTRIES] > state[MOST_CODED]):
+        state[CODED] = 0
+        if size == 4:
+            _replace_codes(out4, dictionary4, out4, done)
+        else:
+            _replace_codes(out4, dictionary8, out8, done)
+    if plain:
         if cursor[_AT] + present * size > cursor[_STOP]:
             return False
-        if state[CODED] and size == 4:  # the writer's dictionary was full
-            _replace_codes(out4, dictionary4, out4, done)
-        elif state[CODED]:
-            _replace_codes(out4, dictionary8, out8, done)
         copy_bytes(page, cursor[_AT], out, done * size, present * size)
-        state[CODED], cursor[_AT] = 0, cursor[_AT] + present * size
+        cursor[_AT] += present * size
     else:
         codes = out4[done:] if state[CODED] else scratch
-        if not (_runs(cursor, page, codes, present) and all_below(codes[:present], state[ENTRIES])):
+        if not (_runs(cursor, page, codes, present) and all_below(codes[:present], state[_OWN_ENTRIES])):
             return False
-        if not state[CODED] and size == 4:
-            _look_up(codes, dictionary4, out4[done:], present)
-        elif not state[CODED]:
-            _look_up(codes, dictionary8, out8[done:], present)
+        if state[CODED]:
+            for i in range(present if first else 0):
+                codes[i] += np.uint32(first)
+        elif size == 4:
+            _look_up(codes, dictionary4[first:], out4[done:], present)
+        else:
+            _look_up(codes, dictionary8[first:], out8[done:], present)
     if state[CODED] or size == 4:
         _spread(valid[done : done + count], present, out4[done:])
     else:
         _spread(valid[done : done + count], present, out8[done:])
+    if state[CODED] or state[HOLDS] != FLOATS:
+        state[EXTREME] = 1
+    else:
+        singles, doubles = out4[done : done + count * (size == 4)], out8[done : done + count * (size == 8)]
+        state[EXTREME] |= _has_extremes(singles, doubles)
     return True
 
 
@@ -337,7 +395,14 @@ def _can_resume(cursor: ndarray, room: int) -> bool:
 @helper
 def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
     """Whether a column's state keeps within buffers of this size, as any that `decode` leaves does."""
-    if min(state[OFFSET], state[END], state[DONE], state[ENTRIES], state[_LEFT]) < 0:
+    if min(state[_OFFSET], state[_END], state[_OPENED], state[DONE], state[_LEFT]) < 0:
+        return False
+    first, most = state[_FIRST_CODE], room // (state[SIZE] if state[HOLDS] <= FLOATS else 1)
+    if not (0 <= first <= most and 0 <= state[_OWN_ENTRIES] <= most - first):
+        return False
+    if not (0 <= state[ENTRIES] <= most and 0 <= state[DICTIONARY_BYTES] <= room):
+        return False
+    if state[HOLDS] > FLOATS and state[_LEFT] and not state[CODED]:
         return False
     if not (0 <= state[SKIP] < 2**56 and 0 <= state[ROWS_WANTED] < 2**56):
         return False
@@ -354,6 +419,8 @@ def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
 @kernel(
     int64,
     int64,
+    int64,
+    given(int64, 3),
     filled(int64, 2),
     filled(int64),
     filled(uint8),
@@ -369,7 +436,9 @@ def _resumable(state: ndarray, fields: ndarray, room: int) -> bool:
 )
 def decode(
     file: int,
+    zstd: int,
     rows: int,
+    groups: ndarray,
     states: ndarray,
     fields: ndarray,
     raw: ndarray,
@@ -385,9 +454,10 @@ def decode(
 ) -> int:
     """Each column's next rows, one after another, each followed by SLACK bytes and rounded up to that.
 
-    Names that end in 4 and 8 are the same memory as words of that size. Every column's DONE and NULLS must
-    be zero at first. If a column's number is returned, check `raw` and decompress it into the page or the
-    dictionary, as `fields` describes it, and call again.
+    `groups` has, for each column and row group, where its pages start and end, and its rows. `zstd` is the
+    address of ZSTD_decompress, or 0. Names that end in 4 and 8 are the same memory as words of that size.
+    Every column's DONE, NULLS and EXTREME must be zero at first. If a column's number is returned, check
+    `raw` and decompress it into the page or the dictionary, as `fields` describes it, and call again.
     """
     columns, room = len(states), len(raw)
     if (
@@ -399,6 +469,7 @@ def decode(
         or dictionaries4.shape != (columns, room // 4)
         or dictionaries8.shape != (columns, room // 8)
         or len(valid) != columns
+        or groups.shape != (columns, groups.shape[1], 3)
     ):
         raise ValueError("decode: the buffers differ in shape")
     end, space = 0, min(len(out), 4 * len(out4), 8 * len(out8))
@@ -413,7 +484,9 @@ def decode(
                 found = (
                     _READY
                     if state[_PAUSED]
-                    else _read_page(file, state, fields, raw, page, dictionaries[column])
+                    else _read_page(
+                        file, zstd, groups[column], state, fields, raw, page, dictionaries[column]
+                    )
                 )
                 state[_PAUSED] = found == _PAUSE
                 if state[_PAUSED]:

@@ -85,7 +85,7 @@ def _check_codes(index: ndarray, padded: int) -> None:
 def _check_scratch(width: int, slots: int, entries: ndarray, by_row: ndarray, narrow: ndarray) -> None:
     span = by_row.shape[1]
     shaped = entries.shape == (slots, TILE) and narrow.shape == (width + 1 + GROUP, TILE)
-    if not (shaped and (slots == 0 or len(by_row) == TILE) and span > 0 and span % (2 * LANES) == 0):
+    if not (shaped and (slots == 0 or len(by_row) == TILE) and span > 0 and span % LANES == 0):
         raise ValueError("The scratch space has the wrong shape")
 
 
@@ -186,13 +186,13 @@ def _coded_form(
     out: ndarray,
 ) -> None:
     span = by_row.shape[1]
-    for at in range(0, span if len(index) else 0, 2 * LANES):
-        for i in range(TILE):
-            low, high = zeros_like(load(by_row, 0)), zeros_like(load(by_row, 0))
+    for i in range(TILE if len(index) else 0):
+        form = zeros_like(load(by_row, 0))
+        for at in range(0, span, LANES):
+            own = load(by_row, i * span + at)
             for s in range(len(index)):
-                low += entries[s, i] * load(mixed, index[s, i] * span + at)
-                high += entries[s, i] * load(mixed, index[s, i] * span + at + LANES)
-            out[i] += total(low * load(by_row, i * span + at) + high * load(by_row, i * span + at + LANES))
+                form += (entries[s, i] * own) * load(mixed, index[s, i] * span + at)
+        out[i] += total(form)
     for s in range(len(index)):
         # The diagonal of a term without values is in `mixed`, against the last column of by_row.
         for u in range(s if s < valued else s + 1, len(index)):
@@ -384,13 +384,12 @@ def _coded_gram(
 ) -> None:
     span = by_row.shape[1]
     # With the terms innermost, rows of one level do not wait for each other's additions.
-    for at in range(0, span if len(index) else 0, 2 * LANES):
+    for at in range(0, span if len(index) else 0, LANES):
         for i in range(TILE):
-            low, high = w[i] * load(by_row, i * span + at), w[i] * load(by_row, i * span + at + LANES)
+            row = w[i] * load(by_row, i * span + at)
             for s in range(len(index)):
-                own, entry = index[s, i] * span + at, entries[s, i]
-                store(mixed, own, load(mixed, own) + entry * low)
-                store(mixed, own + LANES, load(mixed, own + LANES) + entry * high)
+                own = index[s, i] * span + at
+                store(mixed, own, load(mixed, own) + entries[s, i] * row)
     for s in range(len(index)):
         # The diagonal of a term without values is in `mixed`, under the last column of by_row.
         for u in range(s if s < valued else s + 1, len(index)):

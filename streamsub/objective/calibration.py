@@ -65,7 +65,7 @@ class Calibration:
         ratios = _ratios(cell, size, np.append(left, shared))[cell]
         if not (chosen := (ratios > 0) & ~control.certain).any():
             return None
-        cell = np.unique(np.append(-1, np.where(chosen, cell, -1)), return_inverse=True)[1][1:]
+        cell = np.cumsum(np.bincount(cell, chosen) > 0)[cell] * chosen
         share = np.divide(size, np.bincount(cell, size)[cell], out=np.zeros_like(size), where=chosen)
         # A ratio's bias would add up over the cells. Tin, "Comparison of Some Ratio Estimators" (1965),
         # removes its first order.

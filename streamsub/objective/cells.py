@@ -49,6 +49,11 @@ class CellCounts(Collector):
             codes, cells = self.model.cells(factors, frame)
             count_codes(codes, cells, outcome, table)
 
+    @property
+    def row_bytes(self) -> float:
+        """A sweep leaves the counts with the frame."""
+        return 0
+
     def summary(self) -> list[ndarray]:
         return list(self.tables.values())
 

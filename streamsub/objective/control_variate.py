@@ -45,7 +45,7 @@ class ControlVariate:
     @cached_property
     def group(self) -> ndarray:
         """For each row of the sample, its group's position among the expansion's."""
-        return np.searchsorted(list(self.expansion.groups), self.expansion.group_of[self.chunk])
+        return np.searchsorted(list(self.expansion.groups), self.expansion.group_of)[self.chunk]
 
     def by_group(self, values: ndarray) -> ndarray:
         return np.bincount(self.group, values, len(self.expansion.groups))

@@ -27,7 +27,7 @@ from streamsub.objective.contributions import (
     WantedSums,
     contributions,
 )
-from streamsub.objective.sweep import Sweep, Swept
+from streamsub.objective.sweep import Sweep, Swept, plan_of
 from streamsub.sources.base import Chunk
 
 storable(Compact)
@@ -195,15 +195,12 @@ class MomentSums(Collector):
         self.merge(batch, 0)
 
     def _constant(self, frame: ModelFrame) -> float:
-        """Of the likelihood. Without weights, a dictionary's entries count as rows with frequencies."""
+        """Of the likelihood."""
         model, response = self.model, self.model.formula.response
         if response is None or response.categorical:
             return 0.0
-        if frame.weights is None and (counted := frame.values.counted(response.key)) is not None:
-            values, counts = counted
-            return model.family.likelihood_constant(
-                values[counts > 0].astype(float), counts[counts > 0].astype(float), True
-            )
+        if counted := model.counted_response(frame):
+            return model.family.likelihood_constant(*counted, True)
         return model.family.likelihood_constant(model.response(frame), frame.weight, self.wanted.frequency)
 
     def add_rows(self, rows: Rows, eta: ndarray | None = None) -> Contributions:
@@ -251,6 +248,11 @@ class MomentSums(Collector):
             with contextlib.suppress(KeyError):
                 group = self.group_of[index]
                 self.groups[group] = self.groups[group] + summary if group in self.groups else summary
+
+    @property
+    def row_bytes(self) -> float:
+        """The likelihood's constant may take a copy of the response."""
+        return 8 if plan_of(self.model, self.wanted, False).terms.compiled else np.inf
 
     @property
     def pooled_bytes(self) -> int:

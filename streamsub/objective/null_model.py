@@ -134,6 +134,12 @@ class NullRows:
         return NullFit(intercepts, max(float(point[0]), 0.0) if np.isfinite(point[0]) else np.nan)
 
 
+def counted_rows(model: Model, frame: ModelFrame) -> NullRows | None:
+    """One for each entry of the response's dictionary, where the null model cannot tell its rows apart."""
+    counted = None if model.formula.offsets else model.counted_response(frame)
+    return None if counted is None else NullRows.of(counted[0], None, counted[1])
+
+
 class NullSums(Collector):
     """The totals of all rows at some intercepts, which the sweep has mostly taken already; and, where those
     do not settle the null model, rows that stand for all."""
@@ -154,10 +160,16 @@ class NullSums(Collector):
     def add(self, frame: ModelFrame) -> None:
         model, found = self._model, frame.null_totals.get((id(self._model), self.intercepts.tobytes()))
         if found is None or self._pools:
-            rows = NullRows.of(model.response(frame), model.offset(frame), frame.weight)
+            rows = counted_rows(model, frame) or NullRows.of(
+                model.response(frame), model.offset(frame), frame.weight
+            )
             found = rows.totals(model.family, self.intercepts) if found is None else found
             self._rows += [rows.pooled(ROWS_A_BATCH)] if self._pools else []
         self._totals += found
+
+    @property
+    def row_bytes(self) -> float:
+        return np.inf if self._pools else 0
 
     def summary(self) -> tuple[ndarray, list[NullRows]]:
         return self._totals, self._rows

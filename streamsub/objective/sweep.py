@@ -21,6 +21,7 @@ from streamsub.objective.contributions import LARGEST_LOSS, Anchor, WantedSums, 
 from streamsub.objective.sweep_plan import SweepPlan
 
 _NONE, _ALL_ROWS = np.zeros((0, 0)), np.zeros(0, bool)
+SCORES = 3  # rows of `Swept.scores` before the points of expansion
 NO_SWAMPING = (np.inf, np.inf, np.inf)
 
 
@@ -146,8 +147,12 @@ class _Workspace:
         return self._known[2]
 
 
+def plan_of(model: Model, wanted: WantedSums, shifted: bool) -> SweepPlan:
+    return model.remembered((wanted, shifted), lambda: SweepPlan(model, wanted, shifted))
+
+
 class Sweep:
-    """Of one frame, at one anchor."""
+    """Of one frame, at one anchor. Each call writes over the scores of the last."""
 
     def __init__(
         self, model: Model, frame: ModelFrame, anchor: Anchor, wanted: WantedSums, limits: ndarray
@@ -160,21 +165,18 @@ class Sweep:
             limits,
         )
         self._owners: list[ndarray] = []  # of the memory that the tables point to
-        self._inputs = self._tables()
-
-    def _plan(self, shifted: bool) -> SweepPlan:
-        return self._model.remembered(
-            (self._wanted, shifted), lambda: SweepPlan(self._model, self._wanted, shifted)
-        )
+        self._inputs, self._scores = self._tables(), _NONE
 
     def __call__(
         self, scoring: Scoring | None = None, shift: ndarray | None = None, null_at: ndarray | None = None
     ) -> Swept:
         """`shift` is added to the coefficients of the padded columns, for the points of expansion alone. With
         `null_at`, a compiled loss leaves the frame the totals that `NullSums` wants at those intercepts."""
-        model, frame, plan = self._model, self._frame, self._plan(shift is not None)
+        model, frame, plan = self._model, self._frame, plan_of(self._model, self._wanted, shift is not None)
         space, rows, whitening = _Workspace.of(plan, model), len(frame.batch), model.basis.whitening
-        scores = _NONE if scoring is None else np.empty((3 + model.family.predictors, rows))
+        if scoring is not None and self._scores is _NONE:
+            self._scores = np.empty((SCORES + model.family.predictors, rows))
+        scores = _NONE if scoring is None else self._scores
         totals, sums = space.start(), np.zeros(plan.size)
         null = _NONE
         if null_at is not None and space.loss:
@@ -203,7 +205,7 @@ class Sweep:
 
     def _tables(self) -> tuple[ndarray, ndarray, ndarray]:
         """The tables of numbers, of their centres, and of factors."""
-        model, plan, formula = self._model, self._plan(False), self._model.formula
+        model, plan, formula = self._model, plan_of(self._model, self._wanted, False), self._model.formula
         columns, centres = [], []
 
         def add(variables: Sequence[Variable], target: int, operation: int, shift: float = 0.0) -> None:

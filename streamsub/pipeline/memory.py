@@ -5,7 +5,7 @@ from functools import partial
 
 from streamsub.design.model import Model
 from streamsub.execution.budget import Budget, reader_bytes
-from streamsub.execution.passes import Runner, batch_rows
+from streamsub.execution.passes import LONG_BATCH_BYTES, Runner, batch_rows
 from streamsub.kernels.jit import compile_all
 from streamsub.options import Options
 from streamsub.sampling.ledger import most_groups
@@ -33,6 +33,8 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
     groups = _GRAM_SUMS * squares * min(most_groups(models, _GRAM_SUMS), len(runner.source.chunks))
     # Two batches as read, and one more for what is derived from a batch or copied when rows are dropped.
     batches = batch_rows(runner.row_filter) * (raw + full)
+    longest = max((chunk.rows for chunk in runner.source.chunks), default=0)
+    batches = max(batches, min(LONG_BATCH_BYTES, longest * (raw + full)))
     each_thread = reader_bytes(runner.source, columns) + batches + _READING_MATRICES * squares
     each_thread += _SWEEP_BYTES * len(models)
     matrices = [model.row_bytes for model in models]

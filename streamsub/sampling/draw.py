@@ -16,6 +16,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
@@ -284,5 +286,6 @@ def share_out(size: int, mass: ndarray) -> ndarray:
 def count_certainty_units_once(sample: Sample) -> Sample:
     """A certainty unit stands for itself exactly, so a draw that hits it stands for nothing."""
     certain = sample.stratum == CERTAINTY
-    repeated = ~certain & np.isin(sample.identifiers, sample.identifiers[certain])
+    identifiers = sample.identifiers
+    repeated = ~certain & pc.is_in(identifiers, pa.array(identifiers[certain])).to_numpy(zero_copy_only=False)
     return replace(sample, weight=np.where(repeated, 0.0, sample.weight))

@@ -9,7 +9,7 @@ from numpy import ndarray
 from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.design.values import Coded
-from streamsub.execution.passes import Collector, Runner, Visit
+from streamsub.execution.passes import Collector, Runner, Tally, Visit
 from streamsub.sampling.draw import Drawn, DrawPlan, Draws, enough_draws
 from streamsub.sampling.rows import Gather, Sample
 from streamsub.sampling.streams import Uniform
@@ -22,6 +22,7 @@ _ROWS_A_SLICE = 2_000_000
 # Where slices differ, a pilot is worth about as much as it has slices, and more cost less than a further
 # read.
 _SLICES_THAT_DIFFER = 96
+_FIRST_SLICES = 4  # are enough to show that for most sorted data
 _DESIGN_EFFECT = 4  # chance gives 16 slices of shuffled rows as much less than once in a million times
 _ROWS_FOR_A_MEDIAN = 1000  # any point near the middle will do
 _LONGEST_SLICE = 32_768  # about a page, beyond which another slice costs no more than a longer one
@@ -41,8 +42,6 @@ class PilotDesign:
         """None if no row is usable."""
         if self.sliced:
             sliced = _sliced_pilot(runner, size, seed)
-            if sliced is not None and runner.source.cheap_slices and _slices_differ(runner, sliced):
-                sliced = _sliced_pilot(runner, size, seed, _SLICES_THAT_DIFFER)
             if (lack := _lack(runner, model, sliced, size)) is None:
                 return sliced
             runner.progress.note(
@@ -69,10 +68,11 @@ def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str 
 def _slices_differ(runner: Runner, pilot: Sample) -> bool:
     """Whether the data is sorted or drifts: some variable is above its median in some slices far more often
     than in others. Pearson's statistic over its degrees of freedom is the design effect."""
-    frame, (_, slice_of, sizes) = (
+    frame, slice_of = (
         runner.row_filter.frame(pilot.table),
-        np.unique(pilot.chunk, return_inverse=True, return_counts=True),
+        np.cumsum(np.diff(pilot.chunk, prepend=-1) != 0) - 1,
     )
+    sizes = np.bincount(slice_of)
     for variable in (output for each in runner.row_filter.variables for output in each.outputs):
         values = frame.values[variable.key]
         values = values.codes if isinstance(values, Coded) else values
@@ -99,10 +99,22 @@ def slices(source: Source, rows: int, seed: int, fewest: int = _FEWEST_SLICES) -
     ]
 
 
-def _sliced_pilot(runner: Runner, size: int, seed: int, fewest: int = _FEWEST_SLICES) -> Sample | None:
+def _sliced_pilot(runner: Runner, size: int, seed: int) -> Sample | None:
     """A cheap pilot that is not a random sample. None if it found no usable row."""
-    gather = Gather()
-    tally = runner.run("pilot", [gather], slices(runner.source, size, seed, fewest))
+    visits, more = (slices(runner.source, size, seed, each) for each in (_FEWEST_SLICES, _SLICES_THAT_DIFFER))
+    if more == visits or not runner.source.cheap_slices:
+        return _read_slices(runner, visits, Gather(), Tally())
+    gather, tally, first = Gather(), Tally(), visits[:: max(1, len(visits) // _FIRST_SLICES)]
+    for own in (first, [each for each in visits if each not in first]):
+        sample = _read_slices(runner, own, gather, tally)
+        if sample is not None and _slices_differ(runner, sample):
+            return _read_slices(runner, more, Gather(), Tally())
+    return sample
+
+
+def _read_slices(runner: Runner, visits: list[Visit], gather: Gather, tally: Tally) -> Sample | None:
+    """With those that have been gathered before."""
+    tally.add(runner.run("pilot", [gather], visits))
     sample = gather.sample()
     return sample and sample.scaled(runner.rows / tally.read)
 

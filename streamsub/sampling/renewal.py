@@ -48,6 +48,12 @@ class Renewal:
     penalty: Penalties
 
     @cached_property
+    def _slices(self) -> tuple[ndarray, ndarray]:
+        """The pilot's chunks, and each row's position among them."""
+        present = np.bincount(self.pilot.chunk) > 0
+        return np.flatnonzero(present), (np.cumsum(present) - 1)[self.pilot.chunk]
+
+    @cached_property
     def _clustering(self) -> float:
         """The correlation between the gradients of two rows of one chunk, along the direction that has it.
 
@@ -55,7 +61,7 @@ class Renewal:
         m times this, where m is the pilot's rows in a chunk.
         """
         pilot, matrix = self.pilot, self.pilot.rows.matrix
-        chunks, chunk = np.unique(pilot.chunk, return_inverse=True)
+        chunks, chunk = self._slices
         gradient, parameters = pilot.shares.gradient * pilot.weight, pilot.model.parameters
         totals = np.hstack([matrix.group_totals(each, chunk, len(chunks)) for each in gradient])
         apart = trace_of_product(pilot.inverse, assemble(matrix.grams(outer(gradient)), len(gradient)))
@@ -69,15 +75,16 @@ class Renewal:
         Where chunks differ, a slice tells nearly as much as its whole chunk, and the first few chunks must
         not outvote the slices of the others.
         """
-        slice_rows = len(self.pilot.chunk) / len(np.unique(self.pilot.chunk))
+        slice_rows = len(self.pilot.chunk) / len(self._slices[0])
         return max((1 + self._clustering * chunk_rows) / (1 + self._clustering * slice_rows), 1.0)
 
     def moved(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> ndarray:
         """`unread` are the chunks that the pilot's slices still stand for."""
         weight = self.pilot.weight / self.pilot.weight.mean()
-        if (standing := np.isin(self.pilot.chunk, unread)).any():
-            chunks_a_slice = len(unread) / len(np.unique(self.pilot.chunk[standing]))
-            weight *= 1 + standing * (self._pilot_weight(chunk_rows) - 1) * chunks_a_slice
+        chunks, chunk = self._slices
+        if (standing := np.isin(chunks, unread)).any():
+            chunks_a_slice = len(unread) / np.count_nonzero(standing)
+            weight *= 1 + standing[chunk] * (self._pilot_weight(chunk_rows) - 1) * chunks_a_slice
         design = self.pilot.design.reweighted(weight / self.pilot.weight)
         exact = Quadratic(seen.centre, Point(seen.loss, seen.gradient, seen.hessian))
         penalties = self.penalty.on(design.model, seen.weight + design.total_weight.sum())
@@ -146,7 +153,7 @@ class LevelShifts:
         new = (counts > self.least_rows) & (counts > self.share * swept.total(USED))
         if counts @ new <= BULK * swept.total(USED):
             return None
-        effects = np.zeros((model.family.predictors, len(counts)))
+        effects, moved = np.zeros((model.family.predictors, len(counts))), swept
         for block in (each for each in model.layout.coded if not each.numeric and new[each.table].any()):
             own, reach, last = np.unique(block.table[new[block.table]]), np.array(self.unit), np.zeros(())
             for _ in range(_LEVEL_STEPS):
@@ -164,4 +171,6 @@ class LevelShifts:
                     reach, last = np.abs(last) / 2, np.zeros(())
                 else:
                     swept, effects = moved, tried
+        if moved is not swept:  # a step that was taken back has written over the scores
+            return sweep(effects)
         return None if swept is first else swept

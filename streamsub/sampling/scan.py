@@ -31,6 +31,10 @@ class RowScores(NamedTuple):
 
 
 class Scorer(Protocol):
+    @property
+    def row_bytes(self) -> float:
+        """As a collector's."""
+
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """Add the rows to the sums, and rank them."""
 
@@ -42,6 +46,8 @@ class RowScorer:
     rule: Score | None
     priority: Priority | None = None
     strata: Strata | None = None  # one model at most has them
+
+    row_bytes = np.inf
 
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         return self.score_rows(sums, sums.model.encode(frame))
@@ -99,6 +105,10 @@ class Scan(Collector):
 
     def accepts(self, summary: list[Any]) -> bool:
         return self.draws.accepts(summary[0])
+
+    @property
+    def row_bytes(self) -> float:
+        return sum(each.row_bytes for each in self._scorers) + max(sums.row_bytes for sums in self.moments)
 
     @property
     def pooled_bytes(self) -> int:

@@ -14,11 +14,13 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.matrix import NO_LIMITS
+from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.records import storable
 from streamsub.kernels.sweep import SWAMPING
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
-from streamsub.objective.sweep import NO_SWAMPING, Scoring
+from streamsub.objective.null_model import counted_rows
+from streamsub.objective.sweep import NO_SWAMPING, SCORES, Scoring
 from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, least_priorities, reaches
 from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
@@ -118,10 +120,17 @@ class RemainderScorer:
         """Of each column in the data, as its precision has it, with some leeway."""
         return (self.priority.precision[0] * self.width / _LEEWAY) ** (-1 / LEVEL_POWER) / self.a_row
 
+    @property
+    def row_bytes(self) -> float:
+        """Strata take a running total of each score."""
+        return np.inf if len(self.cuts) else 8 * (SCORES + len(self.anchor.coefficients) // self.width)
+
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """One sweep, unless the batch turns out to have levels or far rows that the scorer did not expect."""
         model, sweep = sums.model, sums.sweep(frame)
-        swept = sweep(first := (scoring := self._scoring), None, self.null_at)
+        swept = sweep(
+            first := (scoring := self._scoring), None, None if counted_rows(model, frame) else self.null_at
+        )
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = scoring._replace(swamping=NO_SWAMPING)
         excess = (swept.column_counts > self._expected_rows) & model.counted
@@ -134,9 +143,9 @@ class RemainderScorer:
         if model.layout.coded and (sums.wanted.grams or not model.family.quadratic):
             shifted = self.shifts(model, swept, partial(sweep, scoring))
         sums.add_swept(frame, swept := shifted or (swept if scoring is first else sweep(scoring)))
-        score, *priorities = swept.scores[:3]
-        stratum = Strata.number(swept.scores[3], self.cuts) if len(self.cuts) else None
-        return RowScores(score, stratum, priorities, list(swept.scores[3:]), whole=True)
+        score, *priorities = swept.scores[:SCORES]
+        stratum = Strata.number(swept.scores[SCORES], self.cuts) if len(self.cuts) else None
+        return RowScores(score, stratum, priorities, list(swept.scores[SCORES:]), whole=True)
 
 
 @dataclass(frozen=True)
@@ -155,6 +164,7 @@ class WaveSampler(Sampler):
                 with runner.progress.reading("scan", runner.rows):
                     waves = list(self._waves(given, ledger, draws))
                 ledger.check_rows()
+            FOOTPRINT.end_scan()
             sample = draws.sample(runner)
         eta = np.split(np.ascontiguousarray(draws.chosen.scores[:, len(plan.shares) :].T), len(given.pilots))
         masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)

@@ -92,6 +92,9 @@ Prune = Callable[[Mapping[str, Column]], tuple[Sequence[str], MayMatch]]
 
 # Enough rows that a task's fixed costs vanish, and few enough that tasks spread evenly over workers.
 CHUNK_ROWS = 131_072
+# For large data: the interpreter then takes a small share of a sweep's time. Three of DuckDB's or Polars' row
+# groups fit.
+LONG_CHUNK_ROWS = 430_000
 
 
 class Chunk(Protocol):
@@ -125,9 +128,9 @@ class Chunk(Protocol):
     ) -> Iterator[pa.RecordBatch]:
         """The rows in order, or the first `limit`, with exactly these columns, names and types.
 
-        One that `may_be_coded` may come as a dictionary. A batch has 1 to `batch_rows` rows. Where batches
-        end depends on the data and the arguments alone. Any failure to read is a DataError that names the
-        file.
+        One that `may_be_coded` may come as a dictionary, whose entries may repeat. A batch has 1 to
+        `batch_rows` rows. Where batches end depends on the data and the arguments alone. Any failure to read
+        is a DataError that names the file.
         """
 
     def reader_bytes(self, columns: Sequence[Column]) -> int:

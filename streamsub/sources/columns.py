@@ -12,6 +12,7 @@ from streamsub.sources.decimals import decimal_type, nearest_doubles
 from streamsub.sources.times import NANOSECONDS, counts, find_zone, tick
 
 CATEGORY = pa.dictionary(pa.int32(), pa.string())
+_ORDINARY = b"streamsub:ordinary"
 _DOUBLE_DIGITS = 15  # decimals of up to so many digits have distinct doubles
 _INTEGER_DIGITS = 20  # of the largest in 64 bits
 
@@ -228,10 +229,18 @@ def make_batch(arrays: Sequence[pa.Array], schema: pa.Schema, rows: int) -> pa.R
     return pa.RecordBatch.from_arrays([pa.nulls(rows)], names=["rows"]).select([])
 
 
-def named_batch(arrays: Mapping[str, pa.Array], rows: int) -> pa.RecordBatch:
-    if arrays:
-        return pa.RecordBatch.from_arrays(list(arrays.values()), names=list(arrays))
-    return make_batch([], pa.schema([]), rows)
+def named_batch(arrays: Mapping[str, pa.Array], rows: int, ordinary: Sequence[int] = ()) -> pa.RecordBatch:
+    """With the addresses that `known_ordinary` is to give."""
+    if not arrays:
+        return make_batch([], pa.schema([]), rows)
+    metadata = {_ORDINARY: np.array(ordinary, np.int64).tobytes()} if ordinary else None
+    return pa.RecordBatch.from_arrays(list(arrays.values()), names=list(arrays), metadata=metadata)
+
+
+def known_ordinary(batch: pa.RecordBatch) -> set[int]:
+    """Where the floats start in which a decoder saw nothing NaN or huge. A copy, having another address, is
+    not vouched for."""
+    return set(np.frombuffer((batch.schema.metadata or {}).get(_ORDINARY, b""), np.int64).tolist())
 
 
 def spans(rows: int, step: int) -> Iterator[tuple[int, int]]:

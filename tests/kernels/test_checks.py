@@ -290,11 +290,12 @@ def decoding(tmp_path):
     pq.write_table(table, path := tmp_path / "rows.parquet", use_dictionary=["coded"])
     room, out = 8192, np.zeros(2048, np.uint8)
     states, dictionaries = np.zeros((2, pages.FIELDS), np.int64), np.zeros((2, room), np.uint8)
+    groups = np.zeros((2, 1, 3), np.int64)
     for column, size in enumerate((8, 4)):
         chunk = pq.read_metadata(path).row_group(0).column(column)
         first = chunk.dictionary_page_offset or chunk.data_page_offset
-        end = first + chunk.total_compressed_size
-        states[column, : pages.DONE] = first, end, pages.SNAPPY, size, 1, pages.NUMBERS, 0, 900, 0
+        groups[column] = first, first + chunk.total_compressed_size, 900
+        states[column, : pages.DONE] = pages.SNAPPY, size, 1, pages.INTEGERS, 0, 900, 0
     buffers = [
         np.zeros(pages.HEADER_FIELDS, np.int64),
         np.zeros(room, np.uint8),
@@ -305,12 +306,12 @@ def decoding(tmp_path):
         *(out, out.view(np.uint32), out.view(np.uint64)),
     ]
     with open(path, "rb") as file:
-        assert pages.decode(file.fileno(), 100, states, *buffers) == pages.FINISHED
+        assert pages.decode(file.fileno(), 0, 100, groups, states, *buffers) == pages.FINISHED
         states[:, pages.DONE] = 0
         yield dict(
             zip(
                 pages.decode.py_func.__code__.co_varnames,
-                [file.fileno(), 100, states, *buffers],
+                [file.fileno(), 0, 100, groups, states, *buffers],
                 strict=False,
             )
         )
@@ -320,7 +321,8 @@ def test_the_decoder_refuses_buffers_that_do_not_fit(decoding):
     assert call(pages.decode, decoding) == pages.FINISHED
     changes = [{"rows": rows} for rows in (-1, 800, 2**61)]
     for key, value in arrays(decoding):
-        changes += [{key: value.take(range(value.shape[axis] // 2), axis)} for axis in range(value.ndim)]
+        axes = (0, 2) if key == "groups" else range(value.ndim)  # there may be any number of row groups
+        changes += [{key: value.take(range(value.shape[axis] // 2), axis)} for axis in axes]
     for change in changes:
         with pytest.raises(ValueError, match="decode"):
             call(pages.decode, decoding | change)

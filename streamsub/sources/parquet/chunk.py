@@ -7,8 +7,8 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -46,7 +46,13 @@ _COLUMN_READER_BYTES = 4 * 1024**2
 _PARSED_FOOTER_GROWTH = 10
 _CACHED_FOOTER_BYTES = 2 * 1024**2
 
-Arrays = tuple[int, dict[str, pa.Array]]  # so many rows of some columns
+
+class Arrays(NamedTuple):
+    """So many rows of some columns."""
+
+    rows: int
+    by_name: dict[str, pa.Array]
+    ordinary: Sequence[int] = ()  # as `named_batch` takes it
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,7 +144,7 @@ def _within(piece: pa.RecordBatch, field: Field) -> pa.Array:
 
 
 def _by_name(batch: pa.RecordBatch) -> Arrays:
-    return len(batch), dict(zip(batch.schema.names, batch.columns, strict=True))
+    return Arrays(len(batch), dict(zip(batch.schema.names, batch.columns, strict=True)))
 
 
 def _after(pieces: Iterator[pa.RecordBatch], skip: int) -> Iterator[pa.RecordBatch]:
@@ -176,7 +182,7 @@ class ParquetChunk:
         if not self.part.place.url and self.rows >= CHUNK_ROWS:
             with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
                 wanted = [each for each in columns if each.name in self.part.layout.fields]
-                numbers = self._own_fields(file, self.first_group, wanted)
+                numbers = self._own_fields(file, wanted, self.rows)
             # Our own decoder holds pages as decoded only.
             held -= len(numbers) * _COLUMN_READER_BYTES // 2
         if self.part.place.url:
@@ -202,15 +208,19 @@ class ParquetChunk:
                 for column in columns
                 if column.name not in stored
             }
-            remaining = rows
+            remaining, scanned = rows, all(each.may_be_coded for each in columns)
             try:
-                for count, arrays in self._stored_batches(file, list(stored.values()), batch_rows, rows):
+                for count, arrays, ordinary in self._stored_batches(
+                    file, list(stored.values()), batch_rows, rows
+                ):
                     remaining -= count
                     # Checked before the last batch, since a caller need not ask for more after it.
                     if not remaining and file.current_stamp() != file.stamp:
                         raise changed(place)
                     arrays |= {name: array.slice(0, count) for name, array in constants.items()}
-                    yield named_batch({each.name: arrays[each.name] for each in columns}, count)
+                    yield named_batch(
+                        {each.name: arrays[each.name] for each in columns}, count, ordinary if scanned else ()
+                    )
                     arrays.clear()
                 if remaining:
                     raise OSError(f"it holds {remaining:,} fewer rows than its footer says")
@@ -235,15 +245,13 @@ class ParquetChunk:
     def decodes_directly(self, columns: Sequence[Column]) -> bool:
         stored = [each for each in columns if each.name in self.part.layout.fields]
         with self.part.place.reading(DAMAGED), OpenFile(self.part.place) as file:
-            return len(self._own_fields(file, self.first_group, stored)) == len(stored)
+            return len(self._own_fields(file, stored, self.rows)) == len(stored)
 
-    def _own_fields(
-        self, file: OpenFile, group: int, columns: Sequence[Column]
-    ) -> dict[Column, direct.Pages]:
-        """The columns of a row group that our own decoder may take."""
+    def _own_fields(self, file: OpenFile, columns: Sequence[Column], rows: int) -> dict[Column, direct.Pages]:
+        """The columns whose first rows our own decoder may take."""
         metadata = FOOTERS.get(self.part, file)
-        described = metadata.row_group(group)
-        if self.part.place.url or described.num_rows < direct.FEWEST_GROUP_ROWS:
+        described = list(map(metadata.row_group, self._groups(metadata, rows)))
+        if self.part.place.url or max(each.num_rows for each in described) < direct.FEWEST_GROUP_ROWS:
             return {}
         found, known = {}, FOOTERS.leaves(self.part, file)
         for column in columns:
@@ -253,27 +261,6 @@ class ParquetChunk:
                 found[column] = pages
         return found
 
-    def _stored_batches(
-        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
-    ) -> Iterator[Arrays]:
-        metadata = FOOTERS.get(self.part, file)
-        groups = self._groups(metadata, rows)
-        sizes = [metadata.row_group(group).num_rows for group in groups]
-        if self.part.place.url or not columns or max(sizes, default=0) < direct.FEWEST_GROUP_ROWS:
-            return self._by_pyarrow(file, columns, batch_rows, rows)
-        if len(groups) == 1:
-            return self._group_batches(file, groups[0], columns, batch_rows, rows)
-        # Batches run on from one group to the next, so all must have the same types.
-        uncoded, schema = [replace(each, may_be_coded=False) for each in columns], schema_of(columns)
-        pieces = (
-            make_batch([arrays[each.name] for each in columns], schema, count)
-            for group, size, start in zip(groups, sizes, itertools.accumulate(sizes, initial=0), strict=False)
-            for count, arrays in replace(self, first_group=group)._group_batches(
-                file, group, uncoded, batch_rows, min(size, rows - start)
-            )
-        )
-        return map(_by_name, full_batches(pieces, batch_rows))
-
     def _by_pyarrow(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[Arrays]:
@@ -281,13 +268,13 @@ class ParquetChunk:
         pieces = self._decode(file, in_file_order, batch_rows, self.skip + rows)
         return map(_by_name, full_batches(_after(pieces, self.skip), batch_rows))
 
-    def _group_batches(
-        self, file: OpenFile, group: int, columns: Sequence[Column], batch_rows: int, rows: int
+    def _stored_batches(
+        self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int
     ) -> Iterator[Arrays]:
         """Our own decoder takes the columns that it can. Where it fails on one, pyarrow carries that on."""
-        own = self._own_fields(file, group, columns)
+        own = self._own_fields(file, columns, rows)
         others = [each for each in columns if each not in own] if len(own) < len(columns) else []
-        streams = [self._by_pyarrow(file, others, batch_rows, rows)] if others else []
+        streams = [self._by_pyarrow(file, others, batch_rows, rows)] if others or not own else []
         if not own:
             yield from streams[0]
             return
@@ -301,11 +288,11 @@ class ParquetChunk:
                     streams.append(
                         itertools.islice(self._by_pyarrow(file, [column], batch_rows, rows), number, None)
                     )
-            for count, more in (next(stream, (0, {})) for stream in streams):
+            for count, more, _ in (next(stream, Arrays(0, {})) for stream in streams):
                 if count != stop - start:
                     return
                 arrays |= more
-            yield stop - start, arrays
+            yield Arrays(stop - start, arrays, decoder.ordinary)
 
     def _decode(
         self, file: OpenFile, columns: Sequence[Column], batch_rows: int, rows: int

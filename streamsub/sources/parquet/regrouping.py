@@ -1,4 +1,4 @@
-"""Chunks of a size that suits a task: huge row groups in parts, and tiny files in bundles."""
+"""Chunks of a size that suits a task: huge row groups in parts, small ones in runs, tiny files in bundles."""
 
 import hashlib
 import itertools
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsub.sources.base import CHUNK_ROWS, Chunk, Column
+from streamsub.sources.base import CHUNK_ROWS, LONG_CHUNK_ROWS, Chunk, Column
 from streamsub.sources.columns import check_readable, conform, full_batches, make_batch, schema_of, spans
 from streamsub.sources.files import local_stamp, stamped_size
 from streamsub.sources.parquet.chunk import ParquetChunk
@@ -22,15 +22,34 @@ _LARGEST_WHOLE, _MOST_PARTS = 1 << 21, 32
 _TINY_ROWS, MANY_FILES = 4096, 512
 _TINY_BYTES = 1 << 20  # a file that is read whole, whichever columns are wanted
 _FILES_A_BUNDLE = 64  # on average
+# From this many rows, data has a chunk for each of a scan's 32 groups even where chunks are that long.
+_MANY_ROWS = 32 * LONG_CHUNK_ROWS
 
 
 def regroup(chunks: Sequence[ParquetChunk], columns: Sequence[Column]) -> list[Chunk]:
     found: list[Chunk] = []
     many = sum(map(_is_tiny, chunks)) >= MANY_FILES
+    if sum(each.rows for each in chunks) >= _MANY_ROWS:
+        chunks = list(_joined(chunks))
     for tiny, run in itertools.groupby(chunks, lambda chunk: many and _is_tiny(chunk)):
         own = list(run)
         found += _bundles(own) if tiny else (part for chunk in own for part in _parts(chunk, columns))
     return found
+
+
+def _joined(chunks: Sequence[ParquetChunk]) -> Iterator[ParquetChunk]:
+    """Neighbours in a local file. A remote chunk's reader would hold more of it at once."""
+    held = chunks[0]
+    for chunk in chunks[1:]:
+        follows = (
+            chunk.part is held.part and chunk.first_group == held.stop_group and not chunk.part.place.url
+        )
+        if follows and held.rows + chunk.rows <= LONG_CHUNK_ROWS:
+            held = replace(held, stop_group=chunk.stop_group, rows=held.rows + chunk.rows)
+        else:
+            yield held
+            held = chunk
+    yield held
 
 
 def _is_tiny(chunk: ParquetChunk) -> bool:

@@ -216,8 +216,12 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
 
 
 @helper
-def _runs(cursor: ndarray, page: ndarray, out: ndarray, count: int) -> bool:
-    """Write the next numbers, and up to 15 more of no meaning. A run repeats one, or packs many into bits."""
+def _runs(cursor: ndarray, page: ndarray, out: ndarray, count: int, whole: bool) -> bool:
+    """Write the next numbers, and up to 15 more of no meaning. A run repeats one, or packs many into bits.
+
+    Unless runs must be `whole`, the last may be cut short: by a writer that leaves out its padding, or since
+    only the start of the page was wanted.
+    """
     at, stop, bits, run = cursor[_AT], cursor[_STOP], cursor[_BITS], cursor[_RUN]
     repeated, bit, mask, done = cursor[_REPEATED], cursor[_BIT], (1 << bits) - 1, 0
     while done < count:
@@ -227,7 +231,9 @@ def _runs(cursor: ndarray, page: ndarray, out: ndarray, count: int) -> bool:
                 return False
             if header & 1:
                 run, repeated, bit, end = 8 * (header >> 1), -1, 8 * at, at + (header >> 1) * bits
-                if end > stop:  # some writers leave out the padding of the last run
+                if end > stop:
+                    if whole:
+                        return False
                     run, end = 8 * (stop - at) // bits, stop
                 at = end
             else:
@@ -264,7 +270,7 @@ def _levels(state: ndarray, page: ndarray, count: int, scratch: ndarray, valid: 
     cursor, done, present = state[_LEVEL_CURSOR:], state[DONE], count
     own = valid[done : done + count]
     if state[NULLABLE] and not (cursor[_REPEATED] == 1 and cursor[_RUN] >= count):
-        if not (_runs(cursor, page, scratch, count) and all_below(scratch[:count], 2)):
+        if not (_runs(cursor, page, scratch, count, True) and all_below(scratch[:count], 2)):
             return -1
         present = 0
         for i in range(count):
@@ -363,7 +369,9 @@ def _values(
         cursor[_AT] += present * size
     else:
         codes = out4[done:] if state[CODED] else scratch
-        if not (_runs(cursor, page, codes, present) and all_below(codes[:present], state[_OWN_ENTRIES])):
+        if not (
+            _runs(cursor, page, codes, present, False) and all_below(codes[:present], state[_OWN_ENTRIES])
+        ):
             return False
         if state[CODED]:
             for i in range(present if first else 0):

@@ -14,7 +14,7 @@ ZSTD_BLOCK = 1 << 17  # as much as must be decompressed for any of it
 
 @functools.cache
 def zstd_address() -> int:
-    """Of ZSTD_decompress in Numcodecs, which Zarr brings; or 0 where its build hides that."""
+    """Of ZSTD_decompress in Numcodecs, which Zarr needs too; or 0 where its build hides that."""
     try:
         from numcodecs import zstd
 

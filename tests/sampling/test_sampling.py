@@ -1,5 +1,7 @@
 """The draw: its probabilities, its reproducibility, and what it reads."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import streamsub
+from streamsub.kernels.sweep import EXCLUDED
 from streamsub.sampling import stratified
 from streamsub.sampling.draw import DrawPlan, share_out
+from streamsub.sampling.renewal import LevelShifts
 from tests.support import FORMULA, make_frame, oracle, write_parts
 
 
@@ -195,3 +199,32 @@ def test_sampling_intervals_cover_the_full_data_fit(population, estimator, strat
     np.testing.assert_allclose(
         np.mean([fit.bse**2 - fit.sampling_se**2 for fit in fits], axis=0), reference.bse**2, rtol=0.03
     )
+
+
+def test_a_step_that_is_taken_back_leaves_the_scores_of_the_last_good_one():
+    """A sweep writes over its scores, so the one that is returned must be the last that was made."""
+    made = []
+
+    def sweep(effects):
+        """A parabola with its minimum at 3, and rows that are excluded beyond 1."""
+        totals = np.zeros(-EXCLUDED)
+        totals[EXCLUDED] = effects[0, 1] > 1
+        made.append(
+            SimpleNamespace(
+                effect=effects[0, 1],
+                totals=totals,
+                column_counts=np.array([0, 1000]),
+                total=lambda _: 1000,
+                along=lambda model, own: (100 * (effects[:, own] - 3), np.full((1, 1), 100)),
+            )
+        )
+        return made[-1]
+
+    model = SimpleNamespace(
+        family=SimpleNamespace(predictors=1),
+        layout=SimpleNamespace(coded=[SimpleNamespace(numeric=(), table=np.array([1]))]),
+    )
+    found = LevelShifts(np.zeros(2), np.zeros(2), np.ones(2), 1.0)(model, sweep(np.zeros((1, 2))), sweep)
+    assert any(each.totals[EXCLUDED] for each in made)
+    assert found is made[-1]
+    assert found.effect == 1

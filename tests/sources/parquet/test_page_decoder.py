@@ -13,6 +13,7 @@ import pytest
 from streamsub import DataError
 from streamsub.design.taken import concatenate
 from streamsub.sources import open_source
+from streamsub.sources.columns import known_ordinary
 from streamsub.sources.parquet import direct
 
 ROWS = 30_000
@@ -118,6 +119,46 @@ def test_codes_and_rows_from_the_middle_of_a_group(tmp_path, decoded, writer):
     assert decoded["gaps"] == 27_000
 
 
+@pytest.mark.parametrize("coded", [False, True])
+@pytest.mark.parametrize("compression", ["snappy", "zstd", "gzip"])
+def test_a_batch_runs_across_row_groups_whose_dictionaries_differ(tmp_path, decoded, compression, coded):
+    late = np.arange(ROWS) >= 20_000
+    table = (
+        numbers()
+        .sort_by("text")
+        .append_column("grows", [np.where(late, np.arange(ROWS) / 3, np.arange(ROWS) % 4)])
+        .append_column("late gaps", pa.array(np.arange(ROWS) % 7 / 2, mask=late))
+    )
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=4000, compression=compression)
+    source = open_source(tmp_path)
+    columns = [replace(each, may_be_coded=coded) for each in source.columns.values()]
+    for batch_rows in (ROWS, 9001):
+        batches = list(source.chunks[0].batches(columns, batch_rows))
+        assert len(batches[0]) == batch_rows
+        assert same_numbers(concatenate(pa.table(each) for each in batches), table)
+    assert set(decoded.values()) == {2 * ROWS}
+    labels = batches[0]["text"].dictionary.to_pylist()
+    assert coded or len(set(labels)) == len(labels)
+
+
+def test_zstd_is_read_where_its_function_cannot_be_found(tmp_path, decoded, monkeypatch):
+    monkeypatch.setattr(direct, "zstd_address", lambda: 0)
+    pq.write_table(numbers(), tmp_path / "a.parquet", compression="zstd", row_group_size=7001)
+    assert same_numbers(read(tmp_path), numbers())
+    assert set(decoded.values()) == {ROWS}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, "largest"])
+def test_only_floats_without_extremes_are_vouched_for(tmp_path, dtype, value):
+    x = np.random.default_rng(0).normal(size=ROWS).astype(dtype)
+    x[15_000] = -np.finfo(dtype).max if value == "largest" else value
+    pq.write_table(pa.table({"x": x}), tmp_path / "a.parquet")
+    source = open_source(tmp_path)
+    batches = source.chunks[0].batches([replace(source.columns["x"], may_be_coded=True)], 10_000)
+    assert [each["x"].buffers()[1].address in known_ordinary(each) for each in batches] == [True, False, True]
+
+
 def test_a_wrong_checksum_is_an_error(tmp_path):
     pq.write_table(numbers(), path := tmp_path / "a.parquet", write_page_checksum=True, compression="none")
     damaged = bytearray(path.read_bytes())
@@ -154,7 +195,9 @@ def test_pyarrow_carries_on_with_the_one_column_that_fails(tmp_path, decoded):
 @pytest.mark.parametrize("compression", ["snappy", "zstd", "none"])
 def test_a_damaged_page_gives_an_error_or_the_values_that_pyarrow_sees(tmp_path, compression):
     path, random = tmp_path / "a.parquet", np.random.default_rng(1)
-    pq.write_table(numbers(300), path, compression=compression, dictionary_pagesize_limit=500)
+    pq.write_table(
+        numbers(300), path, compression=compression, dictionary_pagesize_limit=500, row_group_size=120
+    )
     whole = path.read_bytes()
     pages = len(whole) - pq.read_metadata(path).serialized_size - 8
     outcomes = set()

@@ -1,10 +1,11 @@
-"""Huge row groups in parts, and tiny files in bundles."""
+"""Huge row groups in parts, small ones in runs, and tiny files in bundles."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import streamsub
+from streamsub.execution import passes
 from streamsub.sampling import survey
 from streamsub.sources import open_source
 from streamsub.sources.parquet import planning, regrouping
@@ -44,6 +45,44 @@ def test_one_row_group_is_read_in_parts_where_our_decoder_can(tmp_path, compress
     frame.to_parquet(tmp_path / "a.parquet", compression=compression, dictionary_pagesize_limit=9000)
     sample = streamsub.sample(tmp_path, FORMULA, "binomial", **SAMPLED).to_pandas()
     assert (sample["note"].astype(int) == sample["_row"]).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "softmax"])
+def test_large_data_has_long_chunks_and_batches_with_the_same_answer(tmp_path, monkeypatch, family):
+    frame = make_frame(600_000, family).assign(a=lambda f: f["a"].mask(f.index % 50 == 0)).sort_values("g")
+    data = write_parts(frame, tmp_path / "data", 2, row_group_size=100_000)
+    monkeypatch.setattr(regrouping, "_LARGEST_WHOLE", len(frame))
+    usual = streamsub.fit(data, FORMULA, family, exact=True, **SAMPLED)
+    assert len(chunks(data)) == 6
+    monkeypatch.setattr(regrouping, "_MANY_ROWS", len(frame))
+    assert [each.rows for each in chunks(data)] == [300_000] * 2
+    lengths, real = set(), passes.frames
+
+    def measured(*arguments):
+        for each in real(*arguments):
+            lengths.add(len(each.batch))
+            yield each
+
+    monkeypatch.setattr(passes, "frames", measured)
+    fit = streamsub.fit(data, FORMULA, family, exact=True, **SAMPLED)
+    assert max(lengths) == 300_000
+    assert gap(fit, usual) < 1e-4
+    assert (fit.nobs, fit.llf, fit.null_deviance) == pytest.approx(
+        (usual.nobs, usual.llf, usual.null_deviance), rel=1e-9
+    )
+    sample = streamsub.sample(data, FORMULA, family, **SAMPLED).to_pandas()
+    for file, rows in sample.groupby("_file"):
+        np.testing.assert_array_equal(pd.read_parquet(file)["a"].iloc[rows["_row"]], rows["a"])
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_response_that_is_counted_by_its_dictionary_gives_the_null_model(tmp_path, family):
+    frame = (
+        make_frame(100_000, family).astype({"y": int}).assign(a=lambda f: f["a"].mask(f["y"] + f["b"] > 3))
+    )
+    fit = streamsub.fit(write_parts(frame, tmp_path, 2), FORMULA, family, exact=True, **SAMPLED)
+    full = oracle(frame.dropna(), FORMULA, family)
+    assert (fit.llf, fit.null_deviance) == pytest.approx((full.llf, full.null_deviance))
 
 
 def test_tiny_files_are_bundled_and_still_named(tmp_path):

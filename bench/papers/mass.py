@@ -19,7 +19,7 @@ import streamsub
 from bench.papers.cases import bernoulli, generator, linear_case
 from bench.papers.study import Arm, Case, Panel, Run, Study
 from bench.papers.transcribed import Mass, by_gradient, by_loss
-from bench.papers.trials import QUIETLY, Recipe, coefficients, one_step, two_step
+from bench.papers.trials import ANCHORED, QUIETLY, Recipe, anchored, coefficients, one_step, two_step
 
 ROWS = 100_000  # a fifth of the paper's, which hardly bears on the distance from the full-data fit
 PILOT = 500
@@ -34,6 +34,7 @@ RECIPES = {
     "MASS": two_step("mass", PILOT, shrinkage=0.2),
     "OSMAC": two_step("mVc", PILOT),
     "UNIF": one_step("uniform", PILOT),
+    ANCHORED: anchored(PILOT),
 }
 
 
@@ -100,8 +101,11 @@ def average_once(recipe: Recipe, scenario: int, case: Case, size: int, seed: int
 
 
 def _panel(name: str, loader: Callable[[], Case], scenario: int, count: int, **changes: Any) -> Panel:
-    """`changes` are to the methods that have a pilot."""
-    recipes = {arm: Recipe({**x.options, **changes}) if arm != "UNIF" else x for arm, x in RECIPES.items()}
+    """`changes` are to the paper's methods that have a pilot."""
+    recipes = {
+        arm: x if arm in ("UNIF", ANCHORED) else Recipe({**x.options, **changes})
+        for arm, x in RECIPES.items()
+    }
     repeats = dict.fromkeys(SIZES, count)
     return Panel(
         name, loader, [Arm(arm, partial(average_once, x, scenario), repeats) for arm, x in recipes.items()]
@@ -109,14 +113,14 @@ def _panel(name: str, loader: Callable[[], Case], scenario: int, count: int, **c
 
 
 def studies(data: Path | None) -> list[Study]:
+    claims = [
+        ("MASS", "MASS, full model"),
+        ("MASS", "UNIF"),
+        ("MASS", "OSMAC"),
+        ("OSMAC, full model", "MASS, full model"),
+    ]
     study = partial(
         Study,
-        orderings=[
-            ("MASS", "MASS, full model"),
-            ("MASS", "UNIF"),
-            ("MASS", "OSMAC"),
-            ("OSMAC, full model", "MASS, full model"),
-        ],
         label="Median l1 error",
         median=True,
         curves={"error": "{}", "full_error": "{}, full model"},
@@ -143,4 +147,8 @@ def studies(data: Path | None) -> list[Study]:
             for path in (data.glob("beijing_air.parquet") if data else ())
         ],
     }
-    return [study(name, panels) for name, panels in found.items() if panels]
+    return [
+        study(name, panels, claims + [(ANCHORED, "MASS") for arm in panels[0].arms if arm.name == ANCHORED])
+        for name, panels in found.items()
+        if panels
+    ]

@@ -112,6 +112,7 @@ def skin(path: Path) -> Study:
     ]
     arms += [
         Arm("uniform", partial(skin_together, one_step("uniform", SKIN_PILOT)), repeats),
+        Arm(ANCHORED, partial(skin_together, anchored(SKIN_PILOT)), repeats),
     ]
     orderings = [
         (f"model-robust {method}", rival)

@@ -194,7 +194,7 @@ def writing(location: Location) -> Iterator[None]:
     except (OSError, ValueError, ImportError, pa.ArrowException) as error:
         reason = locations.explain(error, os.fspath(location))
         if isinstance(error, FileNotFoundError):
-            reason = "its directory does not exist"
+            reason = "its parent directory does not exist"
         raise OutputError(f"Cannot write {locations.redact(location)}: {reason.rstrip('.')}.") from None
 
 

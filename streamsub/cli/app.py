@@ -26,6 +26,7 @@ from streamsub.cli.printing import Style, printer, write_report
 from streamsub.cli.running import (
     Advising,
     AdvisingOnPredictions,
+    Command,
     as_flags,
     reporting_errors,
     split_names,
@@ -36,6 +37,8 @@ from streamsub.errors import UsageError
 from streamsub.options.definitions import DATA_OPTIONS, MODEL
 from streamsub.options.request import make_request, merge_config
 from streamsub.prediction.request import PREDICT_OPTIONS
+
+_TABLE_FILES = (".csv", ".md", ".tex")
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -239,10 +242,10 @@ def sample(
 
 for _command in (saved.predict, saved.evaluate, saved.margins):
     app.command(cls=AdvisingOnPredictions)(with_options(only=PREDICT_OPTIONS)(_command))
-app.command()(saved.show)
+app.command(cls=Command)(saved.show)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_options(only=DATA_OPTIONS)
 def inspect(
     data: Annotated[list[str], typer.Argument(metavar="DATA...", help=DATA_HELP, show_default=False)],
@@ -322,6 +325,8 @@ def _prepare(
             f"{formulas[0]!r} is not a formula. Put the formula in quotes, and a glob too, so that the shell "
             "leaves them whole."
         )
+    if command != "sample" and shown.format != "text" and (request.out or "").lower().endswith(_TABLE_FILES):
+        logs.log.warning("--out takes the model file, which is JSON. To keep the table, redirect it with >.")
     print_ = printer(shown, request.out, request.report)
     if not (shown.exponentiate and request.report):
         return values, print_

@@ -2,9 +2,11 @@
 
 import contextlib
 import inspect
+import itertools
 import re
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import Field
 from typing import Annotated, Any
@@ -14,22 +16,61 @@ from typer.core import TyperCommand
 
 from streamsub import cleanup
 from streamsub.cli import logs
-from streamsub.errors import StreamsubError, StreamsubWarning
+from streamsub.errors import StreamsubError, StreamsubWarning, UsageError
 from streamsub.options import hints
 from streamsub.options.definitions import GROUPS, describe, option_fields, written_options
 
+_REPEATED = "streamsub.repeated"
+_JOINING = {
+    "--where": " Join conditions with 'and'.",
+    "--cluster": " Join columns with a comma.",
+    "--test": " Join constraints with a comma.",
+}
 
-class Advising(TyperCommand):
+
+class Command(TyperCommand):
+    """Warns of a flag whose value a later one replaces, and logs wrong arguments in the format asked for."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = list(args)
+        try:
+            rest = self._parsed(ctx, args)
+        except Exception as error:  # Click's UsageError, from whichever copy of Click this Typer uses
+            as_json = "--log-format=json" in given or ("--log-format", "json") in itertools.pairwise(given)
+            if as_json and hasattr(error, "format_message"):
+                with reporting_errors("json"):
+                    raise UsageError(error.format_message()) from None
+            raise
+        met: list[Any] = self.make_parser(ctx).parse_args(given)[2]
+        ctx.meta[_REPEATED] = [
+            x.opts[0] for x, n in Counter(met).items() if n > 1 and not (x.multiple or x.is_flag)
+        ]
+        return rest
+
+    def _parsed(self, ctx: Any, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        """The warning comes last, when a job file has had its say on the log's format."""
+        result = super().invoke(ctx)
+        for flag in ctx.meta[_REPEATED]:
+            logs.log.warning(
+                f"{flag} was given more than once, and only the last counted.{_JOINING.get(flag, '')}"
+            )
+        return result
+
+
+class Advising(Command):
     """Answers a flag that another tool has with what to write here, and groups its help."""
 
     advice: Mapping[str, str] = hints.FIT_OPTIONS | dict.fromkeys(
         ("data", "formula"), "Give the data and then the formula, without flags."
     )
 
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+    def _parsed(self, ctx: Any, args: list[str]) -> list[str]:
         try:
-            return super().parse_args(ctx, args)
-        except Exception as error:  # Click's NoSuchOption, from whichever copy of Click this Typer uses
+            return super()._parsed(ctx, args)
+        except Exception as error:  # Click's NoSuchOption
             flag = getattr(error, "option_name", "")
             if advice := hints.option_advice(flag, self.advice):
                 ctx.fail(f"No such option: {flag}. {as_flags(advice)}")

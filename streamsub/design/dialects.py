@@ -21,7 +21,9 @@ _CATEGORY = "Write C(x) for a category, or C(x, Treatment('level')) to choose it
 _POWER = "A power is **, as in I(x**2)."
 _DATE = "Write a date as quoted text, as in \"day >= '2024-01-31'\"."
 _TRUTH = "Write True and False."
-PAIR_HINT = " For successes s and failures f, write 'cbind(s, f) ~ x'. For a sum, write I(s + f)."
+PAIR_HINT = (
+    " For successes s and failures f, write 'cbind(s, f) ~ x'. For arithmetic, write I(s + f) or I(n / t)."
+)
 
 _SYNTAX = {
     r"(?i)\bis\s+(not\s+)?(null|na|nan|missing)\b|(?-i:\bIS\b)": _MISSING,
@@ -72,7 +74,7 @@ _FUNCTIONS = {
     "max pmax greatest": "The larger of two is maximum(a, b).",
     "ceiling": "Write ceil.",
     "mod": "The remainder is %.",
-    "date timestamp to_datetime datetime": _DATE,
+    "date timestamp to_datetime datetime": f"{_DATE} The day of a time t is floor(days(t)).",
     "not": _LOGIC,
     "interaction": "Write an interaction as a:b.",
 }

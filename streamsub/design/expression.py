@@ -167,8 +167,8 @@ class Parsed:
         return node
 
     def condition(self, syntax: ast.AST) -> Node:
-        node = self.node(syntax)
-        if node.type is not Type.BOOLEAN:
+        text = isinstance(syntax, ast.Constant) and isinstance(syntax.value, str)
+        if text or (node := self.node(syntax)).type is not Type.BOOLEAN:
             raise UsageError(
                 f"{shorten(self.source(syntax))!r} is not true or false. Write a comparison, and join "
                 "comparisons with 'and' and 'or', or put each in parentheses around & and |."

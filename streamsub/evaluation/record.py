@@ -20,6 +20,8 @@ class EvaluationRecord(Record):
     formula: str
     family: str
     link: str
+    alpha: float | None = None
+    power: float | None = None
     data: str
     where: str | None
     nobs: int

@@ -62,6 +62,8 @@ def evaluate(record: FitRecord, data: Any, request: PredictionRequest, by: str |
             formula=record.formula,
             family=record.family,
             link=record.link,
+            alpha=record.alpha,
+            power=record.power,
             data=reading.source.label,
             where=request.options.where,
             nobs=sums.counts["rows"],

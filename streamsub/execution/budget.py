@@ -42,9 +42,9 @@ class Budget:
 
     def refusal(self, job: str, need: int, advice: str) -> UsageError:
         least = math.ceil(_HEADROOM * (self._fixed + need) / 1e6 / _STEP_MEGABYTES) * _STEP_MEGABYTES
+        has = f"{self._limit / 1e6:.0f}MB" if self._limit >= 1e6 else f"{self._limit:,} bytes"
         return UsageError(
-            f"This {job} needs a memory limit of at least {least}MB, and has {self._limit / 1e6:.0f}MB. "
-            f"Raise the limit{advice}."
+            f"This {job} needs a memory limit of at least {least}MB, and has {has}. Raise the limit{advice}."
         )
 
 

@@ -102,7 +102,14 @@ class Tally:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{count:,} row(s) {outcome}." for outcome, count in self.outside.items()]
+        found = [f"{count:,} row(s) {outcome}." for outcome, count in self.outside.items()]
+        if self.dropped > self.used and self.missing:
+            name = max(self.missing, key=self.missing.__getitem__)
+            found.append(
+                f"Most rows were dropped: {self.dropped:,} of {self.dropped + self.used:,}, and "
+                f"{self.missing[name]:,} lack {name!r}. If a missing value stands for 0, fill it in."
+            )
+        return found
 
 
 class Visit(NamedTuple):
@@ -251,9 +258,10 @@ class Runner:
             work = ([task(*each)] for each in zip(visits, absent, strict=True) if each[1])
         else:
             work = ([task(visits[n], every) for n in positions] for positions in runs)
-        rows = sum(min(chunks[index].rows, limit or chunks[index].rows) for index, limit in visits)
+        rows = [min(chunks[index].rows, limit or chunks[index].rows) for index, limit in visits]
+        kept = sum(count for count, numbers in zip(rows, absent, strict=True) if not numbers)
         with (
-            self.progress.reading(name, rows) as advance,
+            self.progress.reading(name, sum(rows), kept) as advance,
             contextlib.closing(self.executor.map(read_chunks, work, advance)) as results,
         ):
             for positions in runs:

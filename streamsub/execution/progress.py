@@ -19,7 +19,7 @@ class Progress:
         self._bars = not quiet and sys.stderr is not None and sys.stderr.isatty()
         self.seconds = dict.fromkeys(_STAGES, 0.0)
         self.notes: list[str] = []  # why the job read what it read
-        self._inner = 0.0
+        self._inner, self._kept = 0.0, 0
         self._advance: Callable[[int], None] | None = None
 
     def note(self, text: str, *, once: bool = True) -> None:
@@ -45,8 +45,12 @@ class Progress:
             self._inner = outer + spent
 
     @contextlib.contextmanager
-    def reading(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        """Yields the function to call with each number of rows read. Passes within one are part of it."""
+    def reading(self, name: str, total: int, kept: int = 0) -> Iterator[Callable[[int], None]]:
+        """Yields the function to call with each number of rows read. Passes within one are part of it.
+
+        `kept` of the rows have their sums in the state, and are not read.
+        """
+        self._kept = kept + self._kept * (self._advance is not None)
         if self._advance is not None:
             yield self._advance
             return
@@ -75,8 +79,11 @@ class Progress:
 
         yield advance
         if not self._bars:
-            seconds = time.monotonic() - start
-            log.info(f"{name}: {total:,} rows in {seconds:.2f} s", extra={"stage": name, "rows": total})
+            seconds, kept = (
+                time.monotonic() - start,
+                f", {self._kept:,} of them from the state" * bool(self._kept),
+            )
+            log.info(f"{name}: {total:,} rows in {seconds:.2f} s{kept}", extra={"stage": name, "rows": total})
 
 
 def _bar() -> Any:

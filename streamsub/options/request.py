@@ -1,5 +1,6 @@
 """One call's arguments: the config file's, with the caller's on top."""
 
+import contextlib
 import numbers
 import os
 import re
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamsub import limits, paths
-from streamsub.errors import UsageError
+from streamsub.errors import OutputError, UsageError
 from streamsub.options import hints
 from streamsub.options.config import read_config
 from streamsub.options.definitions import Options, option_fields, parse_options, written_options
@@ -62,7 +63,13 @@ def merge_config(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
         return values
     if not isinstance(config, str | os.PathLike):
         raise UsageError(f"config must be the path of a TOML file, not {config!r}.")
-    return read_config(config, [*ARGUMENTS[command], *written_options(), *PRESENTATION]) | values
+    values = read_config(config, [*ARGUMENTS[command], *written_options(), *PRESENTATION]) | values
+    for name in ("out", "report"):
+        with contextlib.suppress(OSError, ValueError):
+            job, output = os.path.expanduser(paths.without_file_scheme(config)), _path(name, values.get(name))
+            if output and os.path.isfile(job) and os.path.samefile(job, os.path.expanduser(output)):
+                raise OutputError(f"{output} is the job file. Write somewhere else.")
+    return values
 
 
 def make_request(command: str, given: Mapping[str, Any]) -> Request:

@@ -164,7 +164,7 @@ def _remember(
     if sampled.scanned is not None and plan.runner.state.saved:
         rereads = [() if each is None else each.expansion.rereads for each in controls]
         reached = sampled.scanned.ledger.next_history(sampled.scanned.waves, rereads, candidates)
-        plan.journal.record(replace(plan.journal.decisions, reached=reached))
+        plan.journal.finish(reached)
 
 
 def _search(request: Request) -> tuple[type[Search], Sequence[str]]:

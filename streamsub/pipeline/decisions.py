@@ -44,7 +44,7 @@ class Journal:
     """The latest decisions. Unchanged data replays them step for step, so a resumed job is identical."""
 
     def __init__(self, runner: Runner, seed: int) -> None:
-        self._runner = runner
+        self._runner, self._repeats = runner, False
         self.decisions: Decisions = runner.state.get(_KEY) or Decisions(seed)
         if runner.state.saved:
             self._compare_with_last_run()
@@ -52,6 +52,14 @@ class Journal:
     def record(self, decisions: Decisions) -> None:
         self._runner.state.put(decisions, _KEY)
         self.decisions = decisions
+
+    def finish(self, reached: History) -> None:
+        if self._repeats and self._runner.decoded:
+            self._runner.progress.note(
+                "Read unchanged data again: the state was damaged, or is from another kind of processor or "
+                "build of BLAS."
+            )
+        self.record(replace(self.decisions, reached=reached))
 
     def remember(self, name: str, find: Callable[[], ndarray]) -> ndarray:
         if name not in self.decisions.totals:
@@ -71,6 +79,7 @@ class Journal:
                 label = runner.label(index) if each is chunk else digest(each.key, each.version)
                 now.setdefault(each.key.rpartition("#")[0], []).append(label)
         if before == now:
+            self._repeats = last.reached is not None
             return
         if before is None or last.origin is None:
             if runner.state.had_entries:

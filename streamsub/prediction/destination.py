@@ -94,7 +94,8 @@ class Destination:
             and self.format.is_earlier(self._target, self._schema)
         ):
             raise OutputError(
-                f"{shown} exists, and is not an earlier set of predictions. Remove it, or give another name."
+                f"{shown} exists, and is not an earlier set of predictions, or is CSV with other columns. "
+                "Remove it, or give another name."
             )
 
     def prepare(self) -> None:

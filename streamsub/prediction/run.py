@@ -152,6 +152,8 @@ def _warnings(
 ) -> Iterator[str]:
     outside = {key.removeprefix(OUTSIDE): count for key, count in counts.items() if key.startswith(OUTSIDE)}
     yield from Tally(outside=outside).warnings
+    if request.out is not None and not counts["rows"]:
+        yield f"There were no rows to predict, so {locations.redact(request.out)} now holds none."
     if counts["unseen"]:
         yield f"{counts['unseen']:,} row(s) have a level that the fit never saw, so no prediction."
     if counts["no effect"]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub import limits
+from streamsub.design.syntax import split_outside_brackets
 from streamsub.errors import UsageError, suggest
 
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|==?|[-+*/(),]")
@@ -140,8 +141,9 @@ def _tokens(text: str, names: Sequence[str]) -> Iterator[_Token]:
             yield float(plain[0]) if plain[1] else plain[0]
             at = plain.end()
         else:
-            word = re.split(r"\s*(?:=|,\s|$)", text[at:], maxsplit=1)[0][:100]
-            raise UsageError(f"There is no coefficient {word!r}. {suggest(word, names)}")
+            word = split_outside_brackets(split_outside_brackets(text[at:], ",")[0], "=")[0].strip()[:100]
+            reference = " A reference level has none: write 0 for it." * ("[T." in word)
+            raise UsageError(f"There is no coefficient {word!r}. {suggest(word, names)}{reference}")
 
 
 def _within_a_word(text: str, at: int) -> bool:

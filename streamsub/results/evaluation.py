@@ -15,7 +15,7 @@ from streamsub.model_file.text import to_json
 from streamsub.report.evaluation import evaluation_plots, render_evaluation
 from streamsub.report.page import INSTALL_HINT, drawing
 from streamsub.report.tables import Page, Table, number, total
-from streamsub.results.summary import Printed, Summary, level_quantile, table_page
+from streamsub.results.summary import Printed, Summary, level_quantile, shape_words, table_page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
     from streamsub.evaluation.margins import Margins
 
 _SUMS = ["rows", "weight", "exposure", "actual", "expected"]
+_SWITCHED = (
+    "A column of 0 and 1 has the change from the one to the other. Each column moves alone, as in "
+    "statsmodels: interactions stay as they are, and a row keeps the level that it has. So with three levels "
+    "or more, average over the reference level's rows for a difference from that level."
+)
 
 
 class Evaluation(Printed):
@@ -72,7 +77,7 @@ class Evaluation(Printed):
         rows = f"{record.nobs:,} used, {record.rows_dropped:,} dropped"
         facts = [
             ("Formula", record.formula),
-            ("Family", f"{record.family}, {record.link} link"),
+            ("Family", f"{record.family}, {record.link} link{shape_words(record.alpha, record.power)}"),
             ("Data", record.data),
             *([("Where", record.where)] if record.where else []),
             ("Rows", rows + f", {record.rows_excluded:,} filtered out" * bool(record.rows_excluded)),
@@ -160,9 +165,7 @@ class MarginalEffects(Printed):
     def summary(self) -> Summary:
         frame = self.summary_frame()
         remarks = [f"Averages over {self.nobs:,} rows, without offsets."]
-        remarks += ["A column of 0 and 1 has the change from the one to the other."] * bool(
-            self._found.switched.any()
-        )
+        remarks += [_SWITCHED] * bool(self._found.switched.any())
         return Summary.of(
             table_page(
                 "streamsub marginal effects", Table.of_estimates("dy/dx", frame), frame.reset_index(), remarks

@@ -579,12 +579,12 @@ class Fit(Result):
             "streamsub regression results",
             fit_facts(self._record),
             self._tables(exponentiate),
-            [
-                *self._remarks(),
-                *[_NO_RATIOS.format(self.link)] * (exponentiate and not self._record.traits.has_ratios),
-            ],
+            [*self._remarks(), *self._caveats(exponentiate)],
             frame,
         )
+
+    def _caveats(self, exponentiate: bool) -> list[str]:
+        return [_NO_RATIOS.format(self.link)] * (exponentiate and not self._record.traits.has_ratios)
 
     def _effects(self, model: str = "") -> list[Effect]:
         values = zip(self._column("estimate"), *self._intervals(-special.ndtri(0.025)), strict=True)

@@ -1,7 +1,6 @@
 """Wald tests of linear constraints, with the normal and chi-square distributions."""
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import linalg, special
 
 from streamsub.errors import UsageError, listing
 from streamsub.model_file.schema import FitRecord
-from streamsub.report.tables import Table, number, short
+from streamsub.report.tables import Page, Table, number, short
 from streamsub.results.constraints import Constraints, constraints_of
 from streamsub.results.summary import Printed, Summary, level_quantile, table_page
 
@@ -25,8 +24,8 @@ _ROUNDING = 1e-10  # of constraints that are scaled to 1: what is left of one th
 class WaldTest(Printed):
     """The joint test of some constraints."""
 
-    def __init__(self, statistic: float, df: int, constraints: Sequence[str]) -> None:
-        self.statistic, self.df, self.constraints = statistic, df, list(constraints)
+    def __init__(self, statistic: float, df: int, each: "TTest") -> None:
+        self.statistic, self.df, self.constraints, self._each = statistic, df, list(each.constraints), each
         self.df_denom = df  # statsmodels' name for it in a chi-square test
         self.pvalue = float(special.chdtrc(df, statistic))
 
@@ -36,9 +35,9 @@ class WaldTest(Printed):
             [(row[0], self.statistic, self.df, self.pvalue)],
             columns=["hypothesis", "statistic", "df", "pvalue"],
         )
-        return Summary.of(
-            table_page("streamsub Wald test", Table(["hypothesis", "chi2", "df", "P>chi2"], [row]), frame)
-        )
+        joint = Table(["hypothesis", "chi2", "df", "P>chi2"], [row], about_models=True)
+        sizes = Table.of_estimates("coef", self._each.summary_frame())
+        return Summary.of(Page("streamsub Wald test", [], [joint, sizes], (), frame.copy))
 
 
 class TTest(Printed):
@@ -128,7 +127,8 @@ class Tester:
                 f"{self._most + 1} clusters can test at most {self._most} constraint(s) together."
             )
         gaps = matrix[kept] @ np.nan_to_num(self._estimates) - values[kept]
-        return WaldTest(self._chi_square(matrix[kept] @ self._outline.to_user, gaps), len(kept), found.texts)
+        statistic = self._chi_square(matrix[kept] @ self._outline.to_user, gaps)
+        return WaldTest(statistic, len(kept), self.t_test(given))
 
     def _chi_square(self, internal: ndarray, gaps: ndarray) -> float:
         """For independent constraints. They are made orthogonal first, since they may be nearly parallel."""

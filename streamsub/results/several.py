@@ -75,13 +75,14 @@ class Fits(Result, list[Fit]):
         errors = [each for fit in fits for each in (fit.statistics.deviance_error, fit.statistics.aic_error)]
         remarks = [
             SELECTED if self._record.traits.selected else _IN_PARENTHESES[exponentiate],
+            *self[0]._caveats(exponentiate),
             *error_of_totals(errors),
             *accuracy(self._record, worst),
         ]
         warnings = [f"Warning: {text}" for text in self.warnings]
         return Page(
             "streamsub model comparison",
-            job_facts(self._record),
+            [*job_facts(self._record), *filter(None, [_clustering(self[0])])],
             [models, *tables],
             remarks + warnings,
             frame.copy,
@@ -123,11 +124,23 @@ def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
     ranking = Table(["model", "family", "rows", "deviance", "AIC"], rows, about_models=True)
     remarks = [
         _IN_PARENTHESES[exponentiate],
+        *(f"({n}) {text}" for n, fit in enumerate(models, 1) for text in fit._caveats(exponentiate)),
         *_other_references(models),
         *(f"Warning: ({n}) {text}" for n, fit in enumerate(models, 1) for text in fit.warnings),
     ]
     tables, frame = _coefficients(models, exponentiate)
-    return Summary.of(Page("streamsub model comparison", [], [ranking, *tables], remarks, frame.copy))
+    facts = [(f"({n})", text) for n, fit in enumerate(models, 1) if (text := _settings(fit))]
+    return Summary.of(Page("streamsub model comparison", facts, [ranking, *tables], remarks, frame.copy))
+
+
+def _clustering(fit: Fit) -> tuple[str, str] | None:
+    return ("Clustered by", " and ".join(clusters)) if (clusters := fit._record.clusters) else None
+
+
+def _settings(fit: Fit) -> str:
+    """What tells models apart, besides their formulas and families."""
+    facts = [each for each in job_facts(fit._record) if each[0] in ("Weights", "Where", "Lasso", "Ridge")]
+    return "; ".join(f"{name.lower()} {value}" for name, value in filter(None, [*facts, _clustering(fit)]))
 
 
 def _other_references(fits: Sequence[Fit]) -> Iterator[str]:

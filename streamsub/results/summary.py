@@ -16,8 +16,8 @@ from streamsub.results import documents
 from streamsub.results.terminal import as_text
 from streamsub.text import printable
 
-# In standard errors. A sampling error below this is rounding.
 _HALF_A_DIGIT = 0.005  # of a total, which has two decimals
+# In standard errors. A sampling error below this is rounding.
 _NEGLIGIBLE = 1e-5
 
 
@@ -83,9 +83,13 @@ def level_quantile(alpha: float) -> float:
     return -float(special.ndtri(alpha / 2))
 
 
+def shape_words(alpha: float | None, power: float | None) -> str:
+    shapes = {"alpha": alpha, "power": power}
+    return "".join(f", {name} {value:g}" for name, value in shapes.items() if value is not None)
+
+
 def job_facts(record: JobRecord) -> list[tuple[str, str]]:
-    shapes = {"alpha": record.alpha, "power": record.power}
-    shape = "".join(f", {name} {value:g}" for name, value in shapes.items() if value is not None)
+    shape = shape_words(record.alpha, record.power)
     if record.traits.estimated_shape:
         error = getattr(getattr(record, "statistics", None), "alpha_error", None)
         shape = (shape or ", alpha") + (

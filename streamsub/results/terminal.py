@@ -14,7 +14,8 @@ from streamsub.text import abbreviations, legible, wrap
 
 _LINE = 80
 _GUTTER = "  "
-_CALL = re.compile(r"(^|:)[\w.]{2,}\(")  # not C or I
+# A call other than C or I, a chosen reference, or a constraint.
+_CALL = re.compile(r"(^|:)[\w.]{2,}\(|Treatment\(| = ")
 # Fewer columns than this say too little of a name, so the table runs over instead.
 _NARROWEST_NAME = 12
 _SHORTENED = "Long names are shortened. A wider terminal or --json shows them whole."
@@ -83,7 +84,7 @@ def _grids(tables: Sequence[Table], room: int, encoding: str) -> list[_Grid]:
 
 
 def _fitted(table: Table, whole: _Grid, labels: Mapping[str, str]) -> _Grid:
-    """A term with a call in it stays whole, since a band or a spline's product cut short reads as another."""
+    """Some names stay whole, since a band, a spline's product or a contrast cut short reads as another."""
     rows, above = [], {}
     for number, (given, row) in enumerate(zip((table.header, *table.rows), whole.rows, strict=True)):
         names = [labels[name] for name in given[: table.names]]

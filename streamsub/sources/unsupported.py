@@ -31,7 +31,7 @@ _KNOWN = {
     ),
     ("pandas", "Series"): (
         "a pandas Series",
-        "Give the DataFrame that holds all the columns, or .to_frame().",
+        "Give the DataFrame that holds all the columns, or .to_frame(). For one row, write df.iloc[[0]].",
     ),
     ("duckdb", "DuckDBPyConnection"): ("a DuckDB connection", "Give a relation: its .sql(query)."),
     ("pyarrow", "ParquetDataset"): ("a pyarrow ParquetDataset", "Give its path, or the list in .files."),

@@ -253,3 +253,38 @@ def test_help_and_completion_import_nothing_heavy(invoke):
         flag = "--" + name.replace("_", "-")
         assert flag in text
         assert flag in reference
+
+
+def test_a_repeated_flag_is_pointed_out_in_the_logs_format(data, tmp_path, invoke):
+    (job := tmp_path / "job.toml").write_text('log-format = "json"\nquiet = true')
+    done = invoke("fit", data, FORMULA, *FIT, "--config", job, "--where", "a > 0", "--where=b > 0", "--json")
+    assert json.loads(done.stdout)["options"]["where"] == "b > 0"
+    assert re.match("--where was given more than once.*'and'", json.loads(done.stderr)["message"])
+    done = invoke(
+        "sample", data, FORMULA, *FIT, "--keep", "a", "--keep", "b", "--out", tmp_path / "s.parquet"
+    )
+    assert done.exit_code == 0
+    assert "more than once" not in done.stderr
+
+
+@pytest.mark.parametrize("wrong", [["--threads", "two"], ["--no-such"], ["--formula", "y ~ a"]])
+def test_wrong_arguments_are_logged_as_json(data, invoke, wrong):
+    done = invoke("fit", data, FORMULA, *FIT, *wrong, "--log-format", "json")
+    line = json.loads(done.stderr)
+    assert done.exit_code == line["exit_code"] == 2
+    assert wrong[0] in line["message"]
+
+
+@pytest.mark.parametrize("flag", ["--out", "--report"])
+def test_the_job_file_is_not_written_over(data, tmp_path, invoke, flag):
+    (job := tmp_path / "job.toml").write_text("seed = 1")
+    (link := tmp_path / "link").symlink_to(job)
+    assert invoke("fit", data, FORMULA, *FIT, "--config", job, flag, link).exit_code == 5
+    assert job.read_text() == "seed = 1"
+
+
+def test_a_model_file_named_like_a_table_gets_a_warning(data, tmp_path, invoke):
+    assert (
+        "redirect"
+        in invoke("fit", data, FORMULA, *FIT, "--format", "csv", "--out", tmp_path / "t.csv").stderr
+    )

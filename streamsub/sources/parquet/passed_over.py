@@ -1,6 +1,7 @@
 """Data that lies among the Parquet files and is not read. Its rows must not go missing without a word."""
 
 import os
+import re
 from collections.abc import Collection, Sequence
 
 from streamsub.errors import DataError, listing
@@ -10,6 +11,7 @@ from streamsub.sources.locations import Place
 
 # Every model file begins with this field, and one is often saved beside its data.
 _MODEL_FILE_START = b'{"format_version":'
+_BACKUP = re.compile(r"(.+\.parquet)(?:[.~][^/]*)")  # .bak, .orig, .tmp, ~ and the like
 
 
 def unread_data(skipped: Sequence[Entry], read: Collection[Place]) -> list[Entry]:
@@ -53,6 +55,18 @@ def passed_over_warnings(
         for places, cause, remedy in kinds
         if places
     ] + [f"Skipped for having zero bytes: {listing(empty, 5)}."] * bool(empty)
+
+
+def backup_warnings(read: Collection[Entry]) -> list[str]:
+    """For files that are read beside the one that they seem to be a copy of."""
+    keys = {entry.key for entry in read}
+    copies = [
+        x.place.shown
+        for x in read
+        if not x.named and (found := _BACKUP.fullmatch(x.key)) and found[1] in keys
+    ]
+    warning = f"Read as further rows, though named like backups of other parts: {listing(copies, 5)}."
+    return [warning] * bool(copies)
 
 
 def nothing_to_read(label: str, found: Listing, unread: Sequence[Entry], empty: Sequence[str]) -> DataError:

@@ -15,7 +15,12 @@ from streamsub.sources.opening import Opening
 from streamsub.sources.parquet.chunk import ParquetChunk, ParquetPart
 from streamsub.sources.parquet.footers import BoundsRequest, Footer, Skimmer, Skipped, read_bounds, summarise
 from streamsub.sources.parquet.listing import listed_values
-from streamsub.sources.parquet.passed_over import nothing_to_read, passed_over_warnings, unread_data
+from streamsub.sources.parquet.passed_over import (
+    backup_warnings,
+    nothing_to_read,
+    passed_over_warnings,
+    unread_data,
+)
 from streamsub.sources.parquet.regrouping import MANY_FILES, regroup
 from streamsub.sources.parquet.schemas import ColumnMap, FileSchema, unify
 from streamsub.sources.partitions import partition_texts
@@ -34,7 +39,7 @@ def plan(opening: Opening) -> Source:
     unread = unread_data(skipped, [entry.place for entry, _ in parts])
     if not parts:
         raise nothing_to_read(opening.label, found, unread, empty)
-    warnings = passed_over_warnings(found, unread, empty)
+    warnings = passed_over_warnings(found, unread, empty) + backup_warnings([entry for entry, _ in parts])
 
     # Writers often give a file with no rows a schema that is stale, or has no types.
     filled = [(entry, footer) for entry, footer in parts if any(footer.group_rows)] or parts[:1]

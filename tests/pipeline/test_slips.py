@@ -1,0 +1,84 @@
+"""Slips that leave a valid job with another answer than the one meant."""
+
+import logging
+import shutil
+
+import pytest
+from numpy.testing import assert_allclose
+
+import streamsub
+from tests.support import FORMULA, make_frame, write_parts
+
+
+def test_most_rows_dropped():
+    frame = make_frame(2000)
+    assert not streamsub.fit(frame.assign(a=frame.a.mask(frame.index < 900)), FORMULA, "binomial").warnings
+    with pytest.warns(streamsub.StreamsubWarning, match="1,100 of 2,000, and 1,100 lack 'a'"):
+        streamsub.fit(frame.assign(a=frame.a.mask(frame.index < 1100)), FORMULA, "binomial")
+
+
+@pytest.mark.parametrize("ending", [".bak", "~", ".2024-01-31.old"])
+def test_a_backup_among_the_parts(tmp_path, ending):
+    part = next(write_parts(make_frame(2000), tmp_path, 2).glob("*.parquet"))
+    shutil.copy(part, f"{part}{ending}")
+    with pytest.warns(streamsub.StreamsubWarning, match="named like backups"):
+        assert streamsub.fit(tmp_path, FORMULA, "binomial").nobs == 3000
+    part.unlink()
+    assert not streamsub.fit(tmp_path, FORMULA, "binomial").warnings
+
+
+def test_predictions_for_no_rows(tmp_path):
+    fit = streamsub.fit(frame := make_frame(2000), FORMULA, "binomial")
+    with pytest.warns(streamsub.StreamsubWarning, match="no rows to predict"):
+        fit.predict(frame, tmp_path / "p.parquet", where="a > 100")
+
+
+def test_a_rerun_says_what_it_took_from_the_state_and_why_it_read(tmp_path, caplog):
+    data, state = write_parts(make_frame(100_000), tmp_path / "data"), tmp_path / "state"
+
+    def run():
+        return streamsub.fit(data, FORMULA, "binomial", size=2000, seed=0, state=state)
+
+    run()
+    with caplog.at_level(logging.INFO, "streamsub"):
+        assert not run().notes
+    assert "100,000 of them from the state" in caplog.text
+    for entry in state.rglob("*.entry"):
+        if b"Decisions" not in entry.read_bytes():
+            entry.unlink()
+    assert "Read unchanged data again" in run().notes[-1]
+
+
+def test_models_side_by_side_show_how_they_differ():
+    frame = make_frame(2000).assign(user=lambda f: f.index // 4)
+    plain = streamsub.fit(frame, FORMULA, "binomial")
+    other = streamsub.fit(frame, FORMULA, "gaussian", where="a > 0", cluster="user")
+    text = streamsub.side_by_side([plain, other], exponentiate=True)
+    assert "(2):  where a > 0; clustered by user" in text
+    assert "(2) With the identity link" in text
+    assert "(1) With" not in text
+    several = streamsub.fit_many(frame, [FORMULA, "y ~ a"], family="gaussian", cluster="user").summary(True)
+    assert "Clustered by:" in several
+    assert "no ratio" in several
+
+
+def test_a_contrast_is_shown_whole_with_its_size():
+    frame = make_frame(2000).rename(columns={"g": "arm_of_the_experiment"})
+    base, first, second, *_ = sorted(set(frame["arm_of_the_experiment"]))
+    arm = f"C(arm_of_the_experiment, Treatment('{base}'))"
+    fit = streamsub.fit(frame, f"y ~ {arm}", "binomial")
+    text = fit.wald_test(contrast := f"{arm}[T.{first}] - {arm}[T.{second}]").summary()
+    assert "..." not in text
+    assert f"{fit.t_test(contrast).effect:.4f}"[:-1] in text
+    with pytest.raises(streamsub.UsageError, match=rf"Treatment.*\[T.{base}\].*reference level"):
+        fit.t_test(f"{arm}[T.{first}] - {arm}[T.{base}]")
+
+    margins = fit.get_margeff(frame, where=f"arm_of_the_experiment == '{base}'")
+    means = frame.groupby("arm_of_the_experiment")["y"].mean()
+    assert_allclose(margins.margeff, means.iloc[1:] - means.iloc[0], atol=1e-8)
+    assert "reference level's rows" in " ".join(margins.summary().split())
+
+
+def test_conditions_joined_as_in_pandas_without_parentheses():
+    with pytest.raises(streamsub.UsageError, match="parentheses around &"):
+        streamsub.fit(make_frame(100), FORMULA, "binomial", where="g == 'a' & g == 'b'")

@@ -8,6 +8,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from streamsub.kernels.cache import cache_for
+from streamsub.kernels.pipelines import HelperCompiler, KernelCompiler
 
 # Multiplications may fuse with additions, and nothing else: NaN, infinity and the order of sums stay.
 ORDERED = {"contract"}
@@ -40,7 +41,9 @@ def kernel(
     """
 
     def compile_(function: Callable[..., Any]) -> Any:
-        dispatcher = _njit(nogil=not brief, fastmath=fastmath, **_OPTIONS)(function)
+        dispatcher = _njit(nogil=not brief, fastmath=fastmath, pipeline_class=KernelCompiler, **_OPTIONS)(
+            function
+        )
         if dispatcher is not function:  # as it is when the JIT is off
             dispatcher._cache = cache_for(function)
             _PENDING[dispatcher] = arguments
@@ -69,7 +72,9 @@ def compile_all() -> None:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that kernels call."""
-    dispatcher = _njit(fastmath=ORDERED, no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = _njit(fastmath=ORDERED, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS)(
+        function
+    )
     if dispatcher is not function:
         # Numba would compile it again for each constant that it is called with.
         template = dispatcher.get_call_template

@@ -44,7 +44,7 @@ def by_arro3(chunk: Any, names: list[str], rows: int) -> pa.Table:
 def fit_with(decoder: str, *model: Any) -> Job:
     from streamsub.sources.columns import conform
     from streamsub.sources.parquet import direct
-    from streamsub.sources.parquet.chunk import ParquetChunk
+    from streamsub.sources.parquet.chunk import Arrays, ParquetChunk
 
     usual = ParquetChunk._stored_batches
 
@@ -54,7 +54,7 @@ def fit_with(decoder: str, *model: Any) -> Job:
             return
         table = OTHERS[decoder](chunk, [each.name for each in columns], rows)
         for batch in table.combine_chunks().to_batches(batch_rows):
-            yield len(batch), {each.name: conform(batch[each.name], each.type) for each in columns}
+            yield Arrays(len(batch), {each.name: conform(batch[each.name], each.type) for each in columns})
 
     if decoder != "ours":
         direct._can_run = lambda: False

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bench import contenders
 from bench.measure import hardware, measure, median, print_table, verdict
+from bench.profile import PARTS, profiled
 from bench.reads import prepared
 from bench.workloads import DATA, WORKLOADS
 
@@ -107,6 +108,16 @@ def report(name: str, runs: Runs) -> None:
     print("\nSeconds by stage:", ", ".join(f"{stage} {median(stages, stage):.2f}" for stage in stages[0]))
 
 
+def report_profile(name: str, runs: Runs) -> None:
+    """Beside the bare read, what two threads would take if they ran the kernels and nothing else."""
+    workload = contenders.workload_named(name)
+    spent = [measure(profiled, workload.path, workload.formula, workload.family, seed=n) for n in range(3)]
+    seconds = {part: median(spent, part) for part in PARTS}
+    print("CPU seconds:", ", ".join(f"{part} {value:.2f}" for part, value in seconds.items()))
+    floor = (seconds["decode"] + seconds["sweep"]) / 2 / median(runs["bare read"], "seconds")
+    print(f"Decoding and sweeping alone: {floor:.2f} times the bare read")
+
+
 def plot(results: dict[str, Runs], path: str) -> None:
     from matplotlib.figure import Figure
 
@@ -143,6 +154,7 @@ def main() -> None:
     for name in arguments.workloads:
         results[name] = run_all(name, arguments)
         report(name, results[name])
+        report_profile(name, results[name])
         (DATA / "speed.json").write_text(json.dumps(results))
     if arguments.plot:
         plot(results, arguments.plot)

@@ -78,7 +78,7 @@ class Progress:
                 log.info(f"{name}: {done / total:.0%} of {total:,} rows, {(total - done) / rate:.0f} s left")
 
         yield advance
-        if not self._bars:
+        if total and not self._bars:
             seconds, kept = (
                 time.monotonic() - start,
                 f", {self._kept:,} of them from the state" * bool(self._kept),

@@ -107,7 +107,7 @@ class Tally:
             name = max(self.missing, key=self.missing.__getitem__)
             found.append(
                 f"Most rows were dropped: {self.dropped:,} of {self.dropped + self.used:,}, and "
-                f"{self.missing[name]:,} lack {name!r}. If a missing value stands for 0, fill it in."
+                f"{self.missing[name]:,} lack {name!r}. If that has a meaning, such as 0, fill it in."
             )
         return found
 

@@ -56,8 +56,8 @@ class Journal:
     def finish(self, reached: History) -> None:
         if self._repeats and self._runner.decoded:
             self._runner.progress.note(
-                "Read unchanged data again: the state was damaged, or is from another kind of processor or "
-                "build of BLAS."
+                "Read unchanged data again, since the state lacked its sums. That follows damage, a change "
+                "of prefetch, or another kind of processor or build of BLAS."
             )
         self.record(replace(self.decisions, reached=reached))
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub import limits
-from streamsub.design.syntax import split_outside_brackets
 from streamsub.errors import UsageError, suggest
 
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|==?|[-+*/(),]")
@@ -141,8 +140,8 @@ def _tokens(text: str, names: Sequence[str]) -> Iterator[_Token]:
             yield float(plain[0]) if plain[1] else plain[0]
             at = plain.end()
         else:
-            word = split_outside_brackets(split_outside_brackets(text[at:], ",")[0], "=")[0].strip()[:100]
-            reference = " A reference level has none: write 0 for it." * ("[T." in word)
+            word = re.split(r"\s*(?:=|,\s(?!Treatment)|$)", text[at : at + 100], maxsplit=1)[0]
+            reference = " A factor's reference level has none." * ("[T." in word)
             raise UsageError(f"There is no coefficient {word!r}. {suggest(word, names)}{reference}")
 
 

@@ -1,6 +1,5 @@
 """A job leaves the process as it found it."""
 
-import contextlib
 import json
 import logging
 import subprocess
@@ -16,8 +15,7 @@ import pytest
 import threadpoolctl
 
 import streamsub
-from streamsub.execution.executor import Threads
-from streamsub.execution.resources import one_blas_thread, resident_memory, returning_memory
+from streamsub.execution.resources import one_blas_thread, resident_memory
 from tests.support import FORMULA, ROOT, make_frame, write_parts
 
 LOOP = """
@@ -34,6 +32,24 @@ except streamsub.UsageError as refusal:
 fits = [within(limit) for _ in range(3)]
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 print(json.dumps([fits, peak, limit]))
+"""
+
+MANY_THREADS = """
+import contextlib, threading, numpy as np, psutil
+from streamsub.execution.executor import Threads
+from streamsub.execution.resources import returning_memory
+
+together, process = threading.Barrier(12), psutil.Process()
+
+def task(_):
+    np.empty(12 << 20, np.uint8)  # as a pass does, which makes glibc keep what is freed
+    together.wait()
+    return np.ones(10**7, np.uint8).max()
+
+before = process.memory_info().rss
+with returning_memory(None), contextlib.closing(Threads(12)) as threads:
+    assert sum(threads.map(task, range(12))) == 12
+print(process.memory_info().rss - before)
 """
 
 
@@ -54,17 +70,8 @@ def test_a_loop_of_fits_stays_within_the_smallest_limit(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only glibc's allocator is asked")
 def test_the_heaps_of_many_threads_are_handed_back():
-    together, process = threading.Barrier(12), psutil.Process()
-
-    def task(_):
-        np.empty(12 << 20, np.uint8)  # as a pass does, which makes glibc keep what is freed
-        together.wait()
-        return np.ones(10**7, np.uint8).max()
-
-    before = process.memory_info().rss
-    with returning_memory(None), contextlib.closing(Threads(12)) as threads:
-        assert sum(threads.map(task, range(12))) == 12
-    assert process.memory_info().rss - before < 3 * 10**7
+    """In a new process, since this one has the heaps that other tests' threads have left."""
+    assert int(subprocess.check_output([sys.executable, "-c", MANY_THREADS], cwd=ROOT)) < 3 * 10**7
 
 
 def test_memory_that_the_caller_holds_counts_until_it_is_freed():

@@ -236,7 +236,7 @@ def test_progress_counts_every_row_once(farm, monkeypatch):
     counts = {}
 
     @contextlib.contextmanager
-    def reading(self, name, total, kept):
+    def reading(self, name, total, kept=0):
         yield counts.setdefault(name, []).append
 
     monkeypatch.setattr(Progress, "reading", reading)

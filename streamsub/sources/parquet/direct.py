@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsub.kernels.zstd import ZSTD_BLOCK, zstd_address
 from streamsub.sources.base import Column
 from streamsub.sources.columns import CATEGORY, coded_type, conform, is_text
 from streamsub.sources.mappings import MAPPINGS
@@ -96,6 +95,8 @@ class Decoder:
     """Some rows of a run of row groups: the buffers and state that `kernels.pages` works on."""
 
     def __init__(self, descriptor: int, wanted: Mapping[Column, Pages], rows: range) -> None:
+        from streamsub.kernels.zstd import zstd_address  # which imports Numba
+
         self._pages = pages = importlib.import_module("streamsub.kernels.pages")
         self._descriptor, self._columns, self._wanted = descriptor, list(wanted), list(wanted.values())
         self.ordinary: list[int] = []  # of the last batch, as `columns.known_ordinary` has them
@@ -209,6 +210,8 @@ class Decoder:
 
 def _decompressed(stored: np.ndarray, codec: str, size: int, wanted: int) -> Any:
     """At least the wanted bytes. A pilot wants few of a page, and a stream that is cut short gives those."""
+    from streamsub.kernels.zstd import ZSTD_BLOCK
+
     if codec == "ZSTD" and (share := 1.5 * (wanted + ZSTD_BLOCK) / max(size, 1)) < 0.5:
         with contextlib.suppress(OSError, pa.ArrowException):
             head = pa.BufferReader(pa.py_buffer(stored[: int(share * len(stored))]))

@@ -142,7 +142,7 @@ def test_a_batch_runs_across_row_groups_whose_dictionaries_differ(tmp_path, deco
 
 
 def test_zstd_is_read_where_its_function_cannot_be_found(tmp_path, decoded, monkeypatch):
-    monkeypatch.setattr(direct, "zstd_address", lambda: 0)
+    monkeypatch.setattr("streamsub.kernels.zstd.zstd_address", lambda: 0)
     pq.write_table(numbers(), tmp_path / "a.parquet", compression="zstd", row_group_size=7001)
     assert same_numbers(read(tmp_path), numbers())
     assert set(decoded.values()) == {ROWS}

@@ -165,13 +165,32 @@ class Sweep:
             limits,
         )
         self._owners: list[ndarray] = []  # of the memory that the tables point to
+        self._only_levels: dict[Variable, int] = {}
         self._inputs, self._scores = self._tables(), _NONE
 
+    @property
+    def known_counts(self) -> ndarray:
+        """`Swept.column_counts` for the factors that have one level in the batch, as a partition's key has.
+        The others are 0."""
+        counts = np.zeros(self._model.layout.padded)
+        for block in self._model.layout.coded if self._only_levels else ():
+            if (
+                len(block.categorical) == 1
+                and (code := self._only_levels.get(block.categorical[0])) is not None
+            ):
+                counts[block.table[code]] = len(self._frame)
+        return counts
+
     def __call__(
-        self, scoring: Scoring | None = None, shift: ndarray | None = None, null_at: ndarray | None = None
+        self,
+        scoring: Scoring | None = None,
+        shift: ndarray | None = None,
+        null_at: ndarray | None = None,
+        every: int = 1,
     ) -> Swept:
         """`shift` is added to the coefficients of the padded columns, for the points of expansion alone. With
-        `null_at`, a compiled loss leaves the frame the totals that `NullSums` wants at those intercepts."""
+        `null_at`, a compiled loss leaves the frame the totals that `NullSums` wants at those intercepts.
+        Only the middle one of `every` so many tiles is swept, which suits sorted rows too."""
         model, frame, plan = self._model, self._frame, plan_of(self._model, self._wanted, shift is not None)
         space, rows, whitening = _Workspace.of(plan, model), len(frame.batch), model.basis.whitening
         if scoring is not None and self._scores is _NONE:
@@ -182,9 +201,13 @@ class Sweep:
         if null_at is not None and space.loss:
             null = np.zeros((2, len(null_at) + len(pairs(len(null_at))) + 2))
             null[0, : len(null_at)], frame.null_totals[id(model), null_at.tobytes()] = null_at, null[1]
+        used = _ALL_ROWS if frame.used is None else frame.used
+        if every > 1:
+            tiles = np.repeat(np.arange(-(-rows // TILE)) % every == every // 2, TILE)[:rows]
+            used = tiles & used if len(used) else tiles
         kernel.sweep(
             rows,
-            _ALL_ROWS if frame.used is None else frame.used,
+            used,
             *self._inputs,
             _NONE if whitening is None else np.ascontiguousarray(whitening),
             space.loss,
@@ -221,6 +244,8 @@ class Sweep:
         factors = []
         for joint, factor, stride in plan.strides:
             codes, table = self._level_codes(factor)
+            if len(table) and table[0] != UNSEEN and (table == table[0]).all():
+                self._only_levels[factor] = int(table[0])
             factors.append((*self._coded(codes, table.astype(np.int64) * stride), joint, kernel.SET))
         fields = kernel.OPERATION + 1
         return (

@@ -6,13 +6,14 @@ anchor can be wrong without making the fit wrong. It only leaves more to the sam
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.execution.records import storable
 from streamsub.families.base import outer
@@ -20,7 +21,7 @@ from streamsub.kernels.sweep import EXCLUDED, USED
 from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Objective, Point, Quadratic
 from streamsub.objective.moments import Moments, assemble
-from streamsub.objective.sweep import Swept
+from streamsub.objective.sweep import Sweep, Swept
 from streamsub.penalties.base import Penalties
 from streamsub.sampling.pilot_fit import PilotFit, weak_prior
 from streamsub.solvers import minimise
@@ -40,6 +41,8 @@ _WORSE, _LENGTHS = 1.25, (1.0, 0.3, 0.1)
 BULK = 0.02
 _LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
 _SETTLED = 0.05  # a level that is off by less is as near as one that is known
+# Two sweeps of one row in so many mostly save a whole one, in a batch that is long enough to repay the calls.
+_THINNING, _WORTH_A_HEAD_START = 8, 100_000
 
 
 @dataclass(frozen=True)
@@ -146,14 +149,40 @@ class LevelShifts:
             unit,
         )
 
-    def __call__(self, model: Model, swept: Swept, sweep: Callable[[ndarray], Swept]) -> Swept | None:
-        """Newton's method for each new level by itself, a factor at a time, with a sweep for each step.
-        None where the anchor will do."""
-        counts, first = swept.column_counts, swept
-        new = (counts > self.least_rows) & (counts > self.share * swept.total(USED))
-        if counts @ new <= BULK * swept.total(USED):
+    def head_start(self, model: Model, frame: ModelFrame, sweep: Sweep) -> ndarray | None:
+        """The effects of levels that are known to be new before any sweep, from a few of the rows."""
+        new = self._new(sweep.known_counts, len(frame))
+        if new is None or len(frame) < _WORTH_A_HEAD_START or model.family.compiled is None:
             return None
-        effects, moved = np.zeros((model.family.predictors, len(counts))), swept
+        thinned = partial(sweep, None, every=_THINNING)
+        rough = replace(self, precision=self.precision / _THINNING)
+        effects = rough._settled(model, new, None, thinned(), thinned)[0]
+        return effects if effects.any() else None
+
+    def __call__(
+        self, model: Model, swept: Swept, sweep: Callable[[ndarray], Swept], start: ndarray | None = None
+    ) -> Swept | None:
+        """None where `swept`, whose levels have the effects `start`, will do."""
+        if (new := self._new(swept.column_counts, swept.total(USED))) is None:
+            return None
+        effects, last = self._settled(model, new, start, swept, sweep)
+        return None if last is swept else last or sweep(effects)
+
+    def _new(self, counts: ndarray, rows: float) -> ndarray | None:
+        new = (counts > self.least_rows) & (counts > self.share * rows)
+        return new if counts @ new > BULK * rows else None
+
+    def _settled(
+        self,
+        model: Model,
+        new: ndarray,
+        start: ndarray | None,
+        swept: Swept,
+        sweep: Callable[[ndarray], Swept],
+    ) -> tuple[ndarray, Swept | None]:
+        """Newton's method for each new level by itself, a factor at a time, with a sweep for each step. The
+        effects come with their sweep, unless a step that was taken back has written over its scores."""
+        effects, moved = np.zeros((model.family.predictors, len(new))) if start is None else start, swept
         for block in (each for each in model.layout.coded if not each.numeric and new[each.table].any()):
             own, reach, last = np.unique(block.table[new[block.table]]), np.array(self.unit), np.zeros(())
             for _ in range(_LEVEL_STEPS):
@@ -171,6 +200,4 @@ class LevelShifts:
                     reach, last = np.abs(last) / 2, np.zeros(())
                 else:
                     swept, effects = moved, tried
-        if moved is not swept:  # a step that was taken back has written over the scores
-            return sweep(effects)
-        return None if swept is first else swept
+        return effects, swept if moved is swept else None

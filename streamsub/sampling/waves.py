@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.matrix import NO_LIMITS
+from streamsub.design.model import Model
 from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.records import storable
 from streamsub.kernels.sweep import SWAMPING
@@ -125,24 +126,27 @@ class RemainderScorer:
         """Strata take a running total of each score."""
         return np.inf if len(self.cuts) else 8 * (SCORES + len(self.anchor.coefficients) // self.width)
 
+    def _allowing_for(self, counts: ndarray, scoring: Scoring, model: Model, frame: ModelFrame) -> Scoring:
+        """A level has at least the rows that this batch shows."""
+        excess = (counts > self._expected_rows) & model.counted
+        if counts @ excess <= BULK * len(frame):
+            return scoring
+        precision = scoring.precision.copy()
+        precision[0, excess] = (self.a_row * counts[excess]) ** -LEVEL_POWER / model.width
+        return scoring._replace(precision=precision)
+
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
         """One sweep, unless the batch turns out to have levels or far rows that the scorer did not expect."""
         model, sweep = sums.model, sums.sweep(frame)
-        swept = sweep(
-            first := (scoring := self._scoring), None, None if counted_rows(model, frame) else self.null_at
-        )
+        first = scoring = self._allowing_for(known := sweep.known_counts, self._scoring, model, frame)
+        shifts = model.layout.coded and (sums.wanted.grams or not model.family.quadratic)
+        start = self.shifts.head_start(model, frame, sweep) if shifts else None
+        swept = sweep(first, start, None if counted_rows(model, frame) else self.null_at)
         if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = scoring._replace(swamping=NO_SWAMPING)
-        excess = (swept.column_counts > self._expected_rows) & model.counted
-        if swept.column_counts @ excess > BULK * len(frame):
-            # A level has at least the rows that this batch shows.
-            precision = scoring.precision.copy()
-            precision[0, excess] = (self.a_row * swept.column_counts[excess]) ** -LEVEL_POWER / model.width
-            scoring = scoring._replace(precision=precision)
-        shifted = None
-        if model.layout.coded and (sums.wanted.grams or not model.family.quadratic):
-            shifted = self.shifts(model, swept, partial(sweep, scoring))
-        sums.add_swept(frame, swept := shifted or (swept if scoring is first else sweep(scoring)))
+        scoring = self._allowing_for(swept.column_counts * (known == 0), scoring, model, frame)
+        shifted = self.shifts(model, swept, partial(sweep, scoring), start) if shifts else None
+        sums.add_swept(frame, swept := shifted or (swept if scoring is first else sweep(scoring, start)))
         score, *priorities = swept.scores[:SCORES]
         stratum = Strata.number(swept.scores[SCORES], self.cuts) if len(self.cuts) else None
         return RowScores(score, stratum, priorities, list(swept.scores[SCORES:]), whole=True)

@@ -13,6 +13,7 @@ from scipy import stats
 
 import streamsub
 from streamsub.kernels.sweep import EXCLUDED
+from streamsub.objective.sweep import Sweep
 from streamsub.sampling import stratified
 from streamsub.sampling.draw import DrawPlan, share_out
 from streamsub.sampling.renewal import LevelShifts
@@ -228,3 +229,30 @@ def test_a_step_that_is_taken_back_leaves_the_scores_of_the_last_good_one():
     assert any(each.totals[EXCLUDED] for each in made)
     assert found is made[-1]
     assert found.effect == 1
+
+
+@pytest.mark.parametrize("by_response", [False, True])
+def test_a_head_start_halves_the_sweeps_of_partitions_with_new_levels(tmp_path, monkeypatch, by_response):
+    random, rows, parts = np.random.default_rng(0), 120_000, []
+    for key, rate in zip("abcd", (-1.0, 0.5, -2.0, 0.0), strict=True):
+        x = random.normal(size=rows)
+        part = pd.DataFrame({"x": x, "y": random.poisson(np.exp(rate + 0.3 * x))})
+        part = part.assign(x=part.x.mask(part.index % 50 == 0)).sort_values("y" if by_response else "x")
+        (tmp_path / f"g={key}").mkdir()
+        part.to_parquet(tmp_path / f"g={key}" / "0.parquet", index=False)
+        parts.append(part.assign(g=key))
+    calls, real = [], Sweep.__call__
+
+    def counting(*arguments, every=1):
+        calls.append(every)
+        return real(*arguments, every=every)
+
+    monkeypatch.setattr(Sweep, "__call__", counting)
+    options = {"seed": 0, "size": 5000, "pilot_size": 2000, "tolerance": np.inf}
+    fit, whole = streamsub.fit(tmp_path, "y ~ x + g", "poisson", **options), calls.count(1)
+    calls.clear()
+    monkeypatch.setattr(LevelShifts, "head_start", lambda *_: None)
+    streamsub.fit(tmp_path, "y ~ x + g", "poisson", **options)
+    assert whole <= len(calls) / 2
+    full = oracle(pd.concat(parts, ignore_index=True).dropna(), "y ~ x + g", "poisson")
+    assert ((fit.params - full.params).abs() < 5 * fit.sampling_se + 1e-3 * full.bse).all()

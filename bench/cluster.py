@@ -191,7 +191,7 @@ class Rehearsal:
         return reply
 
     def _scan(self, task):
-        tally, ((drawn, moments),) = self.scanned
+        tally, ((drawn, moments), *others) = self.scanned
         draws, rows = task.collectors[0].draws, task.chunk.rows
         draws.mass += drawn.mass
         draws._lower_horizon(draws._slack)
@@ -206,8 +206,8 @@ class Rehearsal:
             like = drawn.picks.take(self.random.integers(len(drawn.picks), size=len(cell)))
             row = self.random.integers(rows, size=len(cell))
             picks = Picks(cell, times, like.chunk, row, like.scores, like.table)
-        own_tally, own_moments = pickle.loads(pickle.dumps((tally, moments)))
-        return own_tally, [[Drawn(draws.mass, draws._horizon, draws.threshold, picks), own_moments]]
+        tally, moments, others = pickle.loads(pickle.dumps((tally, moments, others)))
+        return tally, [[Drawn(draws.mass, draws._horizon, draws.threshold, picks), moments], *others]
 
 
 def rehearse(workload: Workload, chunks: int, slots: int, state: bool) -> None:

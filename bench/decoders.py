@@ -70,8 +70,11 @@ def timings(name: str, arguments: argparse.Namespace) -> list[str]:
     workload = prepared(name, arguments.data)[0]
     contenders.bare_read(workload.path, workload.columns)
     model, decoders = (workload.path, workload.formula, workload.family), ["ours", "pyarrow", *OTHERS]
-    rounds = [[measure(fit_with, each, *model) for each in decoders] for _ in range(arguments.repeats)]
-    return [name, *(f"{median(runs, 'seconds'):.1f}" for runs in zip(*rounds, strict=True))]
+    runs: dict[str, list[Any]] = {each: [] for each in decoders}
+    for repeat in range(arguments.repeats):
+        for each in decoders[:-1] if repeat else decoders:  # the last is so far behind that one run will do
+            runs[each].append(measure(fit_with, each, *model))
+    return [name, *(f"{median(each, 'seconds'):.2f}" for each in runs.values())]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Run what a cache does not hold yet, and add each batch to it as it ends."""
 
+import contextlib
 import itertools
 import json
 import multiprocessing
@@ -7,7 +8,7 @@ import sys
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,17 +66,24 @@ class Runner:
     doublings: int = 0  # how often the repeats of a comparison that is not settled may be doubled
 
     def run(self, studies: Sequence[Study]) -> None:
-        while batches := list(self._batches(studies)):
-            self._run(batches)
+        """The same processes serve every doubling, since they keep the cases that they have loaded."""
+        with contextlib.ExitStack() as stack:
+            each = map
+            if self.processes > 1:
+                each = stack.enter_context(
+                    multiprocessing.get_context("spawn").Pool(self.processes)
+                ).imap_unordered
+            while batches := list(self._batches(studies)):
+                self._keep(each(run_batch, batches), len(batches))
 
-    def _run(self, batches: Sequence[Batch]) -> None:
+    def _keep(self, results: Iterable[tuple[str, Done]], count: int) -> None:
         self.cache.mkdir(parents=True, exist_ok=True)
         start = time.monotonic()
-        for number, (study, done) in enumerate(self._results(batches), 1):
+        for number, (study, done) in enumerate(results, 1):
             # The leading newline keeps this batch apart from a line that an interruption cut short.
             with self._path(study).open("a") as file:
                 file.write("\n" + json.dumps([[*key, repeat, run] for (key, repeat), run in done.items()]))
-            print(f"{number} of {len(batches)}, {time.monotonic() - start:.0f} s: {study}", file=sys.stderr)
+            print(f"{number} of {count}, {time.monotonic() - start:.0f} s: {study}", file=sys.stderr)
 
     def runs(self, study: Study) -> Runs:
         """What the cache holds of the repeats that are asked for."""
@@ -103,13 +111,6 @@ class Runner:
                             wanted = 2 * min(len(runs[key]) for key in keys)
                             counts |= {key: max(counts[key], wanted) for key in keys}
         return counts
-
-    def _results(self, batches: Sequence[Batch]) -> Iterator[tuple[str, Done]]:
-        if self.processes == 1:
-            yield from map(run_batch, batches)
-        else:
-            with multiprocessing.get_context("spawn").Pool(self.processes) as pool:
-                yield from pool.imap_unordered(run_batch, batches)
 
     def _batches(self, studies: Sequence[Study]) -> Iterator[Batch]:
         rounds = defaultdict(list)

@@ -144,7 +144,7 @@ def congruent(change: Any, matrix: Square) -> Square:
 def submatrix(matrix: Square, chosen: ndarray) -> Square:
     if isinstance(matrix, Compact):
         return congruent(selection(chosen, len(matrix)).T, matrix)
-    return matrix[np.ix_(chosen, chosen)]
+    return matrix.take(chosen, 0).take(chosen, 1)
 
 
 def for_each(count: int, matrix: Square) -> Square:

@@ -2,11 +2,12 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -21,6 +22,7 @@ from streamsub.kernels.products import GROUP, LANES, TILE
 # The ordered map that this thread shares its large products through.
 helpers: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("helpers", default=map)
 
+_T = TypeVar("_T")
 _MOST_PARTS, _TILES_A_PART = 4, 24
 _WIDE = 1000  # columns, from which a sum for each part costs more than threads save
 # A factor is wide from this many columns, and this share of the model's. Short of either, dense is quicker.
@@ -107,10 +109,9 @@ class GramShape:
     def completed(self, halves: ndarray) -> Any:
         """The Gram matrices, from sums that have each pair of columns on one side of the diagonal only."""
         if not self.compact:
-            whole = halves[:, : self.width, : self.width] + halves[:, : self.width, : self.width].transpose(
-                0, 2, 1
-            )
-            whole[:, np.arange(self.width), np.arange(self.width)] *= 0.5
+            own = halves[:, : self.width, : self.width]
+            whole = np.add(own, own.transpose(0, 2, 1), order="C")
+            whole.reshape(len(own), self.width**2)[:, :: self.width + 1] *= 0.5
             return whole
         others, found = np.append(0, np.flatnonzero(self.place[: self.width])), []
         for half in halves[:, : self.width, : len(others)]:
@@ -157,31 +158,42 @@ class Matrix:
     def _arrays(self) -> tuple[Any, ...]:
         return self.columns, self.shifts, self.rows, self.dense, self.position, self.index, self.value
 
-    def _scratch(self) -> tuple[ndarray, ndarray, ndarray]:
-        slots = self.index.shape[1]
-        by_row = aligned((TILE * bool(slots), _span(int((self.position < self.padded - 1).sum()))))
-        by_row[:], by_row[:, -1] = 0.0, 1.0
-        narrow = aligned((len(self.position) + 1 + GROUP, TILE // 2)).view(np.float32)
-        return np.ones((slots, TILE)), by_row, narrow
+    @cached_property
+    def _scratch_by_thread(self) -> dict[int, tuple[ndarray, ...]]:
+        return {}
 
+    def _scratch(self) -> tuple[ndarray, ...]:
+        """Making it costs a small matrix as much as a product does."""
+        known, thread, slots = self._scratch_by_thread, threading.get_ident(), self.index.shape[1]
+        if thread not in known:
+            by_row = aligned((TILE * bool(slots), _span(int((self.position < self.padded - 1).sum()))))
+            by_row[:], by_row[:, -1] = 0.0, 1.0
+            narrow = aligned((len(self.position) + 1 + GROUP, TILE // 2)).view(np.float32)
+            known[thread] = np.ones((slots, TILE)), by_row, narrow, aligned((GROUP + 1, TILE))
+        return known[thread]
+
+    def by_part(self, function: Callable[[slice, "Matrix"], _T]) -> list[_T]:
+        """Call a function on each part's rows and matrix."""
+        return self.share(lambda part: function(*part), self._parts or [(slice(None), self)])
+
+    def share(self, function: Callable[[Any], _T], items: Iterable[Any]) -> list[_T]:
+        """Map work on these rows, through the helper threads if there are enough rows to repay that."""
+        return list((helpers.get() if self._parts else map)(function, items))
+
+    @cached_property
     def _parts(self) -> list[tuple[slice, "Matrix"]]:
         """Rows in memory are split for threads by their number alone, so that sums keep their order."""
         tiles = len(self.dense)
         count = min(_MOST_PARTS, tiles // _TILES_A_PART) if self.kept and self.shape.places < _WIDE else 1
         if count <= 1:
-            return [(slice(None), self)]
+            return []
         parts = []
         for first, last in itertools.pairwise(np.linspace(0, tiles, count + 1).astype(int).tolist()):
             rows, own = slice(first * TILE, min(last * TILE, self.rows)), slice(first, last)
             arrays = (self.dense[own], self.position, self.index[own], self.value[own])
-            parts.append(
-                (
-                    rows,
-                    Matrix(
-                        *arrays, rows.stop - rows.start, self.width, self.padded, self.counted, self.shape
-                    ),
-                )
-            )
+            part = Matrix(*arrays, rows.stop - rows.start, self.width, self.padded, self.counted, self.shape)
+            vars(part)["_scratch_by_thread"] = self._scratch_by_thread
+            parts.append((rows, part))
         return parts
 
     def by_row(self, tiles: ndarray, slot: int) -> ndarray:
@@ -209,7 +221,7 @@ class Matrix:
         out = np.empty((both + len(forms)) * self.rows + TILE)
         parts = (forms.upper, forms.single, forms.scale, forms.stops, forms.mixed, forms.coded)
         result = out[: len(out) - TILE].reshape(both + len(forms), self.rows)
-        products.per_row(*self._arrays, *self._scratch(), out[-TILE:], stacked, linear, *parts, result)
+        products.per_row(*self._arrays, *self._scratch()[:3], out[-TILE:], stacked, linear, *parts, result)
         return result[:linear], result[linear:both], result[both:]
 
     def times(self, vectors: ndarray) -> ndarray:
@@ -225,10 +237,10 @@ class Matrix:
         halves, which `shape` makes and completes. Tiles within `limits` use float32."""
         width, gradients = len(self.position), np.zeros((len(vectors), self.padded))
         numeric = np.zeros((len(weights), width * width))
-        entries, by_row, narrow = self._scratch()
+        entries, by_row, *others = self._scratch()
         mixed = aligned((len(weights), self.padded * bool(len(entries)), by_row.shape[1]))
         mixed[:] = 0.0
-        scratch = (entries, by_row, narrow, aligned((GROUP + 1, TILE)), numeric, mixed, self.counted, limits)
+        scratch = (entries, by_row, *others, numeric, mixed, self.counted, limits)
         inputs = (np.ascontiguousarray(vectors), np.ascontiguousarray(weights))
         products.over_rows(
             *self._arrays, *scratch, *inputs, self.shape.place, self.shape.wide, gradients, halves
@@ -237,16 +249,19 @@ class Matrix:
 
     def sums(self, vectors: ndarray = _NONE, weights: ndarray = _NONE) -> tuple[ndarray, Any]:
         """The gradients, and the Gram matrices as (count, width, width)."""
-
-        def of_part(part: tuple[slice, Matrix]) -> tuple[ndarray, ndarray]:
-            rows, matrix = part
-            halves = self.shape.zeros(len(weights))
-            return matrix.add_sums(vectors[:, rows], weights[:, rows], halves), halves
-
         _check_length(vectors, self.rows)
         _check_length(weights, self.rows)
-        parts = self._parts()
-        gradients, halves = zip(*(helpers.get() if len(parts) > 1 else map)(of_part, parts), strict=True)
+        return self.joined(
+            self.by_part(lambda rows, part: part.half_sums(vectors[:, rows], weights[:, rows]))
+        )
+
+    def half_sums(self, vectors: ndarray, weights: ndarray = _NONE) -> tuple[ndarray, ndarray]:
+        """One part's share of `sums`, for `joined`."""
+        halves = self.shape.zeros(len(weights))
+        return self.add_sums(vectors, weights, halves), halves
+
+    def joined(self, parts: Iterable[tuple[ndarray, ndarray]]) -> tuple[ndarray, Any]:
+        gradients, halves = zip(*parts, strict=True)
         return reduce(np.add, gradients), self.shape.completed(reduce(np.add, halves))
 
     def grams(self, weights: ndarray) -> Any:
@@ -261,19 +276,21 @@ class Matrix:
 
     def sparse_totals(self, weights: ndarray, group: ndarray, groups: int) -> Any:
         """The same as a sparse matrix, for many groups that each have few levels."""
-        found = sparse.csr_array((groups, self.padded))
+        found, rows = sparse.csr_array((groups, self.padded)), np.flatnonzero(weights)
+        weights, group, (tile, place) = weights[rows], group[rows], np.divmod(rows, TILE)
         for slot, column in enumerate(self.position[self.position < self.width]):
-            totals = np.bincount(group, weights * self.by_row(self.dense, slot), groups)
+            totals = np.bincount(group, weights * self.dense[tile, slot, place], groups)
             found += sparse.csr_array((totals, (np.arange(groups), np.full(groups, column))), found.shape)
         for slot in range(self.index.shape[1]):
-            entries = weights * self.by_row(self.value, slot) if slot < self.value.shape[1] else weights
-            found += sparse.csr_array((entries, (group, self.by_row(self.index, slot))), found.shape)
+            entries = weights * self.value[tile, slot, place] if slot < self.value.shape[1] else weights
+            found += sparse.csr_array((entries, (group, self.index[tile, slot, place])), found.shape)
         return found[:, : self.width]
 
 
 def aligned(shape: tuple[int, ...]) -> ndarray:
     """Vector loads that straddle a cache line cost twice as much."""
-    size = math.prod(shape)
+    if not (size := math.prod(shape)):
+        return np.empty(shape)
     raw = np.empty(size + 8)
     start = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[start : start + size].reshape(shape)

@@ -138,7 +138,7 @@ class FitInputs:
         """Minimise the weighted loss of the sample."""
         design = self.design
         starts = [design.null] if guess is None else [guess, design.null]
-        start = design.best_of(*(design.project(each, space) for each in starts))
+        start = design.best_of(*design.projections(starts, space))
         objective = self.objective(space, start)
         first = self.checked(self.solve(objective, start, space), space)
         # The loss need not be convex, and a few far rows can make a second minimum near the start.

@@ -174,18 +174,25 @@ def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float)
     covariance, rights = inputs.covariance.differential(estimate)
     parts = [(estimate.gram_change(name) * ~control.certain, space.to_user(rights[name])) for name in rights]
     random, variances = np.random.default_rng(0), space.variances(covariance)
-    squares = np.zeros(inputs.model.parameters)
-    for count in range(1, _MOST_PATTERNS + 1):
-        bits = np.unpackbits(np.frombuffer(random.bytes(-(-matrix.rows // 8)), np.uint8), count=matrix.rows)
-        signs, noise = 2.0 * bits - 1, np.zeros_like(squares)
-        signs = signs if inputs.calibration is None else inputs.calibration.of_residuals(signs)
-        for change, right in (part for part in parts if part[0].any()):
+    squares, changing = np.zeros(inputs.model.parameters), [part for part in parts if part[0].any()]
+
+    def noise(pattern: bytes) -> ndarray:
+        signs = 2.0 * np.unpackbits(np.frombuffer(pattern, np.uint8), count=matrix.rows) - 1
+        signs, found = (
+            signs if inputs.calibration is None else inputs.calibration.of_residuals(signs),
+            np.zeros(len(variances)),
+        )
+        for change, right in changing:
             gram = assemble(matrix.grams(change * signs), inputs.model.family.predictors)
-            noise += row_products(bread @ gram, right)
-        squares += noise**2
+            found += row_products(bread @ gram, right)
+        return found
+
+    for count in range(_FEWEST_PATTERNS, _MOST_PATTERNS + 1, _FEWEST_PATTERNS):
+        patterns = [random.bytes(-(-matrix.rows // 8)) for _ in range(_FEWEST_PATTERNS)]
+        squares = squares + sum(each**2 for each in matrix.share(noise, patterns))
         ratios = estimate.ratios(np.sqrt(squares / count), variances) / allowed
         clear = _CLEAR ** np.sqrt(_FEWEST_PATTERNS / count)
-        if count >= _FEWEST_PATTERNS and not 1 / clear < ratios.max() < clear:
+        if not 1 / clear < ratios.max() < clear:
             break
     if (ratios <= 1).all():
         return np.zeros((0, len(control.expansion.groups)))

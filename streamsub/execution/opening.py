@@ -1,8 +1,9 @@
 """What every job does first: start its executor, and plan the data."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ class OpenData(NamedTuple):
     source: Source  # without the chunks that the filter rules out
     where: Node | None
     executor: Executor
+
+
+def _shared(threads: Threads, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """A thread does not inherit the job's rule for floating-point errors."""
+    return threads.map(np.errstate(all="ignore")(function), items)
 
 
 @contextlib.contextmanager
@@ -46,7 +52,7 @@ def open_data(
         contextlib.closing(Threads(executor.threads)) as threads,
         contextlib.ExitStack() as stack,
     ):
-        stack.callback(helpers.reset, helpers.set(threads.map))
+        stack.callback(helpers.reset, helpers.set(partial(_shared, threads) if threads.threads > 1 else map))
         context: dict[str, Any] = {"wanted": wanted, "cache": cache}
         if options.where is not None:
             both = replace(wanted, texts=(*wanted.texts, options.where), rehearse=rehearse)

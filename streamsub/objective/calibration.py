@@ -101,9 +101,10 @@ class Calibration:
                 return matrix.sparse_totals(gradient[0] * factor, self.cell, cells)
             return np.hstack([matrix.group_totals(each * factor, self.cell, cells) for each in gradient])
 
-        half = totals((self.share - squares[self.cell] / 2) * inflation[self.cell]).T @ totals(self.cell > 0)
-        half = Compact.of(half) if matrix.shape.compact else half
-        return assemble(matrix.grams(outer(gradient) * inflation[self.cell]), len(gradient)) - half - half.T
+        by_row = inflation[self.cell]
+        first, second = matrix.share(totals, [(self.share - squares[self.cell] / 2) * by_row, self.cell > 0])
+        half = Compact.of(first.T @ second) if matrix.shape.compact else first.T @ second
+        return assemble(matrix.grams(outer(gradient) * by_row), len(gradient)) - half - half.T
 
 
 def largest_factor(model: Model) -> int | None:

@@ -1,5 +1,6 @@
 """Symmetric matrices whose columns may differ in scale by many orders."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -28,16 +29,19 @@ class _Bordered:
     """
 
     def __init__(self, matrix: Square) -> None:
-        diagonal = matrix.diagonal()
-        self.scale = np.sqrt(np.where(np.abs(diagonal) > TINY, np.abs(diagonal), 1.0))
+        sizes = np.abs(diagonal := matrix.diagonal())
+        self.scale = np.sqrt(np.where(sizes > TINY, sizes, 1.0))
         self.compact = isinstance(matrix, Compact) and not matrix.left.size
-        border = _cover(matrix.sparse) if self.compact else np.ones(len(matrix), bool)
-        self.border, self.inner = np.flatnonzero(border), np.flatnonzero(~border)
+        self.border: ndarray | slice = slice(None)
+        self.inner: ndarray | slice = slice(0)
+        if self.compact:
+            border = _cover(matrix.sparse)
+            self.border, self.inner = np.flatnonzero(border), np.flatnonzero(~border)
         edge = matrix.sparse[:, self.border].toarray() if self.compact else np.asarray(matrix)
         edge = edge / self.scale[self.border] / self.scale[:, None]
-        self.corner, self.side = edge[self.border] if self.compact else edge, edge[self.inner]
+        self.corner, self.side = edge[self.border], edge[self.inner]
         self.diagonal = (diagonal / self.scale / self.scale)[self.inner]
-        if not np.isfinite(edge.sum() + self.diagonal.sum()):
+        if not math.isfinite(edge.sum() + self.diagonal.sum()):
             raise FloatingPointError("The matrix is not finite")
 
     def eliminated(self, pivots: ndarray) -> tuple[ndarray, ndarray]:
@@ -70,9 +74,9 @@ class Cholesky:
         self._parts = parts = _Bordered(matrix)
         while True:
             self._pivots = parts.diagonal + damping
-            if self._pivots.min(initial=1.0) > SINGULAR:
+            if not parts.compact or self._pivots.min(initial=1.0) > SINGULAR:
                 self._multipliers, rest = parts.eliminated(self._pivots)
-                np.fill_diagonal(rest, rest.diagonal() + damping)
+                rest.flat[:: len(rest) + 1] += damping
                 self._lower, failed = lapack.dpotrf(rest, lower=True)
                 if not failed and self._lower.diagonal().min() ** 2 > SINGULAR:
                     break
@@ -86,6 +90,8 @@ class Cholesky:
 
     def solve(self, vector: ndarray) -> ndarray:
         parts, found = self._parts, vector / self._parts.scale
+        if not parts.compact:
+            return lapack.dpotrs(self._lower, found, lower=True)[0] / parts.scale
         inner = found[parts.inner]
         found[parts.border] = lapack.dpotrs(
             self._lower, found[parts.border] - inner @ self._multipliers, lower=True
@@ -101,9 +107,10 @@ class Cholesky:
             thin, diagonal = parts.spread(self._multipliers, root) / scale[:, None], np.zeros(len(scale))
             diagonal[parts.inner] = 1 / self._pivots
             return Compact.of(sparse.diags_array(diagonal / scale / scale), thin, thin)
-        half = np.tril(lapack.dpotri(self._lower, lower=True)[0])
-        half += np.tril(half, -1).T
-        return half / scale / scale[:, None]
+        half = lapack.dpotri(self._lower, lower=True)[0]  # which keeps the factor's zeros above the diagonal
+        whole = np.add(half, half.T, order="C")
+        whole.flat[:: len(whole) + 1] = half.diagonal()
+        return whole / scale / scale[:, None]
 
 
 def dependent_columns(gram: Square) -> ndarray:

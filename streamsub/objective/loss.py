@@ -1,5 +1,6 @@
 """What is minimised: a weighted loss over rows in memory, plus smooth functions of the coefficients."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from numpy import ndarray
 from scipy import sparse
 
 from streamsub.design.compact import Square, congruent
+from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model, Rows
 from streamsub.objective.moments import assemble
 
@@ -95,16 +97,28 @@ class Objective:
     ) -> Point | None:
         """None where the value is above the ceiling or anything is not finite. Without `curvature`, the
         Hessian is 0."""
-        family, matrix = self.model.family, self.rows.matrix
-        losses = family.losses(self.rows.predictor(coefficients + self.push), self.rows.y)
+        family, (matrix, y, _, offset, _) = self.model.family, self.rows
+        vectors = (coefficients + self.push).reshape(-1, matrix.width)
         parts = [part(coefficients) for part in (*self.corrections, *self.penalties)]
-        value = float(losses.loss @ self.weight) + sum(part.value for part in parts)
-        if not (np.isfinite(value) and value <= ceiling):
+        others = sum(part.value for part in parts)
+
+        def summed(rows: slice, own: Matrix) -> tuple[float, Any]:
+            eta, weight = own.times(vectors), self.weight[rows]
+            losses = family.losses(eta if offset is None else eta + offset[rows], y[rows])
+            loss = float(losses.loss @ weight)
+            if own is matrix and not loss + others <= ceiling:
+                return np.inf, None
+            return loss, own.half_sums(
+                losses.gradient * weight, losses.curvature[: None if curvature else 0] * weight
+            )
+
+        values, sums = zip(*matrix.by_part(summed), strict=True)
+        if not (math.isfinite(value := sum(values) + others) and value <= ceiling):
             return None
+        gradients, grams = matrix.joined(sums)
         if not curvature:
-            slope = matrix.sums(losses.gradient * self.weight)[0].ravel() + sum(x.gradient for x in parts)
+            slope = gradients.ravel() + sum(part.gradient for part in parts)
             return Point(value, slope, 0.0) if np.isfinite(slope.sum()) else None
-        gradients, grams = matrix.sums(losses.gradient * self.weight, losses.curvature * self.weight)
         gradient, hessian = gradients.ravel(), assemble(grams, family.predictors)
         for part in parts:
             gradient += part.gradient

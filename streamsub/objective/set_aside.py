@@ -7,6 +7,7 @@ Existence of Maximum Likelihood Estimates for Generalized Linear Models" (2019),
 estimates are unaffected.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -114,11 +115,12 @@ class SetAside:
                     push[:, columns] += own * np.abs(cell.limit.push)[:, None]
                 if pivot is not None:
                     # The sample errs on these rows' gradient mostly along their mean, which this pin absorbs.
-                    alone = sparse.csr_array(
-                        ([design.scale[pivot % model.width]], ([0], [pivot])), (1, push.size)
+                    pins.append(
+                        _Row(np.array([pivot]), design.scale[[pivot % model.width]])
+                        if mean is None
+                        else mean.times(way, model.width)
                     )
-                    pins.append(alone if mean is None else sparse.kron(way[None], mean))
-        held = sparse.vstack(pins).tocsr() if pins else None
+        held = _Row.stacked(pins, push.size) if pins else None
         # As firmly as all the rows together hold the intercept.
         firmness = (
             0.0 if held is None else np.abs(design.losses(design.null).curvature[0]) @ design.total_weight
@@ -180,15 +182,32 @@ class SetAside:
         )
 
 
+class _Row(NamedTuple):
+    """Of a sparse matrix. SciPy takes a millisecond to make one, and there may be thousands."""
+
+    columns: ndarray
+    entries: ndarray
+
+    def times(self, factors: ndarray, width: int) -> "_Row":
+        """The Kronecker product."""
+        starts = np.arange(len(factors))[:, None] * width
+        return _Row((starts + self.columns).ravel(), np.outer(factors, self.entries).ravel())
+
+    @staticmethod
+    def stacked(rows: Sequence["_Row"], width: int) -> Any:
+        columns, entries = map(np.concatenate, zip(*rows, strict=True))
+        ends = np.cumsum([0, *(len(each.columns) for each in rows)])
+        return sparse.csr_array((entries, columns, ends), (len(rows), width))
+
+
 class _CellMeans:
-    """The mean row of each cell in the sample, sparse and in internal columns. None if it has no row
-    there."""
+    """The mean row of each cell in the sample, in internal columns. None if it has no row there."""
 
     def __init__(self, design: WeightedDesign, counts: Counts | None) -> None:
         self._design, self._counts = design, counts
-        self._found: dict[Factors, dict[int, Any]] = {}
+        self._found: dict[Factors, dict[int, _Row]] = {}
 
-    def of(self, cell: OneSidedCell) -> Any:
+    def of(self, cell: OneSidedCell) -> _Row | None:
         if cell.factors not in self._found and self._counts is not None:
             numbers = np.unique(
                 [each.number for each in self._counts.one_sided if each.factors == cell.factors]
@@ -200,8 +219,11 @@ class _CellMeans:
                 self._design.rows.matrix.sparse_totals(weight, position, len(numbers)),
                 np.bincount(position, weight, len(numbers)),
             )
+            rows = itertools.starmap(slice, itertools.pairwise(totals.indptr))
             self._found[cell.factors] = {
-                n: totals[[k]] / sizes[k] for k, n in enumerate(numbers.tolist()) if sizes[k] > 0
+                number: _Row(totals.indices[own], totals.data[own] / size)
+                for number, own, size in zip(numbers.tolist(), rows, sizes, strict=True)
+                if size > 0
             }
         return self._found[cell.factors].get(cell.number)
 

@@ -62,7 +62,7 @@ class Subspace:
             if isinstance(array, Compact):
                 return congruent(selection(self._chosen, self.model.parameters), array)
             whole = np.zeros((self.model.parameters,) * array.ndim)
-            whole[np.ix_(*[self._chosen] * array.ndim)] = array
+            whole[self._chosen if array.ndim == 1 else (self._chosen[:, None], self._chosen)] = array
             return whole
         if self._basis is not None:
             return self._basis @ array if array.ndim == 1 else self._basis @ array @ self._basis.T

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,7 +169,7 @@ class Sweep:
         self._only_levels: dict[Variable, int] = {}
         self._inputs, self._scores = self._tables(), _NONE
 
-    @property
+    @cached_property
     def known_counts(self) -> ndarray:
         """`Swept.column_counts` for the factors that have one level in the batch, as a partition's key has.
         The others are 0."""

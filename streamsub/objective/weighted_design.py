@@ -137,12 +137,19 @@ class WeightedDesign:
 
     def project(self, coefficients: ndarray, space: Subspace) -> ndarray:
         """The coefficients in a subspace whose linear predictors are nearest to these."""
+        return self.projections([coefficients], space)[0]
+
+    def projections(self, several: list[ndarray], space: Subspace) -> list[ndarray]:
         if space.kept.all():
-            return coefficients
-        metric = self.for_each_predictor(
+            return several
+        factor = Cholesky(space.restrict(self._metric))
+        return [space.embed(factor.solve(space.restrict(self._metric @ each))) for each in several]
+
+    @cached_property
+    def _metric(self) -> Square:
+        return self.for_each_predictor(
             self.robust_gram + self.diagonal_matrix(_PROJECTION_RIDGE * self.scale**2)
         )
-        return space.embed(Cholesky(space.restrict(metric)).solve(space.restrict(metric @ coefficients)))
 
     @cached_property
     def null(self) -> ndarray:
@@ -175,7 +182,11 @@ class WeightedDesign:
         return float(self.losses(coefficients).loss @ self.total_weight)
 
     def best_of(self, *starts: ndarray) -> ndarray:
-        return starts[int(np.argmin(np.nan_to_num(list(map(self.loss, starts)), nan=np.inf)))]
+        return (
+            starts[0]
+            if len(starts) == 1
+            else starts[int(np.fmin(list(map(self.loss, starts)), np.inf).argmin())]
+        )
 
     def unit(self, eta: ndarray) -> float:
         """A change in these linear predictors over which the curvature can change e-fold."""

@@ -28,10 +28,11 @@ def design_record(
     `rows`, and the weighted frame stands for the data."""
     formula = model.formula
     variables = [x for x in formula.variables if x != formula.response or any(x in t for t in formula.terms)]
+    number = {each: position for position, each in enumerate(variables)}
     return schema.Design(
         variables=[_variable(each, model, rows, frame, weight) for each in variables],
-        terms=[[variables.index(each) for each in term] for term in formula.terms],
-        offsets=[variables.index(each) for each in formula.offsets],
+        terms=[[number[each] for each in term] for term in formula.terms],
+        offsets=[number[each] for each in formula.offsets],
     )
 
 
@@ -63,5 +64,7 @@ def _span(variable: Variable, frame: ModelFrame, weight: np.ndarray) -> list[flo
     else:
         values = frame.values[variable.key]
     some = slice(None, None, 1 + len(weight) // _ROWS_FOR_A_SPAN)
-    found = np.quantile(values[some], _SPAN, weights=np.abs(weight[some]), method="inverted_cdf")
+    # NumPy's weighted quantile takes several times as long.
+    mass = np.abs(weight[some])[order := values[some].argsort()].cumsum()
+    found = values[some][order[np.searchsorted(mass, np.multiply(_SPAN, mass[-1]))]]
     return list(map(float, found if found[0] < found[-1] else (values.min(), found[1], values.max())))

@@ -108,7 +108,9 @@ class Tester:
         return found
 
     def t_test(self, given: Any) -> TTest:
-        found = self._checked(given)
+        return self._one_by_one(self._checked(given))
+
+    def _one_by_one(self, found: Constraints) -> TTest:
         internal = found.matrix @ self._outline.to_user
         variances = ((internal @ self._covariance) * internal).sum(axis=1)
         return TTest(found.matrix @ np.nan_to_num(self._estimates), np.sqrt(np.maximum(variances, 0)), found)
@@ -128,7 +130,7 @@ class Tester:
             )
         gaps = matrix[kept] @ np.nan_to_num(self._estimates) - values[kept]
         statistic = self._chi_square(matrix[kept] @ self._outline.to_user, gaps)
-        return WaldTest(statistic, len(kept), self.t_test(given))
+        return WaldTest(statistic, len(kept), self._one_by_one(found))
 
     def _chi_square(self, internal: ndarray, gaps: ndarray) -> float:
         """For independent constraints. They are made orthogonal first, since they may be nearly parallel."""

@@ -40,7 +40,8 @@ _SPARE_DRAWS = (18, 96)
 _FURTHER = 1.5  # how much further a cell that fell short looks in the next pass
 # Stored chunks keep this many times the draws that they need, so that half of the data can go.
 _STORED_SLACK = 2.0
-_USUAL_PICKS = 8192  # room for a batch's. One that has more is drawn twice.
+# Room for a batch's picks: so many, or one for so many rows. One that has more is drawn twice.
+_USUAL_PICKS, _ROWS_A_PICK = 8192, 8
 
 
 def stream_key(*parts: object) -> np.uint64:
@@ -159,7 +160,8 @@ class Draws:
         if not self.plan.size:
             return
         self._lower_horizon(self._slack)
-        key, room = stream_key(self.plan.stream, self._chunk_key, frame.origin.start), _USUAL_PICKS
+        key = stream_key(self.plan.stream, self._chunk_key, frame.origin.start)
+        room = max(_USUAL_PICKS, len(frame) // _ROWS_A_PICK)
         while True:
             picks = time, cell, rows = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
             ends = [streams.arrivals(self._horizon, key, *picks)]
@@ -212,10 +214,8 @@ class Draws:
 
     def shortfall(self) -> ndarray | None:
         """None if every cell holds its allotment, or else a horizon for another pass."""
-        found, counts = self.pool.held(), self.allot().counts
-        held = np.bincount([] if found is None else found[0].cell[found[1]], minlength=counts.size)[
-            : counts.size
-        ]
+        counts, (_, cell, _) = self.allot().counts, self.pool.wanted()
+        held = np.bincount(cell, minlength=counts.size)[: counts.size]
         short = held.reshape(counts.shape) < counts
         if not short.any():
             return None
@@ -233,10 +233,10 @@ class Draws:
     @cached_property
     def chosen(self) -> Picks:
         """Each cell's first arrivals, then the certainty units, each once."""
-        if (found := self.pool.held()) is None:
+        if (picks := self.pool.held()) is None:
             raise ValueError("No rows were drawn")
-        (picks, wanted), counts = found, self.allot().counts
-        order = wanted[np.lexsort((picks.time[wanted], picks.cell[wanted]))]
+        (wanted, cell, time), counts = self.pool.wanted(), self.allot().counts
+        order = wanted[np.lexsort((time, cell))]
         cells = picks.cell[order]
         rank = np.arange(len(order)) - np.searchsorted(cells, cells)
         order = order[rank < np.append(counts, self.plan.certain)[cells]]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.layout import Levels
-from streamsub.design.matrix import NO_LIMITS
+from streamsub.design.matrix import NO_LIMITS, helpers
 from streamsub.design.model import Model
 from streamsub.design.recoding import recoding
 from streamsub.execution.passes import Collector, Runner, Tally, Visit, no_rows
@@ -235,11 +235,10 @@ def _recoded(
     if source is target or digest(Coding.of(source)) == digest(Coding.of(target)):
         return anchor, groups
     back, forth = recoding(source, target), recoding(target, source)
-    groups = {
-        key: Group(
-            moments.recoded(back, forth @ moments.centre, target.gram_shape.compact),
-            tuple(forth @ each for each in anchors),
-        )
-        for key, (moments, anchors) in groups.items()
-    }
+
+    def recoded(group: Group) -> Group:
+        moments = group.moments.recoded(back, forth @ group.moments.centre, target.gram_shape.compact)
+        return Group(moments, tuple(forth @ each for each in group.anchors))
+
+    groups = dict(zip(groups, helpers.get()(recoded, groups.values()), strict=True))
     return replace(anchor, coefficients=forth @ anchor.coefficients), groups

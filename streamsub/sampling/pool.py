@@ -38,7 +38,7 @@ class Picks:
         return self.cell, self.time, self.chunk, self.row, self.scores
 
     def take(self, picks: ndarray) -> "Picks":
-        cell, time, chunk, row, scores = (array[picks] for array in self._arrays)
+        cell, time, chunk, row, scores = (array.take(picks, 0) for array in self._arrays)
         table = None if self.table is None else concatenate([self.table]).take(picks)
         return Picks(cell, time, chunk, row, scores, table)
 
@@ -96,7 +96,9 @@ class Pool:
         if len(rows):
             row = frame.positions(rows).astype(np.int64) + frame.origin.start
             table = frame.take(rows) if self.prefetch else None
-            own = np.array([each[rows] for each in scores]).reshape(len(scores), len(rows)).T
+            own = np.empty((len(rows), len(scores)))
+            for column, each in zip(own.T, scores, strict=True):
+                column[:] = each[rows]
             self._append(Picks(cell, time, np.zeros_like(row), row, own, table))
 
     def merge(self, picks: Picks | None, index: int) -> None:
@@ -108,25 +110,28 @@ class Pool:
                 )
             )
 
-    def held(self) -> tuple[Picks, ndarray] | None:
-        """Everything held, in the order that it came, and which of it is still wanted. No row is copied."""
-        if not self._parts:
-            return None
-        held = Picks.join(self._parts)
-        keep = held.time <= self.horizon[held.cell]
-        counts = np.bincount(held.cell[keep], minlength=len(self.quota))
+    def held(self) -> Picks | None:
+        """Everything held, in the order that it came."""
+        if self._parts:
+            self._parts = [Picks.join(self._parts)]
+        return self._parts[0] if self._parts else None
+
+    def wanted(self) -> tuple[ndarray, ndarray, ndarray]:
+        """The positions of the picks that are still wanted, among those held, with their cells and times."""
+        cells = np.concatenate([np.zeros(0, np.int64), *(each.cell for each in self._parts)])
+        times = np.concatenate([np.zeros(0), *(each.time for each in self._parts)])
+        keep = times <= self.horizon[cells]
+        counts = np.bincount(cells[keep], minlength=len(self.quota))
         for cell in np.flatnonzero(counts >= self.quota).tolist():
-            own = np.flatnonzero(keep & (held.cell == cell))
-            keep[own] = self._within_quota(cell, held.time[own])
-        self._parts = [held]
-        return held, np.flatnonzero(keep)
+            own = np.flatnonzero(keep & (cells == cell))
+            keep[own] = self._within_quota(cell, times[own])
+        return (positions := np.flatnonzero(keep)), cells[positions], times[positions]
 
     def picks(self) -> Picks | None:
         """What is wanted, in the order that it came."""
         if len(self._parts) == 1 and self._pieces == 1 and not self._merged:
             return self._parts[0]  # a batch adds only what is wanted
-        found = self.held()
-        return None if found is None else found[0].take(found[1])
+        return None if (held := self.held()) is None else held.take(self.wanted()[0])
 
     def _append(self, picks: Picks) -> None:
         self._parts.append(picks)
@@ -134,7 +139,7 @@ class Pool:
         self._pieces += 1
         if self._count < self._next_look and self._pieces < _MOST_PIECES:
             return
-        held, wanted = self.held() or (picks, np.arange(len(picks)))
-        if len(held) > _SLACK * len(wanted) or self._pieces >= _MOST_PIECES:
-            self._parts, self._count, self._pieces = [held.take(wanted)], len(wanted), 1
+        wanted = self.wanted()[0]
+        if self._count > _SLACK * len(wanted) or self._pieces >= _MOST_PIECES:
+            self._parts, self._count, self._pieces = [(self.held() or picks).take(wanted)], len(wanted), 1
         self._next_look = int(_GROWTH * self._count) + _FEW

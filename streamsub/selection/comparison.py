@@ -64,7 +64,7 @@ class Comparison:
 
     def subspace(self, candidate: Candidate) -> Subspace:
         model = self.inputs.model
-        kept = np.isin(model.layout.terms, list(candidate))
+        kept = np.array([term in candidate for term in model.layout.terms])
         if model.layout.coded and len(lay_out(self.formula(candidate), model.levels).names) != kept.sum():
             raise FitError(
                 "its categories are coded otherwise than in the full formula; add its lower-order terms"
@@ -122,8 +122,7 @@ class Comparison:
 
     def _fit(self, candidate: Candidate) -> None:
         try:
-            with np.errstate(all="ignore"):
-                self.record(candidate, self._estimate(candidate))
+            self.record(candidate, self._estimate(candidate))
         except StreamsubError as error:
             self.record(candidate, error)
 

@@ -206,8 +206,7 @@ class PathFit:
         self.fold_weights = np.array([each.weight for each in parts])
 
         def fit(left_out: int | None) -> list[Any]:
-            with np.errstate(all="ignore"):
-                return list(self._along(points, parts, damped, left_out))
+            return list(self._along(points, parts, damped, left_out))
 
         for part in (each.control for each in parts if each.control is not None):
             _ = part.correction  # once, before the threads want it

@@ -45,7 +45,8 @@ def minimise(
     """The minimum reached from a start that lies in the space, or None if there is none to be found.
 
     `loss_scale` gives, for a value of the objective, the change in it that one standard error makes.
-    A `loose` solution is good to a fraction of that, and is not checked for separation.
+    A `loose` solution is good to a fraction of that, is not checked for separation, and may have the
+    Hessian from before its last step.
     """
     coefficients, point = start, objective(start)
     if point is None:
@@ -61,10 +62,12 @@ def minimise(
         # So close to the minimum, rounding in the value must not veto a step.
         leeway = max(NEGLIGIBLE * scale, _DECADE * rounding)
         allowed = leeway if decrement <= leeway or last else 0.0
+        # A loose solution's last point serves only to check the step.
+        curvature = not (loose and last) or factor.indefinite
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
             ceiling = point.value + allowed - _SUFFICIENT_DECREASE * length * decrement
-            if (reached := objective(coefficients + length * step, ceiling)) is not None:
+            if (reached := objective(coefficients + length * step, ceiling, curvature)) is not None:
                 break
         else:
             if not allowed:
@@ -72,7 +75,12 @@ def minimise(
             length, reached, last = 0.0, point, True
         if reached.value < least_value:
             return None
-        coefficients, point = coefficients + length * step, reached
+        coefficients = coefficients + length * step
+        if not curvature:
+            return Solution(
+                coefficients, reached._replace(hessian=point.hessian), factor, np.zeros(len(start), bool)
+            )
+        point = reached
         before, factor = factor, Cholesky(space.restrict(point.hessian))
         if last:
             if factor.indefinite:

@@ -14,6 +14,7 @@ from numpy import ndarray
 from streamsub.design.compact import Square, row_products
 from streamsub.estimators.estimate import Estimate
 from streamsub.estimators.unseen import far_row_errors, unseen_level_errors, unseen_move_errors, unseen_steps
+from streamsub.families.base import apply
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble
@@ -196,5 +197,17 @@ def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float)
             break
     if (ratios <= 1).all():
         return np.zeros((0, len(control.expansion.groups)))
+
+    def exactly(number: int) -> ndarray:
+        def along(rows: Square) -> ndarray:
+            return matrix.times(rows[[number]].reshape(-1, matrix.width))
+
+        terms = (along(bread) * sum(apply(change, along(right)) for change, right in changing)).sum(axis=0)
+        return control.by_group(inputs.residuals(terms) ** 2) / (allowed * variances[number]) ** 2
+
+    # The largest of many noisy estimates is too high. A few coefficients are worth their own sums.
+    close = np.flatnonzero(~(ratios**2 <= _AIM))
+    if len(close) <= _TRACED and np.isfinite(ratios).all():
+        return np.array(matrix.share(exactly, close.tolist()))
     changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
     return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)

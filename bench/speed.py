@@ -16,7 +16,7 @@ import pandas as pd
 
 from bench import contenders
 from bench.measure import hardware, measure, median, print_table, verdict
-from bench.profile import PARTS, profiled
+from bench.profile import KERNELS, PARTS, profiled
 from bench.reads import prepared
 from bench.workloads import DATA, WORKLOADS
 
@@ -113,9 +113,9 @@ def report_profile(name: str, runs: Runs) -> None:
     workload = contenders.workload_named(name)
     spent = [measure(profiled, workload.path, workload.formula, workload.family, seed=n) for n in range(3)]
     seconds = {part: median(spent, part) for part in PARTS}
-    print("CPU seconds:", ", ".join(f"{part} {value:.2f}" for part, value in seconds.items()))
-    floor = (seconds["decode"] + seconds["sweep"]) / 2 / median(runs["bare read"], "seconds")
-    print(f"Decoding and sweeping alone: {floor:.2f} times the bare read")
+    print("Seconds of the two cores:", ", ".join(f"{part} {value:.2f}" for part, value in seconds.items()))
+    floor = sum(seconds[part] for part in KERNELS) / 2 / median(runs["bare read"], "seconds")
+    print(f"The kernels alone: {floor:.2f} times the bare read")
 
 
 def plot(results: dict[str, Runs], path: str) -> None:

@@ -14,19 +14,14 @@ from numpy import ndarray
 from streamsub.design.compact import Square, row_products
 from streamsub.estimators.estimate import Estimate
 from streamsub.estimators.unseen import far_row_errors, unseen_level_errors, unseen_move_errors, unseen_steps
-from streamsub.families.base import apply
+from streamsub.estimators.variance_errors import VarianceErrors
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
-from streamsub.objective.moments import assemble
 
 EXACT_TOLERANCE = 1e-6  # about where Newton stops
 # The relative sampling error of a standard error is held to this share of the tolerance. At the usual
 # tolerance, standard errors are then within 2% by four of their own standard deviations.
 _ERROR_OF_ERRORS = 0.05
-# Each pattern of signs costs a Gram sum over the sample. Four give that error to about a third, which will do
-# where it is this many times more or less than is allowed. The error of its log falls as the root of
-# their number.
-_FEWEST_PATTERNS, _MOST_PATTERNS, _CLEAR = 4, 16, 4
 # Tolerances below these cannot be told from rounding, and from where Newton stops.
 _ROUNDING, _NEWTON_PRECISION = 1e-9, 1e-6
 # Five digits of a standard error are more than its own uncertainty, and further ones cost a whole read. That
@@ -163,51 +158,13 @@ def _lost_digits(estimate: Estimate, control: ControlVariate, tolerance: float) 
 
 
 def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float) -> ndarray:
-    """For the relative sampling errors of the coefficients' variances.
-
-    An error dS in a Gram sum changes variance j by (H⁻¹ dS R)_jj. That is a sum over the drawn rows of
-    independent terms t_ij, with a variance of at most sum_i t_ij². Those sums of squares would cost p² a row.
-    With random signs s_i, (sum_i s_i t_ij)² has the same mean, and one Gram sum gives it for every j
-    (Hutchinson's estimator).
-    """
-    inputs, space, bread = estimate.inputs, estimate.space, estimate.bread
-    matrix = inputs.design.rows.matrix
-    covariance, rights = inputs.covariance.differential(estimate)
-    parts = [(estimate.gram_change(name) * ~control.certain, space.to_user(rights[name])) for name in rights]
-    random, variances = np.random.default_rng(0), space.variances(covariance)
-    squares, changing = np.zeros(inputs.model.parameters), [part for part in parts if part[0].any()]
-
-    def noise(pattern: bytes) -> ndarray:
-        signs = 2.0 * np.unpackbits(np.frombuffer(pattern, np.uint8), count=matrix.rows) - 1
-        signs, found = (
-            signs if inputs.calibration is None else inputs.calibration.of_residuals(signs),
-            np.zeros(len(variances)),
-        )
-        for change, right in changing:
-            gram = assemble(matrix.grams(change * signs), inputs.model.family.predictors)
-            found += row_products(bread @ gram, right)
-        return found
-
-    for count in range(_FEWEST_PATTERNS, _MOST_PATTERNS + 1, _FEWEST_PATTERNS):
-        patterns = [random.bytes(-(-matrix.rows // 8)) for _ in range(_FEWEST_PATTERNS)]
-        squares = squares + sum(each**2 for each in matrix.share(noise, patterns))
-        ratios = estimate.ratios(np.sqrt(squares / count), variances) / allowed
-        clear = _CLEAR ** np.sqrt(_FEWEST_PATTERNS / count)
-        if not 1 / clear < ratios.max() < clear:
-            break
-    if (ratios <= 1).all():
+    """For the relative sampling errors of the coefficients' variances."""
+    errors = VarianceErrors(estimate, control)
+    if ((ratios := errors.rough(allowed) / allowed) <= 1).all():
         return np.zeros((0, len(control.expansion.groups)))
-
-    def exactly(number: int) -> ndarray:
-        def along(rows: Square) -> ndarray:
-            return matrix.times(rows[[number]].reshape(-1, matrix.width))
-
-        terms = (along(bread) * sum(apply(change, along(right)) for change, right in changing)).sum(axis=0)
-        return control.by_group(inputs.residuals(terms) ** 2) / (allowed * variances[number]) ** 2
-
-    # The largest of many noisy estimates is too high. A few coefficients are worth their own sums.
+    # The largest of many rough errors is too high, and a read costs more than a few exact ones.
     close = np.flatnonzero(~(ratios**2 <= _AIM))
     if len(close) <= _TRACED and np.isfinite(ratios).all():
-        return np.array(matrix.share(exactly, close.tolist()))
-    changes = sum((change**2).sum(axis=0) / max(np.sum(change**2), TINY) for change, _ in parts)
-    return _traced(control, ratios, bread, lambda along: changes * (along**2).sum(axis=0) ** 2)
+        return np.array(control.design.rows.matrix.share(errors.by_group, close.tolist())) / allowed**2
+    sizes = errors.row_sizes
+    return _traced(control, ratios, estimate.bread, lambda along: sizes * (along**2).sum(axis=0) ** 2)

@@ -20,6 +20,8 @@ from streamsub.objective.moments import assemble
 # where it is this many times more or less than is allowed. The error of its log falls as the root of
 # their number.
 _PATTERNS_A_ROUND, _MOST_PATTERNS, _CLEAR = 4, 16, 4
+# A pattern holds four square matrices. Up to this size, a round of them at once is within a job's overhead.
+_SMALL_SQUARE_BYTES = 2**19
 
 
 class VarianceErrors:
@@ -37,9 +39,10 @@ class VarianceErrors:
     def rough(self, allowed: float) -> ndarray:
         """Of every coefficient, with enough patterns to tell whether the largest is allowed."""
         random, squares = np.random.default_rng(0), np.zeros(len(self._variances))
+        share = self._matrix.share if 8 * len(squares) ** 2 <= _SMALL_SQUARE_BYTES else map
         for count in range(_PATTERNS_A_ROUND, _MOST_PATTERNS + 1, _PATTERNS_A_ROUND):
             patterns = [random.bytes(-(-self._matrix.rows // 8)) for _ in range(_PATTERNS_A_ROUND)]
-            squares += sum(each**2 for each in self._matrix.share(self._with_signs, patterns))
+            squares += sum(each**2 for each in share(self._with_signs, patterns))
             errors = self._estimate.ratios(np.sqrt(squares / count), self._variances)
             clear = _CLEAR ** np.sqrt(_PATTERNS_A_ROUND / count)
             if not 1 / clear < errors.max() / allowed < clear:

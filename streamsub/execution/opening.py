@@ -26,8 +26,14 @@ class OpenData(NamedTuple):
     executor: Executor
 
 
-def _shared(threads: Threads, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """A thread does not inherit the job's rule for floating-point errors."""
+def _shared(
+    executor: Executor, threads: Threads, function: Callable[[Any], Any], items: Iterable[Any]
+) -> Iterator[Any]:
+    """Among as many threads as the memory limit has left the executor."""
+    if executor.threads == 1:
+        return map(function, items)
+    threads.threads = executor.threads
+    # A thread does not inherit the job's rule for floating-point errors.
     return threads.map(np.errstate(all="ignore")(function), items)
 
 
@@ -52,7 +58,7 @@ def open_data(
         contextlib.closing(Threads(executor.threads)) as threads,
         contextlib.ExitStack() as stack,
     ):
-        stack.callback(helpers.reset, helpers.set(partial(_shared, threads) if threads.threads > 1 else map))
+        stack.callback(helpers.reset, helpers.set(partial(_shared, executor, threads)))
         context: dict[str, Any] = {"wanted": wanted, "cache": cache}
         if options.where is not None:
             both = replace(wanted, texts=(*wanted.texts, options.where), rehearse=rehearse)

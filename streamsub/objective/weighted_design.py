@@ -142,14 +142,11 @@ class WeightedDesign:
     def projections(self, several: list[ndarray], space: Subspace) -> list[ndarray]:
         if space.kept.all():
             return several
-        factor = Cholesky(space.restrict(self._metric))
-        return [space.embed(factor.solve(space.restrict(self._metric @ each))) for each in several]
-
-    @cached_property
-    def _metric(self) -> Square:
-        return self.for_each_predictor(
+        metric = self.for_each_predictor(
             self.robust_gram + self.diagonal_matrix(_PROJECTION_RIDGE * self.scale**2)
         )
+        factor = Cholesky(space.restrict(metric))
+        return [space.embed(factor.solve(space.restrict(metric @ each))) for each in several]
 
     @cached_property
     def null(self) -> ndarray:

@@ -2,11 +2,13 @@
 
 import os
 import re
+import threading
 
 import pytest
 
 import streamsub
 from streamsub import UsageError
+from streamsub.design.matrix import Matrix
 from streamsub.execution import budget, resources
 from tests.support import FORMULA, make_frame, write_parts
 
@@ -67,3 +69,14 @@ def test_the_smallest_limit_that_is_offered_works_and_changes_no_result(tmp_path
     tight = streamsub.fit(data, FORMULA, memory_limit=smallest, **options)
     assert "to stay within the memory limit" in tight.notes[0]
     assert tight.params.equals(streamsub.fit(data, FORMULA, **options).params)
+
+
+def test_the_fit_in_memory_keeps_to_the_threads_that_the_limit_leaves(tmp_path, monkeypatch):
+    monkeypatch.setattr(budget.Budget, "threads", lambda self, need, most: 1)
+    used, half_sums = set(), Matrix.half_sums
+    monkeypatch.setattr(
+        Matrix, "half_sums", lambda *given: used.add(threading.get_ident()) or half_sums(*given)
+    )
+    data = write_parts(make_frame(100_000), tmp_path, 8)
+    streamsub.fit(data, FORMULA, "binomial", size=30_000, pilot_size=1000, threads=4, seed=0)
+    assert used == {threading.get_ident()}

@@ -25,7 +25,7 @@ from streamsub.objective.null_model import NullRows
 from streamsub.pipeline.absorbing import AbsorbedFit
 from streamsub.pipeline.designing import design_record, level_rows
 from streamsub.pipeline.plan import Plan
-from streamsub.pipeline.reporting import fit_record, level_warnings, shared_fields, standard_errors
+from streamsub.pipeline.reporting import fit_record, model_warnings, shared_fields, standard_errors
 
 
 def dummies_record(outcome: Outcome, shared: JobRecord) -> FitRecord:
@@ -199,4 +199,4 @@ def _warnings(fit: AbsorbedFit, absorbed: schema.Absorbed) -> list[str]:
         f"Separation: {space.names(diverging)} would grow without bound and have no estimate. The other "
         "coefficients stand.": diverging.any(),
     }
-    return [*(text for text, holds in texts.items() if holds), *level_warnings(fit.panel.model)]
+    return [*(text for text, holds in texts.items() if holds), *model_warnings(fit.panel.model)]

@@ -3,6 +3,7 @@
 import datetime
 import importlib.metadata
 import platform
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -13,6 +14,7 @@ from streamsub._version import __version__
 from streamsub.design.compact import submatrix
 from streamsub.design.formula import term_name
 from streamsub.design.model import Model
+from streamsub.design.nodes import Lookup
 from streamsub.design.variables import Transformed
 from streamsub.errors import FitError, listing
 from streamsub.estimators.diagnostics import diagnose
@@ -33,6 +35,7 @@ from streamsub.selection.search import Selection
 # Enough to see a shape in a table or a plot. Neighbouring strata are joined to this many.
 _STRATA_SHOWN, _QUANTILES_SHOWN, _FAILURES_SHOWN = 50, 21, 5
 _NO_CONSTANT = 1e-6  # what is left of a column of ones by columns that do not span it
+_PLAIN_EXPOSURE = re.compile(r"(?!.*log|l_?expos|ln|.*_ln).*expos", re.IGNORECASE)  # a column's name
 
 
 def job_record(plan: Plan, sampled: Sampled) -> JobRecord:
@@ -298,13 +301,13 @@ def _warnings(outcome: Outcome, shown: np.ndarray) -> list[str]:
             "grow without bound and have no estimate. The other coefficients stand. --ridge gives them all a "
             "value."
         )
-    found += level_warnings(model)
+    found += model_warnings(model)
     if np.isnan(outcome.dispersion):
         found.append("There are no more rows than parameters, so there are no standard errors.")
     return found
 
 
-def level_warnings(model: Model) -> list[str]:
+def model_warnings(model: Model) -> list[str]:
     found = []
     single = [
         each.label
@@ -315,4 +318,10 @@ def level_warnings(model: Model) -> list[str]:
         found.append(f"Constant, with one level only in the rows used: {listing(single)}.")
     for each in (each for each in model.formula.variables if isinstance(each, Transformed)):
         found += [f"{each.label} {text}." for text in each.transform.warnings(model.levels.get(each.key, ()))]
+    for node in (each.node for each in model.formula.offsets if model.family.link.multiplicative):
+        if isinstance(node, Lookup) and _PLAIN_EXPOSURE.match(node.name):
+            found.append(
+                f"The offset {node.name!r} is added to the log of the mean. If it is an exposure, and "
+                "not the log of one, put log() around it."
+            )
     return found

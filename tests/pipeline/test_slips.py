@@ -3,6 +3,7 @@
 import logging
 import shutil
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -82,3 +83,16 @@ def test_a_contrast_is_shown_whole_with_its_size():
 def test_conditions_joined_as_in_pandas_without_parentheses():
     with pytest.raises(streamsub.UsageError, match="parentheses around &"):
         streamsub.fit(make_frame(100), FORMULA, "binomial", where="g == 'a' & g == 'b'")
+
+
+def test_an_exposure_without_its_log_gets_a_warning():
+    frame = make_frame(500, "poisson").rename(columns={"e": "Exposure"})
+    frame["log_exposure"] = np.log(frame["Exposure"])
+    with pytest.warns(streamsub.StreamsubWarning, match="'Exposure' is added to the log of the mean"):
+        streamsub.fit(frame, "y ~ a + offset(Exposure)", "poisson")
+    for offset, family in (
+        ("log(Exposure)", "poisson"),
+        ("log_exposure", "poisson"),
+        ("Exposure", "gaussian"),
+    ):
+        assert not streamsub.fit(frame, f"y ~ a + offset({offset})", family).warnings

@@ -98,6 +98,7 @@ def refine(
             inputs, control, space, estimate, partial and unmet is not None and not unmet.stale.all()
         )
         purpose, stale = unmet or ("carry on from a better estimate", _far_from(control, target))
+        del estimate  # whose arrays would be held beside the readers'
         if partial and stale.any() and not stale.all():
             control = yield from read(target, stale, purpose)
             continue

@@ -4,6 +4,7 @@ from collections.abc import Generator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from streamsub.errors import FitError
+from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.passes import Collector, Runner, Visit
 
 _Key = TypeVar("_Key")
@@ -35,6 +36,7 @@ def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[
             chunks = sorted(wanted, key=lambda index: (asked[0].chunks.get(index, -1), index))
             share = sum(runner.source.chunks[index].rows for index in chunks) / runner.rows
             runner.progress.note(f"Reading again to {asked[0].purpose}: {share:.0%} of the rows.", once=False)
+            FOOTPRINT.change_step()
             with runner.progress.stage("check"):
                 collectors = [collector for each in asked for collector in each.collectors]
                 runner.run("check", collectors, list(map(Visit, chunks)))

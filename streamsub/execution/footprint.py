@@ -59,8 +59,8 @@ class Footprint:
         else:
             self._next_look = now + _SECONDS_TO_DOUBLE
 
-    def end_scan(self) -> None:
-        """What the readers held is of no use to the fit, whose memory would come on top of it."""
+    def change_step(self) -> None:
+        """What the readers freed is of no use to the fit, nor the reverse. Each would come on top of it."""
         self._settled()
 
     @contextlib.contextmanager

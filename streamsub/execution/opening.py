@@ -33,8 +33,10 @@ def _shared(
     if executor.threads == 1:
         return map(function, items)
     threads.threads = executor.threads
+    # The readers' own threads can use again the memory that their allocators have kept.
+    pool = executor if executor.local else threads
     # A thread does not inherit the job's rule for floating-point errors.
-    return threads.map(np.errstate(all="ignore")(function), items)
+    return pool.map(np.errstate(all="ignore")(function), items)
 
 
 @contextlib.contextmanager

@@ -168,7 +168,7 @@ class WaveSampler(Sampler):
                 with runner.progress.reading("scan", runner.rows):
                     waves = list(self._waves(given, ledger, draws))
                 ledger.check_rows()
-            FOOTPRINT.end_scan()
+            FOOTPRINT.change_step()
             sample = draws.sample(runner)
         eta = np.split(np.ascontiguousarray(draws.chosen.scores[:, len(plan.shares) :].T), len(given.pilots))
         masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from streamsub.design.compact import Compact, Square, row_products
+from streamsub.errors import FitError
 
 # Squared pivots of a matrix scaled to a unit diagonal. Rounding leaves about 1e-15 of an exact dependence.
 SINGULAR = 1e-14
@@ -42,7 +43,10 @@ class _Bordered:
         self.corner, self.side = edge[self.border], edge[self.inner]
         self.diagonal = (diagonal / self.scale / self.scale)[self.inner]
         if not math.isfinite(edge.sum() + self.diagonal.sum()):
-            raise FloatingPointError("The matrix is not finite")
+            raise FitError(
+                "The sums of the fit overflow. Look for extreme values in the columns, the response and the "
+                "weights, and rescale or filter them."
+            )
 
     def eliminated(self, pivots: ndarray) -> tuple[ndarray, ndarray]:
         """The multipliers of the inner rows, and the Schur complement."""

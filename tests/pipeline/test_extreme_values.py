@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import streamsub
+from streamsub import FitError
+from streamsub.objective.linear_algebra import Cholesky
 from tests.support import ROOT, make_frame, write_parts
 
 JOBS = 250
@@ -34,3 +36,8 @@ def test_a_fill_value_in_a_covariate_gives_the_least_squares_fit(tmp_path, fill)
     x = np.column_stack([np.ones(len(frame)), frame["a"] / fill, frame["b"]])
     assert fit.estimator == "anchored"
     np.testing.assert_allclose(fit.params * [1, fill, 1], np.linalg.lstsq(x, frame["y"])[0], rtol=1e-8)
+
+
+def test_sums_that_overflow_are_a_refusal():
+    with pytest.raises(FitError, match="overflow"):
+        Cholesky(np.array([[np.inf, 1.0], [1.0, 1.0]]))

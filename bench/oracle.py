@@ -74,9 +74,9 @@ def glum_fit(
     x = tabmat.DenseMatrix(frame[list(numeric)].to_numpy(float))
     x = tabmat.SplitMatrix([x, *coded]) if coded else x
     y, offsets = frame[response].to_numpy(float), None if offset is None else frame[offset].to_numpy(float)
-    model = GeneralizedLinearRegressor(
-        family=family, link="auto", alpha=0, solver="irls-ls", gradient_tol=1e-9, max_iter=20
-    )
+    # Rounding can keep the gradient of many rows above its tolerance, and the line search then crawls.
+    stop = {"gradient_tol": 1e-9, "step_size_tol": 1e-9, "max_iter": 20}
+    model = GeneralizedLinearRegressor(family=family, link="auto", alpha=0, solver="irls-ls", **stop)
     with warnings.catch_warnings(action="ignore"):
         coefficients = np.append(model.fit(x, y, offset=offsets).intercept_, model.coef_)
         if not errors:

@@ -338,12 +338,13 @@ def _weights_tile(weights: ndarray, start: int, out: ndarray) -> None:
 @helper
 def narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
     """Copy a tile's row to float32, and say whether all of it is within the limit."""
-    beyond = 0
+    # Values that are as good as zero would be slow as denormals.
+    least, most, beyond = np.float32(1e-12 * limit), np.float32(limit), False
     for i in range(TILE):
-        # Values that are as good as zero would be slow as denormals.
-        out[i] = values[i] if abs(values[i]) > 1e-12 * limit else 0.0
-        beyond += abs(values[i]) > limit
-    return beyond == 0
+        value = np.float32(values[i])
+        out[i] = value if abs(value) > least else np.float32(0.0)
+        beyond |= bool(abs(value) > most)
+    return not beyond
 
 
 @helper

@@ -26,6 +26,7 @@ from streamsub.kernels.vectors import (
     WIDE,
     add_to_rows,
     doubles_at,
+    gather,
     ints_at,
     load,
     load_wide,
@@ -61,13 +62,23 @@ _JOINTS, _MEMBERS, _ENTRIES = 0, 2, 4
 
 
 @helper
-def _load(column: ndarray, start: int, count: int, centre: float, out: ndarray) -> None:
+def _find_places(column: ndarray, start: int, count: int, places: ndarray) -> None:
+    """A tile's codes as places in their table. That of a null row may be out of range."""
+    codes, last = ints_at(column[ADDRESS] + 4 * start, count), np.uint32(column[ENTRIES] - 1)
+    for i in range(count):
+        places[i] = min(np.uint32(codes[i]), last)
+    for i in range(count, len(places)):
+        places[np.uint64(i)] = 0
+
+
+@helper
+def _load(column: ndarray, start: int, count: int, centre: float, places: ndarray, out: ndarray) -> None:
     address = column[ADDRESS] + start * column[SIZE]
     if column[FORM] == CODES:
-        codes, table = ints_at(address, count), doubles_at(column[TABLE], column[ENTRIES])
-        last = np.uint32(len(table) - 1)
-        for i in range(count):
-            out[i] = table[min(np.uint32(codes[i]), last)] - centre
+        _find_places(column, start, count, places)
+        table = doubles_at(column[TABLE], column[ENTRIES])
+        for i in range(0, len(out), LANES):
+            store(out, i, -centre + gather(table, places, i))
     elif column[FORM] == FLOATS and column[SIZE] == 8:
         doubles = doubles_at(address, count)
         for i in range(count):
@@ -144,6 +155,7 @@ def _load_tile(
     mask: ndarray,
     gaps: bool,
     x: ndarray,
+    places: ndarray,
     spare: ndarray,
 ) -> None:
     for c in range(len(columns)):
@@ -153,6 +165,7 @@ def _load_tile(
             start,
             count,
             centre if operation == SET else 0.0,
+            places,
             target if operation == SET else spare,
         )
         for i in range(count if operation == MULTIPLY else 0):
@@ -181,24 +194,23 @@ def _find_cells(
     factors: ndarray, joints: ndarray, start: int, count: int, mask: ndarray, cells: ndarray
 ) -> int:
     """Returns how many used rows have a level that is unknown. A factor's table has its part of the cell."""
-    unknown = 0
+    unknown, places = 0, cells[len(joints)]
     for g in range(len(joints)):
-        own, size, constant, begun = cells[g, :count], joints[g, _CELLS], 0, False
+        own, size, constant, begun = cells[g], joints[g, _CELLS], 0, False
         for f in range(len(factors)):
             if factors[f, TARGET] != g:
                 continue
-            codes = ints_at(factors[f, ADDRESS] + 4 * start, count)
             table = longs_at(factors[f, TABLE], factors[f, ENTRIES])
-            last = np.uint32(len(table) - 1)
-            constant += 0 if last else table[0]
-            for i in range(count if last and not begun else 0):
-                own[i] = table[min(np.uint32(codes[i]), last)]
-            for i in range(count if last and begun else 0):
-                own[i] += table[min(np.uint32(codes[i]), last)]
-            for at in range(0, 4 * TILE if last else 0, CACHE_LINE):
+            if len(table) == 1:
+                constant += table[0]
+                continue
+            _find_places(factors[f], start, count, places)
+            for i in range(0, len(own), LANES):
+                found = gather(table, places, i)
+                store(own, i, found + load(own, i) if begun else found)
+            for at in range(0, 4 * TILE, CACHE_LINE):
                 prefetch(factors[f, ADDRESS] + 4 * (start + TILE) + at)
-            begun = begun or len(table) > 1
-        own = cells[g]
+            begun = True
         for i in range(len(mask)):
             cell = constant + (own[i] if begun else 0)
             known = np.uint64(cell) < np.uint64(size)
@@ -227,8 +239,8 @@ def _add_predictor(
         store(out, i + WIDE // 8, high)
     for k in range(len(lookups)):
         own, entry, values = cells[lookups[k, _JOINT]], x[lookups[k, _ENTRY]], table[lookups[k, _START] :]
-        for i in range(len(out)):
-            out[i] += values[np.uint64(own[i])] * entry[i]
+        for i in range(0, len(out), LANES):
+            store(out, i, load(out, i) + gather(values, own, i) * load(entry, i))
 
 
 @helper
@@ -237,21 +249,18 @@ def _distances(
 ) -> None:
     """The same with the squares, for two vectors. The second has no part by cell."""
     distance, far, first, second = scratch[_DISTANCE], scratch[_FAR], by_column[0], by_column[1]
-    for i in range(0, len(far), 2 * WIDE // 8):
-        near_low = near_high = far_low = far_high = zeros_like(load_wide(far, i))
+    for i in range(0, len(far), WIDE // 8):
+        by_first = by_second = zeros_like(load_wide(far, i))
         for a in range(len(first)):
-            low, high = load_wide(x, a * TILE + i), load_wide(x, a * TILE + i + WIDE // 8)
-            low, high = low * low, high * high
-            near_low, near_high = near_low + first[a] * low, near_high + first[a] * high
-            far_low, far_high = far_low + second[a] * low, far_high + second[a] * high
-        store(distance, i, near_low)
-        store(distance, i + WIDE // 8, near_high)
-        store(far, i, far_low)
-        store(far, i + WIDE // 8, far_high)
+            square = load_wide(x, a * TILE + i) * load_wide(x, a * TILE + i)
+            by_first, by_second = by_first + first[a] * square, by_second + second[a] * square
+        store(distance, i, by_first)
+        store(far, i, by_second)
     for k in range(len(lookups)):
         own, entry, values = cells[lookups[k, _JOINT]], x[lookups[k, _ENTRY]], table[lookups[k, _START] :]
-        for i in range(len(distance)):
-            distance[i] += values[np.uint64(own[i])] * (entry[i] * entry[i])
+        for i in range(0, len(distance), LANES):
+            square = load(entry, i) * load(entry, i)
+            store(distance, i, load(distance, i) + gather(values, own, i) * square)
 
 
 @helper
@@ -637,7 +646,7 @@ def sweep(
             for r in range(len(scores)):
                 _copy(mask, scores[r, start:])
             continue
-        _load_tile(columns, centres, start, count, mask, present < TILE, x, spare)
+        _load_tile(columns, centres, start, count, mask, present < TILE, x, cells[len(joints)], spare)
         _product(mask, x[WEIGHT], terms[term_rows[CASE_WEIGHT]])
         if len(null):
             _add_null(loss, rules[SHAPE], x, terms[term_rows[CASE_WEIGHT]], eta, terms, null)

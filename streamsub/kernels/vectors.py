@@ -46,6 +46,11 @@ def load_short(array: ndarray, position: int) -> Any:
     return array.reshape(-1)[position : position + SHORT // array.itemsize].copy()
 
 
+def gather(table: ndarray, places: ndarray, position: int) -> Any:
+    """A vector of the table's entries, at the places from this position on."""
+    return table[places.reshape(-1)[position : position + lanes_of(table)]]
+
+
 def store(array: ndarray, position: int, vector: Any) -> None:
     array.reshape(-1)[position : position + len(vector)] = vector
 
@@ -139,6 +144,25 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(address, align=1, typ=context.get_value_type(vector))
 
 
+@define(
+    gather,
+    (types.Array, types.Array, types.Integer),
+    lambda table, places, position: _Vector(table.dtype, NARROW * 8 // table.dtype.bitwidth),
+)
+def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """By single loads: the gather instructions of many processors are slower."""
+    (table, places, position), kinds, vector = values, signature.args, signature.return_type
+    found, number = ir.Constant(context.get_value_type(vector), None), context.get_value_type(kinds[1].dtype)
+    for lane in range(vector.lanes):
+        at = builder.add(position, position.type(lane))
+        place = builder.load(_address(context, builder, kinds[1], places, at, kinds[1].dtype, 1), typ=number)
+        place = context.cast(builder, place, kinds[1].dtype, types.intp)
+        address = _address(context, builder, kinds[0], table, place, vector.dtype, 1)
+        entry = builder.load(address, typ=found.type.element)
+        found = builder.insert_element(found, entry, ir.IntType(32)(lane))
+    return found
+
+
 @define(store, (types.Array, types.Integer, _Vector), lambda array, position, vector: types.none)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector = signature.args[2]
@@ -204,7 +228,7 @@ for _unpack, _in_a_word in ((unpack_eight, 4), (unpack_long_eight, 2)):
     lambda planes, column, sums, starts, offset: types.none,
 )
 def _add_to_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """The square is transposed in registers: zipping the first half with the second, log2(lanes) times."""
+    """The square is transposed in registers, by swapping the corners of ever larger blocks."""
     planes, column, sums, starts, offset = values
     kinds, lanes, word = signature.args, NARROW // 8, ir.IntType(64)
     vector = _Vector(types.float64, lanes)
@@ -215,10 +239,14 @@ def _add_to_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any
         builder.load(_address(context, builder, kinds[0], planes, place, vector, lanes), align=1, typ=kind)
         for place in places
     ]
-    zips = [_lanes(half + n // 2 + n % 2 * lanes for n in range(lanes)) for half in (0, lanes // 2)]
-    for _ in range(lanes.bit_length() - 1):
+    for bit in (1 << step for step in range(lanes.bit_length() - 1)):
         rows = [
-            builder.shuffle_vector(rows[n // 2], rows[n // 2 + lanes // 2], zips[n % 2]) for n in range(lanes)
+            builder.shuffle_vector(
+                rows[n & ~bit],
+                rows[n | bit],
+                _lanes((m & ~bit | n & bit) + lanes * bool(m & bit) for m in range(lanes)),
+            )
+            for n in range(lanes)
         ]
     for lane, row in enumerate(rows):
         own = _address(context, builder, kinds[3], starts, builder.add(column, word(lane)), types.int64, 1)
@@ -288,12 +316,14 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
         left, right = values
         if not isinstance(signature.args[0], _Vector):
             left = _copies(builder, left, right.type.count)
-        return getattr(builder, instruction)(left, right, flags=("contract",))
+        if isinstance(signature.return_type.dtype, types.Integer):
+            return getattr(builder, instruction)(left, right)
+        return getattr(builder, f"f{instruction}")(left, right, flags=("contract",))
 
     return lower
 
 
-for _operation, _instruction in ((operator.add, "fadd"), (operator.iadd, "fadd"), (operator.mul, "fmul")):
+for _operation, _instruction in ((operator.add, "add"), (operator.iadd, "add"), (operator.mul, "mul")):
     define(_operation, (_Vector, _Vector), _of_second)(_arithmetic(_instruction))
     lower_builtin(_operation, types.Float, _Vector)(_arithmetic(_instruction))
 

@@ -165,6 +165,16 @@ class MatchText(Match):
     def _ends(self, known: Bounds) -> tuple[Any, Any] | None:
         return (known.low, known.high) if isinstance(known.low, str) else None
 
+    def absent(self, batch: Decoded) -> list[tuple[str, str]]:
+        """The literals that neither a row nor the dictionary has, with the column's name. Those of `<` and
+        `>` need be no values of it."""
+        if self.comparison not in (operator.eq, operator.ne):
+            return []
+        array = batch.column(name := self.subject.name)
+        texts = array.dictionary if pa.types.is_dictionary(array.type) else array
+        found = set(pc.index_in(texts, pa.array(self.literals, texts.type)).unique().to_pylist())
+        return [(name, text) for number, text in enumerate(self.literals) if number not in found]
+
 
 class MatchTime(Match):
     """The literals are nanoseconds since 1970."""

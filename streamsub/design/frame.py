@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from streamsub.design.taken import Taken, take
 from streamsub.design.values import Coded
 from streamsub.design.variables import Variable
 from streamsub.kernels.packing import TALLIES, tally_codes
+from streamsub.lazy import cached_property
 from streamsub.sources.base import Chunk, members
 
 _ALL_ROWS = np.zeros(0, bool)
@@ -77,7 +79,6 @@ class Values(dict[str, Any]):
     def __init__(self, batch: pa.RecordBatch, stored: dict[str, Stored], used: ndarray | None = None) -> None:
         self.batch, self.stored, self.used = batch, stored, used
         self.count = len(batch) if used is None else int(np.count_nonzero(used))
-        self._kept: ndarray | None = None
         self._counts: dict[str, ndarray] = {}
 
     @classmethod
@@ -85,12 +86,10 @@ class Values(dict[str, Any]):
         """Without a batch behind them."""
         return cls(pa.record_batch({"": pa.nulls(rows)}), stored)
 
-    @property
+    @cached_property
     def kept(self) -> ndarray | None:
-        """Positions in the batch. `cached_property` would make all threads take turns, before Python 3.12."""
-        if self._kept is None and self.used is not None:
-            self._kept = np.flatnonzero(self.used)
-        return self._kept
+        """Positions in the batch."""
+        return None if self.used is None else np.flatnonzero(self.used)
 
     def __missing__(self, key: str) -> ndarray | Coded:
         self[key] = self.at(key, self.kept)
@@ -154,6 +153,7 @@ class ModelFrame:
     dropped: int = 0  # for missing values
     missing: Counter[str] = field(default_factory=Counter)
     outside: Counter[str] = field(default_factory=Counter)  # of a transform's domain, by what became of them
+    absent: Sequence[tuple[str, str]] = ()  # columns, with text that the filter looks for and the batch lacks
     # What one reader of the frame has worked out for a model, for the next: its rows, its counts by cell,
     # and its null model's totals.
     encoded: Any = None

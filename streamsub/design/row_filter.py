@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
+from streamsub.design.conditions import MatchText
 from streamsub.design.entries import ByEntry, KnownEntries
 from streamsub.design.frame import BatchOrigin, Gathered, InPlace, ModelFrame, Stored, Values
 from streamsub.design.nodes import Apply, Fault, Lookup, Node, Type
@@ -106,6 +107,7 @@ class RowFilter:
         wanted = None
         if self.where is not None:
             wanted = np.broadcast_to(self.where.evaluate(decoded, []) == 1, len(batch))
+            frame.absent = [each for match in self._text_matches for each in match.absent(decoded)]
         if self.weights is not None and not values.superset(self.weights.key).all():
             weighs = values.at(self.weights.key) != 0
             if nulls := [arrays[name] for name in self.weights.node.required if arrays[name].null_count]:
@@ -135,6 +137,10 @@ class RowFilter:
     @cached_property
     def _names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @cached_property
+    def _text_matches(self) -> list[MatchText]:
+        return [each for each in (self.where.walk() if self.where else ()) if isinstance(each, MatchText)]
 
     @cached_property
     def _sources(self) -> dict[str, tuple[str, ...]]:

@@ -61,7 +61,8 @@ class Reading:
         return self.tally
 
     def warnings(self, counts: Counter[str]) -> list[str]:
-        found = [*self.source.warnings, *self.runner.row_filter.caveats, *(self.tally or Tally()).warnings]
+        found = [*self.source.warnings, *self.runner.row_filter.caveats]
+        found += (self.tally or Tally()).warnings(self.source)
         if counts["unseen"]:
             found.append(f"Left out {counts['unseen']:,} row(s) with a level that the fit never saw.")
         if counts["no effect"]:

@@ -17,6 +17,7 @@ from streamsub.execution.resources import one_blas_thread
 from streamsub.execution.sourcing import opened
 from streamsub.options import Options
 from streamsub.sources import Column, MayMatch, Source
+from streamsub.sources.base import Bounds
 from streamsub.sources.opening import Cache, Wanted
 
 
@@ -44,10 +45,17 @@ def open_data(
     data: Any, options: Options, client: Any, wanted: Wanted, cache: Callable[[], Cache] | None = None
 ) -> Iterator[OpenData]:
     """The filter is added to what is wanted."""
+    uniform: set[tuple[str, str]] = set()
+
+    def may_match(condition: Node, bounds: Mapping[str, Bounds]) -> bool:
+        uniform.update(
+            (name, x.low) for name, x in bounds.items() if isinstance(x.low, str) and x.low == x.high
+        )
+        return True in condition.outcomes(bounds)
 
     def prune(columns: Mapping[str, Column]) -> tuple[Sequence[str], MayMatch]:
         condition = parse_condition(str(options.where), columns)
-        return condition.columns, lambda bounds: True in condition.outcomes(bounds)
+        return condition.columns, partial(may_match, condition)
 
     def rehearse(source: Source) -> None:
         prune(source.columns)
@@ -67,4 +75,4 @@ def open_data(
             context |= {"wanted": both, "prune": prune}
         source = stack.enter_context(opened(data, options, executor, **context))
         where = None if options.where is None else parse_condition(options.where, source.columns)
-        yield OpenData(source, where, executor)
+        yield OpenData(replace(source, uniform_texts=frozenset(uniform)), where, executor)

@@ -14,7 +14,7 @@ import numpy as np
 from streamsub.design.entries import KnownEntries
 from streamsub.design.frame import BatchOrigin, ModelFrame
 from streamsub.design.row_filter import RowFilter
-from streamsub.errors import DataError, OutputError
+from streamsub.errors import DataError, OutputError, listing
 from streamsub.execution.executor import Executor, checkpoint
 from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.progress import Progress
@@ -86,12 +86,18 @@ class Tally:
     dropped: int = 0
     missing: dict[str, int] = field(default_factory=dict)
     outside: dict[str, int] = field(default_factory=dict)  # as `ModelFrame.outside`
+    absent: Sequence[Sequence[str]] = ()  # as `ModelFrame.absent`, from every batch
 
     @classmethod
     def of(cls, frame: ModelFrame) -> "Tally":
-        return cls(len(frame.batch), len(frame), frame.dropped, dict(frame.missing), dict(frame.outside))
+        counts = len(frame.batch), len(frame), frame.dropped
+        return cls(*counts, dict(frame.missing), dict(frame.outside), frame.absent)
 
     def add(self, other: "Tally") -> None:
+        if not self.read:
+            self.absent = other.absent
+        elif self.absent and other.read:
+            self.absent = sorted(set(map(tuple, self.absent)) & set(map(tuple, other.absent)))
         self.read += other.read
         self.used += other.used
         self.dropped += other.dropped
@@ -100,9 +106,11 @@ class Tally:
         if other.outside:
             self.outside = dict(Counter(self.outside) + Counter(other.outside))
 
-    @property
-    def warnings(self) -> list[str]:
+    def warnings(self, source: Source) -> list[str]:
         found = [f"{count:,} row(s) {outcome}." for outcome, count in self.outside.items()]
+        if absent := sorted(set(map(tuple, self.absent)) - source.uniform_texts):
+            named = listing([f"{text!r} in {name!r}" for name, text in absent])
+            found.append(f"The filter names text that no row that was read has: {named}. Check the spelling.")
         if self.dropped > self.used and self.missing:
             name = max(self.missing, key=self.missing.__getitem__)
             found.append(

@@ -132,7 +132,7 @@ def sample(request: Request) -> tuple[pa.Table, Sequence[str]]:
         )
         if request.out is not None:
             write_sample(table, request.out)
-        return table, [*plan.warnings, *sampled.tally.warnings]
+        return table, [*plan.warnings, *sampled.tally.warnings(plan.runner.source)]
 
 
 def _fit_each(plan: Plan, sampled: Sampled) -> list[Outcome | FitError]:

@@ -67,7 +67,7 @@ def shared_fields(
         rows_excluded=source.rows - tally.used - tally.dropped,
         missing_by_column=tally.missing,
         reads=plan.runner.decoded / source.rows,
-        warnings=(*plan.warnings, *tally.warnings),
+        warnings=(*plan.warnings, *tally.warnings(source)),
         notes=tuple(plan.runner.progress.notes),
         coefficients=(),
         options=specification.options.defining() | chosen,

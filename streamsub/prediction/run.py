@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -25,7 +26,7 @@ from streamsub.prediction.kept import kept_column
 from streamsub.prediction.predictor import OUTSIDE, Predictor
 from streamsub.prediction.request import PredictionRequest
 from streamsub.prediction.restore import Restored, restore, wanted_by
-from streamsub.prediction.tasks import Part, PredictionPlan, compute_part, write_part
+from streamsub.prediction.tasks import ABSENT, Part, PredictionPlan, compute_part, write_part
 from streamsub.sources import Chunk, Source, locations
 
 # Small chunks are joined, so that many tiny files do not make as many parts.
@@ -72,7 +73,8 @@ def predict(
             )
     if isinstance(result, pd.DataFrame) and isinstance(data, pd.DataFrame) and len(result) == len(data):
         result.index = data.index
-    return result, [*source.warnings, *plan.row_filter.caveats, *_warnings(record, restored, request, counts)]
+    caveats = [*source.warnings, *plan.row_filter.caveats, *_tally(counts).warnings(source)]
+    return result, [*caveats, *_warnings(record, restored, request, counts)]
 
 
 def _plan(predictor: Predictor, source: Source, where: Node | None, keep: Sequence[str]) -> PredictionPlan:
@@ -147,11 +149,19 @@ def _gather(tables: Iterator[pa.Table], plan: PredictionPlan) -> np.ndarray | pd
     return frame
 
 
+def _tally(counts: Counter[str]) -> Tally:
+    outside, absent = (
+        {key.removeprefix(kind): count for key, count in counts.items() if key.startswith(kind)}
+        for kind in (OUTSIDE, ABSENT)
+    )
+    return Tally(
+        outside=outside, absent=[json.loads(x) for x, rows in absent.items() if rows == counts["read"]]
+    )
+
+
 def _warnings(
     record: FitRecord, restored: Restored, request: PredictionRequest, counts: Counter[str]
 ) -> Iterator[str]:
-    outside = {key.removeprefix(OUTSIDE): count for key, count in counts.items() if key.startswith(OUTSIDE)}
-    yield from Tally(outside=outside).warnings
     if request.out is not None and not counts["rows"]:
         yield f"There were no rows to predict, so {locations.redact(request.out)} now holds none."
     if counts["unseen"]:

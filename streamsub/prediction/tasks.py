@@ -1,5 +1,6 @@
 """The work on a run of chunks. Everything here is picklable, so it can run on a cluster."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,8 @@ from streamsub.prediction.formats import FileFormat
 from streamsub.prediction.predictor import Predictor
 from streamsub.sources import Chunk, Column, locations
 from streamsub.sources.columns import conform, make_batch, schema_of
+
+ABSENT = "absent "  # counts of the rows in batches that lack a filter's text
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ def _batches(plan: PredictionPlan, part: Part, counts: Counter[str]) -> Iterator
                 if row_filter.where is not None:
                     wanted = np.broadcast_to(row_filter.where.evaluate(batch, []) == 1, len(batch))
                     result = result.filter(pa.array(wanted))
-            counts["rows"] += len(result)
+            counts.update({"rows": len(result), "read": len(read)})
+            counts.update({f"{ABSENT}{json.dumps(each)}": len(read) for each in set(frame.absent)})
             origin = replace(origin, start=origin.start + len(read))
             yield result
             checkpoint(len(read))

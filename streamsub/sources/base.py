@@ -159,6 +159,8 @@ class Source:
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # 2-D X: "X[0]", "X[1]", ...
     warnings: tuple[str, ...] = ()
     roots: tuple[str, ...] = ()  # the files and directories that were named, resolved
+    # Columns, each with text that metadata shows some file or row group to have throughout. It may be pruned.
+    uniform_texts: frozenset[tuple[str, str]] = frozenset()
     # What it can do.
     cheap_slices: bool = True  # a chunk's first rows cost much less than all of them
     # Given columns and some of its chunks from one file, the values that their dictionaries list, if they do.

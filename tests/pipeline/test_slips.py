@@ -2,6 +2,8 @@
 
 import logging
 import shutil
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -26,6 +28,28 @@ def test_a_backup_among_the_parts(tmp_path, ending):
         assert streamsub.fit(tmp_path, FORMULA, "binomial").nobs == 3000
     part.unlink()
     assert not streamsub.fit(tmp_path, FORMULA, "binomial").warnings
+
+
+@pytest.mark.parametrize("where", ["g != 'nroth'", "g in ['east', 'nroth']", "a > 0 or not g == 'nroth'"])
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_text_in_a_filter_that_no_row_has(tmp_path, where, partitioned):
+    frame = make_frame(40_000).sort_values("g")
+    frame.to_parquet(tmp_path / "data", partition_cols=["g"] if partitioned else None, row_group_size=5000)
+    data, fit = tmp_path / "data", streamsub.fit(frame, "y ~ a", "binomial")
+    sampled = {"family": "binomial", "size": 2000, "pilot_size": 1000}
+    for job in (
+        partial(streamsub.fit, data, "y ~ a", "binomial"),
+        partial(streamsub.fit, data, "y ~ a", **sampled, state=tmp_path / "state"),
+        partial(streamsub.sample, data, "y ~ a", **sampled),
+        partial(fit.evaluate, data),
+        partial(fit.predict, data),
+    ):
+        for _ in range(1 + ("state" in job.keywords)):
+            with pytest.warns(streamsub.StreamsubWarning, match="read has: 'nroth' in 'g'. Check"):
+                job(where=where)
+        # The rows that have it may all be pruned.
+        with warnings.catch_warnings(action="error"):
+            job(where=where.replace("nroth", "north") + " and g < 'zzz'")
 
 
 def test_predictions_for_no_rows(tmp_path):

@@ -158,6 +158,10 @@ def show(
         bool, option("--terms", text="Print a Wald test for each whole term.", group=MODEL)
     ] = False,
     model: Choice = None,
+    names: Annotated[
+        list[str] | None,
+        option("--names", text="Name the models that stand side by side.", metavar="NAMES", group=MODEL),
+    ] = None,
 ) -> None:
     """Print a saved model, or tests of it.
 
@@ -171,7 +175,7 @@ def show(
         from streamsub.cli.choosing import choose
 
         style, tested = Style.of(json, format, exponentiate), test is not None or terms
-        if len(models) > 1 and (tested or style.json or report or model):
+        if (len(models) > 1 or names) and (tested or style.json or report or model):
             raise UsageError(
                 "Several model files make one table. For --json, --report, --model or a test, name one."
             )
@@ -179,11 +183,11 @@ def show(
             raise UsageError("Give --test or --terms, and not both.")
         printing, results = check_outputs(*filter(None, [report])), list(map(streamsub.load, models))
         result: Any = choose(results[0], model) if tested or model else results[0]
-        if len(results) > 1:
+        if len(results) > 1 or names:
             fits = [
                 fit for each in results for fit in (each if isinstance(each, list) else [choose(each, None)])
             ]
-            text = style.table(streamsub.side_by_side(fits, style.exponentiate))
+            text = style.table(streamsub.side_by_side(_named(fits, names), style.exponentiate))
         elif test is not None:
             found = result.wald_test(test)
             fields = {name: getattr(found, name) for name in ("constraints", "statistic", "df", "pvalue")}
@@ -197,6 +201,14 @@ def show(
             write_report(result.to_html(style.exponentiate), report, models)
         if printing:
             emit(text)
+
+
+def _named(fits: list[Any], given: list[str] | None) -> Any:
+    if not given:
+        return fits
+    if not len(names := split_names(given) or []) == len(set(names)) == len(fits):
+        raise UsageError(f"--names needs {len(fits)} different name(s), one for each model.")
+    return dict(zip(names, fits, strict=True))
 
 
 def _opened(

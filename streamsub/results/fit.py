@@ -110,7 +110,8 @@ class Fit(Result):
         """A row for each coefficient: term, estimate, std_error, statistic, p_value, conf_low and conf_high.
 
         `exponentiate` applies to the estimate and its interval. `references` adds a row for each factor's
-        reference level, and a column that marks them. For softmax the first column is the class.
+        reference level, a column that marks them, and the columns factor and level, as a rating table has.
+        For softmax the first column is the class.
         """
         estimate, (low, high) = self._column("estimate"), self._intervals(level_quantile(alpha))
         columns = (estimate, self._column("std_error"), self._scores(), self._pvalues(), low, high)
@@ -119,17 +120,18 @@ class Fit(Result):
         classes = (self.classes or [])[1:] if self._record.traits.multinomial else [None]
         width = len(frame) // len(classes)
         if references:
-            added = {
-                start + place: (name, 0.0, True)
+            levels = {
+                start + place: each
                 for start in range(0, len(frame), width)
-                for place, name in self._references()
+                for place, each in self._levels().items()
+            }
+            added = {
+                place: ("{}[{}]".format(*each), 0.0, True) for place, each in levels.items() if place % 1
             }
             rows = pd.DataFrame(list(added.values()), list(added), ["term", "estimate", "reference"])
-            frame = (
-                pd.concat([frame.assign(reference=False), *[rows] * bool(added)])
-                .sort_index()
-                .reset_index(drop=True)
-            )
+            frame = pd.concat([frame.assign(reference=False), *[rows] * bool(added)]).sort_index()
+            frame[["factor", "level"]] = np.array([levels.get(x, (None, None)) for x in frame.index], object)
+            frame = frame.reset_index(drop=True)
         if self._record.traits.multinomial:
             frame.insert(0, "class", [name for name in classes for _ in range(len(frame) // len(classes))])
         if exponentiate:
@@ -531,18 +533,14 @@ class Fit(Result):
             raise UsageError(SELECTED)
         return Tester(self._record, self._outline)
 
-    def _references(self) -> list[tuple[float, str]]:
-        """Each factor's reference level, with where it lies among one class's coefficients."""
-        found = []
+    def _levels(self) -> dict[float, tuple[str, Any]]:
+        """Each factor's levels, by their places among one class's coefficients. A reference lies between
+        two."""
+        found = {}
         for term in self._outline.terms:
-            levels = list(self._outline.levels(term))
-            for number in (n for n, each in enumerate(levels) if each.position is None):
-                found.append(
-                    (
-                        term.positions[0] + number - 0.5 + (number == 0) / 4,
-                        f"{term.name}[{levels[number].level}]",
-                    )
-                )
+            for number, each in enumerate(self._outline.levels(term)):
+                between = term.positions[0] + number - 0.5 + (number == 0) / 4
+                found[between if each.position is None else each.position] = term.name, each.level
         return found
 
     def _tables(self, exponentiate: bool) -> list[Table]:

@@ -1,7 +1,7 @@
 """Results that cover several models: fitted side by side, or averaged."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -70,7 +70,7 @@ class Fits(Result, list[Fit]):
             for n, fit in enumerate(fits, 1)
         ]
         models = Table(["model", "prior", "deviance", "AIC"], rows, about_models=True)
-        tables, frame = _coefficients(self, exponentiate)
+        tables, frame = _coefficients(dict(enumerate(self, 1)), exponentiate)
         worst = max(fit._worst_relative_error() for fit in self)
         errors = [each for fit in fits for each in (fit.statistics.deviance_error, fit.statistics.aic_error)]
         remarks = [
@@ -99,13 +99,13 @@ class Fits(Result, list[Fit]):
         return Charts.of(self._record, effects, Weights.of(labels, shares))
 
 
-def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
+def side_by_side(fits: Iterable[Fit] | Mapping[str, Fit], exponentiate: bool = False) -> Summary:
     """Several models in one table, however they were fitted.
 
     Parameters
     ----------
     fits
-        Results of `fit`, `average` or `load`.
+        Results of `fit`, `average` or `load`. They are numbered, unless a dict gives them names.
     exponentiate
         Show ratios with their intervals, and each factor's reference level.
 
@@ -114,22 +114,23 @@ def side_by_side(fits: Iterable[Fit], exponentiate: bool = False) -> Summary:
     >>> fits = [streamsub.fit("claims/", "n_claims ~ age", each) for each in ("poisson", "quasipoisson")]
     >>> print(streamsub.side_by_side(fits).as_markdown())
     """
-    models = list(fits) if isinstance(fits, Iterable) else []
-    if not models or not all(isinstance(each, Fit) for each in models):
-        raise UsageError("side_by_side takes a list of fits.")
+    listed: Any = enumerate(fits if isinstance(fits, Iterable) else (), 1)
+    models: dict[Any, Fit] = dict(fits.items() if isinstance(fits, Mapping) else listed)
+    if not models or not all(isinstance(each, Fit) for each in models.values()):
+        raise UsageError("side_by_side takes a list of fits, or a dict of them by name.")
     rows = [
         [f"({n}) {fit.formula}", fit.family, f"{fit.nobs:,}", total(fit.deviance), total(fit.aic)]
-        for n, fit in enumerate(models, 1)
+        for n, fit in models.items()
     ]
     ranking = Table(["model", "family", "rows", "deviance", "AIC"], rows, about_models=True)
     remarks = [
         _IN_PARENTHESES[exponentiate],
-        *(f"({n}) {text}" for n, fit in enumerate(models, 1) for text in fit._caveats(exponentiate)),
+        *(f"({n}) {text}" for n, fit in models.items() for text in fit._caveats(exponentiate)),
         *_other_references(models),
-        *(f"Warning: ({n}) {text}" for n, fit in enumerate(models, 1) for text in fit.warnings),
+        *(f"Warning: ({n}) {text}" for n, fit in models.items() for text in fit.warnings),
     ]
     tables, frame = _coefficients(models, exponentiate)
-    facts = [(f"({n})", text) for n, fit in enumerate(models, 1) if (text := _settings(fit))]
+    facts = [(f"({n})", text) for n, fit in models.items() if (text := _settings(fit))]
     return Summary.of(Page("streamsub model comparison", facts, [ranking, *tables], remarks, frame.copy))
 
 
@@ -143,9 +144,9 @@ def _settings(fit: Fit) -> str:
     return "; ".join(f"{name.lower()} {value}" for name, value in filter(None, [*facts, _clustering(fit)]))
 
 
-def _other_references(fits: Sequence[Fit]) -> Iterator[str]:
-    found: dict[str, dict[int, Any]] = defaultdict(dict)
-    for n, outline in enumerate((each._outline for each in fits), 1):
+def _other_references(fits: Mapping[Any, Fit]) -> Iterator[str]:
+    found: dict[str, dict[Any, Any]] = defaultdict(dict)
+    for n, outline in ((n, each._outline) for n, each in fits.items()):
         for term in outline.terms:
             for each in (each for each in outline.levels(term) if each.position is None):
                 found[term.name][n] = each.level
@@ -155,10 +156,10 @@ def _other_references(fits: Sequence[Fit]) -> Iterator[str]:
             yield f"Warning: the rows of {name} are contrasts with different levels: {listed}."
 
 
-def _coefficients(fits: Sequence[Fit], exponentiate: bool) -> tuple[list[Table], pd.DataFrame]:
+def _coefficients(fits: Mapping[Any, Fit], exponentiate: bool) -> tuple[list[Table], pd.DataFrame]:
     """Each term's estimates over their errors or intervals, a few models to a table; and all as one frame."""
     frames, cells = {}, []
-    for n, fit in enumerate(fits, 1):
+    for n, fit in fits.items():
         frame = fit.tidy(exponentiate, references=exponentiate)
         names = frame.pop("class").astype(str) + ": " + frame["term"] if "class" in frame else frame["term"]
         frames[n] = frame = frame.set_axis(names).loc[lambda x: ~x.index.duplicated()]
@@ -167,7 +168,7 @@ def _coefficients(fits: Sequence[Fit], exponentiate: bool) -> tuple[list[Table],
     across = _MODELS_ACROSS - exponentiate
     tables = [
         Table(
-            ["", *(f"({n + 1})" for n in range(len(cells))[start : start + across])],
+            ["", *(f"({n})" for n in list(fits)[start : start + across])],
             [
                 [
                     term * (line == 0),

@@ -88,6 +88,18 @@ def test_the_flags_and_a_job_file(tmp_path):
     both = run("show", "m.json", "m.json", "--format", "latex", cwd=tmp_path).stdout
     assert both.strip() == streamsub.side_by_side([fit, fit]).as_latex()
     assert run("show", "m.json", "--format", "csv", "--json", cwd=tmp_path).returncode == 2
+    named = run("show", "m.json", "m.json", "--names", "old,new", "--format", "csv", cwd=tmp_path).stdout
+    assert named.strip() == streamsub.side_by_side({"old": fit, "new": fit}).as_csv()
+    assert "2 different name" in run("show", "m.json", "m.json", "--names", "a,a", cwd=tmp_path).stderr
+
+
+def test_models_side_by_side_take_names(fits):
+    summary = streamsub.side_by_side(dict(zip(("<b>", "full"), fits, strict=True)))
+    assert {"(<b>)", "(full)"} <= set(
+        Page(MarkdownIt().enable("table").render(summary.as_markdown())).texts["th"]
+    )
+    table = pd.read_csv(io.StringIO(summary.as_csv()), index_col="term")
+    assert table.loc["g[T.west]", "estimate_full"] == pytest.approx(fits[1].params["g[T.west]"])
 
 
 def test_side_by_side_says_where_references_differ():

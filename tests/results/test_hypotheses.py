@@ -37,6 +37,9 @@ def test_a_reference_is_shown_in_its_place():
     table = fit.tidy(exponentiate=True, references=True)
     assert np.flatnonzero(table["reference"]).tolist() == [2, 4]
     assert table.loc[[2, 4], "estimate"].tolist() == [1, 1]
+    assert table["factor"][1:5].tolist() == [*["C(g, Treatment('north'))"] * 3, "C(w)"]
+    assert table["level"][1:5].tolist() == ["east", "north", "west", 1.0]
+    assert table.loc[table["term"].isin(["Intercept", "a"]), ["factor", "level"]].isna().all(axis=None)
     assert "C(w)[1.0]" in next(
         x for x in str(fit.summary(exponentiate=True)).splitlines()[::-1] if "reference" in x
     )

@@ -38,7 +38,7 @@ def cache_for(function: Callable[..., Any]) -> Any:
 
 
 class _NoCache(caching.NullCache):
-    def holds(self, sig: Any, target_context: Any) -> bool:
+    def lacks(self, sig: Any, target_context: Any) -> bool:
         return False
 
     def load_overload(self, sig: Any, target_context: Any) -> None:
@@ -51,8 +51,8 @@ class _Cache(caching.FunctionCache):
         package, _, module = function.__module__.rpartition(".")
         self._cache_file = _Entries(Path(self.cache_path), f"{module}.{function.__name__}", _version(package))
 
-    def holds(self, sig: Any, target_context: Any) -> bool:
-        return bool(self._cache_file.holds(self._index_key(sig, target_context.codegen())))
+    def lacks(self, sig: Any, target_context: Any) -> bool:
+        return not self._cache_file.holds(self._index_key(sig, target_context.codegen()))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Numba's own would first register all of its types, a third of a second that only compiling

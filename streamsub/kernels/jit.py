@@ -19,6 +19,7 @@ _njit: Any = numba.njit
 # Kernels allocate nothing. Without reference counts they compile in half the time, and slices are free.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _PENDING: dict[Any, tuple[types.Type, ...]] = {}
+AWAITED: dict[Any, Callable[[], object]] = {}  # for a kernel that another process is compiling, how to wait
 
 
 def given(dtype: types.Type, dimensions: int = 1) -> types.Array:
@@ -34,7 +35,7 @@ def filled(dtype: types.Type, dimensions: int = 1) -> types.Array:
 def kernel(
     *arguments: types.Type, fastmath: set[str] = ORDERED, brief: bool = False
 ) -> Callable[[Callable[..., Any]], Any]:
-    """For exactly these argument types. Load what an earlier run compiled, or else compile at the first call,
+    """For exactly these argument types. The first call loads what an earlier run compiled, or else compiles,
     so that a job waits only for the kernels that it uses.
 
     A `brief` one keeps the interpreter's lock, since getting that back would take longer than the work.
@@ -48,14 +49,20 @@ def kernel(
             dispatcher._cache = cache_for(function)
             _PENDING[dispatcher] = arguments
             dispatcher._compile_for_args = lambda *_: compiled(dispatcher)
-            if dispatcher._cache.holds(arguments, dispatcher.targetctx):
-                compiled(dispatcher)
         return dispatcher
 
     return compile_
 
 
+def missing_from_cache(dispatcher: Any) -> bool:
+    """False also where there is no cache to put it in."""
+    arguments = _PENDING.get(dispatcher)
+    return arguments is not None and dispatcher._cache.lacks(arguments, dispatcher.targetctx)
+
+
 def compiled(dispatcher: Any) -> Any:
+    if (wait := AWAITED.get(dispatcher)) is not None:
+        wait()
     with global_compiler_lock:
         if dispatcher in _PENDING:
             dispatcher.compile(_PENDING[dispatcher])

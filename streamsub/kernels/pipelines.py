@@ -1,13 +1,18 @@
-"""Numba's compiler, without the work that kernels have no use for, which is a quarter of its time.
+"""Numba's compiler, without the work that kernels have no use for, which is a third of its time.
 
 Numba optimises each function by itself, then its module, and makes machine code of it; and it does the last
-two again in every caller that the function is linked into.
+two again in every caller that the function is linked into. It also looks for closures, array expressions and
+reference counts, of which kernels have none.
 """
 
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
+
+_IDLE_PASSES = (InlineClosureLikes, NopythonRewrites)
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -33,6 +38,12 @@ class _HelperLibrary(_KernelLibrary):
 
 class KernelCompiler(Compiler):
     _library: Any = _KernelLibrary
+
+    def define_pipelines(self) -> Any:
+        pipelines: Any = super().define_pipelines()  # type: ignore[no-untyped-call]
+        for pipeline in pipelines:
+            pipeline.passes = [each for each in pipeline.passes if each[0] not in _IDLE_PASSES]
+        return pipelines
 
     def compile_extra(self, func: Any) -> Any:
         self.state.library = self._library(self.state.targetctx.codegen(), func.__qualname__)

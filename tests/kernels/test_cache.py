@@ -16,7 +16,7 @@ import pytest
 from numba.core import config
 
 from streamsub.cli import logs
-from streamsub.kernels import cache, jit, notice
+from streamsub.kernels import ahead, cache, jit, notice
 from streamsub.kernels.products import LANES
 from tests.support import ROOT
 
@@ -63,13 +63,17 @@ def log(monkeypatch):
     notice.log.setLevel(level)
 
 
-def start():
-    """Import the kernels and use them, as a new process would."""
+def imported():
+    """As in a new process."""
     for name in ("tiny", "tiny.sizes", "tiny.sums"):
         sys.modules.pop(name, None)
     cache._version.cache_clear()
     notice.announce_compiling.cache_clear()
-    module = importlib.import_module("tiny.sums")
+    return importlib.import_module("tiny.sums")
+
+
+def start():
+    module = imported()
     for kernel in (module.item, module.four):
         jit.compiled(kernel)
     return module
@@ -103,6 +107,36 @@ def test_an_edit_to_any_file_compiles_again_and_removes_what_is_stale(package):
     assert start().item(VALUES, 2) == 7
     assert len(entries(package)) == 2
     assert [path.exists() for path in others] == [False, False, False, True, True]
+
+
+def test_a_second_process_fills_the_cache_and_is_not_started_again(package):
+    sums = imported()
+    with ahead.compiling_ahead([sums.item]):
+        assert sums.item(VALUES, 2) == 3
+    assert sums.item.stats.cache_hits
+    assert not sums.item.stats.cache_misses
+    with ahead.compiling_ahead([imported().item]):
+        assert not jit.AWAITED
+
+
+@pytest.mark.parametrize("program", ["python-that-fails", "python-that-is-absent", "some-server"])
+def test_without_the_second_process_a_kernel_is_compiled_as_usual(package, monkeypatch, program):
+    (package / "python-that-fails").write_text("#!/bin/sh\nexit 1\n")
+    (package / "python-that-fails").chmod(0o755)
+    (package / "some-server").symlink_to(sys.executable)
+    monkeypatch.setattr(sys, "executable", str(package / program))
+    sums = imported()
+    with ahead.compiling_ahead([sums.item]):
+        assert bool(jit.AWAITED) == (program == "python-that-fails")
+        assert sums.item(VALUES, 2) == 3
+    assert sums.item.stats.cache_misses
+
+
+def test_the_second_process_ends_with_the_job(package):
+    with ahead.compiling_ahead([item := imported().item]):
+        process = jit.AWAITED[item].__self__
+    assert process.returncode < 0
+    assert not jit.AWAITED
 
 
 def test_a_damaged_entry_is_never_opened_and_is_repaired(package):

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from streamsub.design.variables import Variable
 from streamsub.execution.executor import Threads
 from streamsub.execution.spill import KeyedRows, Partitions
 from streamsub.kernels.products import TILE
+from streamsub.lazy import cached_property
 
 _T = TypeVar("_T")
 BLOCK_BYTES = 48 * 2**20  # of a block's rows and all that is worked out for them
@@ -112,8 +112,6 @@ class PanelPart:
 
 
 class RowBlock:
-    """Its cached values are kept by hand, since `cached_property` has one lock for all threads."""
-
     def __init__(self, partition: PanelPart, position: int, rows: KeyedRows) -> None:
         self._panel, self._number, self._keyed = partition.panel, partition.number, rows
         self._partition = weakref.proxy(partition)  # which holds its blocks
@@ -126,7 +124,6 @@ class RowBlock:
         self._numbers = {each.key: column for each, column in zip(stored.numbers, rows.columns, strict=False)}
         self.y = self._numbers[model.formula.variables[0].key]
         self.kept = self._kept(position)  # None for all
-        self._rows: Rows | None = None
         self._eta: ndarray | None = None
 
     def __len__(self) -> int:
@@ -158,20 +155,18 @@ class RowBlock:
             else self._keyed.keys
         )
 
-    @property
+    @cached_property
     def rows(self) -> Rows:
         """One that is left out has the weight 0."""
-        if self._rows is None:
-            model = self._panel.model
-            coded = {x.key: Coded(codes, list(model.levels[x.key])) for x, codes in self.codes.items()}
-            frame = ModelFrame(
-                BatchOrigin(), Values.of({**self._numbers, **coded}, len(self)), {}, self._panel.weights
-            )
-            rows = model.encode(frame, keep=True)
-            if self._panel.recentres:
-                self._partition.recentre(rows.matrix, self.group)
-            self._rows = rows if self.kept is None else rows._replace(weight=rows.weighted(1.0 * self.kept))
-        return self._rows
+        model = self._panel.model
+        coded = {x.key: Coded(codes, list(model.levels[x.key])) for x, codes in self.codes.items()}
+        frame = ModelFrame(
+            BatchOrigin(), Values.of({**self._numbers, **coded}, len(self)), {}, self._panel.weights
+        )
+        rows = model.encode(frame, keep=True)
+        if self._panel.recentres:
+            self._partition.recentre(rows.matrix, self.group)
+        return rows if self.kept is None else rows._replace(weight=rows.weighted(1.0 * self.kept))
 
     def predictor(self, coefficients: ndarray) -> ndarray:
         """Without the groups' effects. A block serves one pass, and so one set of coefficients."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
@@ -30,6 +30,11 @@ _WIDE_FACTOR, _WIDE_SHARE = 300, 0.9
 _NONE = np.zeros((0, 0))
 NO_LIMITS = np.zeros(0)
 NO_OUTCOME = np.zeros(0, np.uint8)
+
+
+def for_each_model(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T]:
+    """Map over models. Several take a helper each, and one alone keeps the helpers for its products."""
+    return list((helpers.get() if len(items) > 1 else map)(function, items))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from streamsub.estimators.outcome import Outcome
 from streamsub.estimators.refinement import refine
 from streamsub.estimators.rereads import Fitting
 from streamsub.estimators.separation import refuse_complete_separation
+from streamsub.estimators.stopping import aic_within
 from streamsub.families.base import Family
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.options import Options
@@ -31,7 +32,7 @@ class Anchored(Estimator):
         return list(map(inputs.control_variate, inputs.expansions))
 
     def fit(self, inputs: FitInputs) -> Fitting[Outcome]:
-        space = inputs.estimable()
-        estimate = yield from refine(inputs, self.control_variates(inputs)[0], space, self.tolerance)
+        space, figure = inputs.estimable(), aic_within(inputs.allowed_aic_error)
+        estimate = yield from refine(inputs, self.control_variates(inputs)[0], space, self.tolerance, figure)
         refuse_complete_separation(space, estimate.diverging, estimate.aside)
         return Outcome.of(estimate, self.name)

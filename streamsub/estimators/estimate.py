@@ -1,7 +1,6 @@
 """A solution with its uncertainty: about the population, and about the full-data fit."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -9,6 +8,7 @@ from numpy import ndarray
 from streamsub.design.compact import Square, congruent
 from streamsub.estimators.inputs import FitInputs
 from streamsub.families.base import Totals
+from streamsub.lazy import cached_property
 from streamsub.objective.calibration import largest_factor
 from streamsub.objective.contributions import Anchor, Contributions, contributions
 from streamsub.objective.control_variate import ControlVariate

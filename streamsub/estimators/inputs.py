@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from streamsub.design.frame import ModelFrame
 from streamsub.design.model import Model
 from streamsub.errors import DataError
 from streamsub.estimators.separation import flag_separation
+from streamsub.lazy import cached_property
 from streamsub.objective.calibration import Calibration
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.control_variate import ControlVariate
@@ -48,6 +48,7 @@ class FitInputs:
     # The same model with further certainty units after the sample's rows, and without expansions.
     joined: Callable[[Sample], "FitInputs"] | None = None
     calibration: Calibration | None = None  # that the design's weights have had
+    allowed_aic_error: float = np.inf  # from sampling
     _asides: dict[bytes, SetAside] = field(default_factory=dict)
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+from streamsub.design.matrix import for_each_model
 from streamsub.errors import FitError
 from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.passes import Collector, Runner, Visit
@@ -20,17 +21,24 @@ class Reread(NamedTuple):
 Fitting = Generator[Reread, None, _Result]
 
 
+def _resume(fit: Fitting[_Result]) -> Reread | _Result | FitError:
+    try:
+        return next(fit)
+    except StopIteration as stop:
+        return stop.value
+    except FitError as error:
+        return error
+
+
 def run_together(runner: Runner, fits: Mapping[_Key, Fitting[_Result]]) -> dict[_Key, _Result | FitError]:
     results: dict[_Key, _Result | FitError] = {}
     while len(results) < len(fits):
-        asked = []
-        for key in (key for key in fits if key not in results):
-            try:
-                asked.append(next(fits[key]))
-            except StopIteration as stop:
-                results[key] = stop.value
-            except FitError as error:
-                results[key] = error
+        running, asked = [key for key in fits if key not in results], []
+        for key, step in zip(running, for_each_model(_resume, [fits[key] for key in running]), strict=True):
+            if isinstance(step, Reread):
+                asked.append(step)
+            else:
+                results[key] = step
         if asked:
             wanted = {index for each in asked for index in each.chunks}
             chunks = sorted(wanted, key=lambda index: (asked[0].chunks.get(index, -1), index))

@@ -40,6 +40,10 @@ _AIM = 0.5  # of the allowed variance, for what is not read again, so that one m
 Figure = Callable[[Estimate], ndarray]
 
 
+def aic_within(allowed: float) -> Figure | None:
+    return (lambda estimate: estimate.aic_remainders / allowed) if allowed < np.inf else None
+
+
 class Unmet(NamedTuple):
     purpose: str  # of the next read
     stale: ndarray  # for each group, whether to read it
@@ -49,12 +53,14 @@ def unmet_criterion(estimate: Estimate, tolerance: float, figure: Figure | None 
     control = estimate.control
     if control is None:
         return Unmet("carry on from a better estimate", np.ones(1, bool))
-    unmet = [
-        (purpose, loads[failing])
-        for purpose, loads in _criteria(estimate, control, tolerance, figure)
-        if (failing := ~(loads.sum(axis=1) <= 1)).any()
-    ]
-    return Unmet(unmet[0][0], _heaviest(np.vstack([loads for _, loads in unmet]))) if unmet else None
+    unmet, failed = None, []
+    for purpose, loads in _criteria(estimate, control, tolerance, figure):
+        if (failing := ~(loads.sum(axis=1) <= 1)).any():
+            failed.append(loads[failing])
+            unmet = Unmet(unmet.purpose if unmet else purpose, _heaviest(np.vstack(failed)))
+            if unmet.stale.all():  # the other criteria can ask for no more
+                break
+    return unmet
 
 
 def unmet_sampling_error(estimate: Estimate, control: ControlVariate, tolerance: float) -> Unmet | None:

@@ -6,7 +6,6 @@ happened to be drawn. See Särndal, Swensson and Wretman, "Model Assisted Survey
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from streamsub.design.layout import Block
 from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model
 from streamsub.families.base import outer, own_pairs
+from streamsub.lazy import cached_property
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY
 from streamsub.objective.moments import assemble

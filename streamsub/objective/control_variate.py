@@ -9,11 +9,11 @@ the sample has only the remainders to estimate:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.expansion import Expansion
 from streamsub.objective.linear_algebra import Cholesky

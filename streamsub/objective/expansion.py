@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.model import Model
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import Anchor, WantedSums, contributions
 from streamsub.objective.moments import Moments, MomentSums
 from streamsub.objective.weighted_design import WeightedDesign

@@ -1,7 +1,6 @@
 """Symmetric matrices whose columns may differ in scale by many orders."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -10,6 +9,7 @@ from scipy.linalg import lapack
 
 from streamsub.design.compact import Compact, Square, row_products
 from streamsub.errors import FitError
+from streamsub.lazy import cached_property
 
 # Squared pivots of a matrix scaled to a unit diagonal. Rounding leaves about 1e-15 of an exact dependence.
 SINGULAR = 1e-14

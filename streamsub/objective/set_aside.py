@@ -11,7 +11,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from streamsub.design.layout import Cell, reference_code
 from streamsub.design.model import Factors, Model
 from streamsub.errors import listing
 from streamsub.families.base import Limit
+from streamsub.lazy import cached_property
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.loss import Quadratic
 from streamsub.objective.weighted_design import WeightedDesign

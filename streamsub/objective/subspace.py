@@ -1,6 +1,5 @@
 """The coefficients that a fit may use: those of some of the user's columns."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import linalg, sparse
 from streamsub.design.compact import Compact, Square, congruent, for_each, selection, submatrix, times
 from streamsub.design.model import Model
 from streamsub.errors import listing
+from streamsub.lazy import cached_property
 
 # The map to the user's coefficients is nearly the identity. Below this size, dense products are still
 # quicker.

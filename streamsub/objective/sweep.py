@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from streamsub.families.base import own_pairs, pairs
 from streamsub.kernels import sweep as kernel
 from streamsub.kernels.losses import address_of
 from streamsub.kernels.products import GROUP, LANES, TILE
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import LARGEST_LOSS, Anchor, WantedSums, contributions
 from streamsub.objective.sweep_plan import SweepPlan
 

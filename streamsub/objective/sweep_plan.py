@@ -5,7 +5,6 @@ import math
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from streamsub.design.variables import Variable
 from streamsub.families.base import pairs
 from streamsub.kernels import sweep as kernel
 from streamsub.kernels.products import GROUP, LANES
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import HESSIAN, Information, WantedSums
 
 # Factors share a joint cell while there are no more cells than this, nor more sums than fill the second

@@ -1,7 +1,6 @@
 """A model's rows in memory with their sampling weights, and the scales that a fit takes from them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -12,6 +11,7 @@ from streamsub.design.model import Model, Rows
 from streamsub.errors import FitError
 from streamsub.families.base import Losses
 from streamsub.kernels.products import TILE
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.subspace import Subspace

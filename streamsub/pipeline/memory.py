@@ -6,6 +6,7 @@ from functools import partial
 from streamsub.design.model import Model
 from streamsub.execution.budget import Budget, reader_bytes
 from streamsub.execution.passes import LONG_BATCH_BYTES, Runner, batch_rows
+from streamsub.execution.resources import usable_memory
 from streamsub.kernels.jit import compile_all
 from streamsub.options import Options
 from streamsub.sampling.ledger import most_groups
@@ -18,6 +19,13 @@ _FITTING_MATRICES, _READING_MATRICES = 22, 8
 _GRAM_SUMS = 2  # that a group of chunks keeps, at most
 _SWEEP_BYTES = 2**20  # a model's tiles and sums by cell
 _PICK_BYTES, _DERIVATIVE_BYTES = 120, 100
+_ROOM_FOR_A_COMPILER = 2 * 10**9  # several times what a second process takes, beside a usual job
+
+
+def has_room_to_compile(runner: Runner, options: Options) -> bool:
+    """In a second process. A limit that the user has set covers no such thing."""
+    spare_core = runner.executor.local and runner.executor.threads > 1
+    return spare_core and options.memory_limit is None and (usable_memory() or 0) >= _ROOM_FOR_A_COMPILER
 
 
 def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], pilot: int, kept: int) -> bool:
@@ -39,11 +47,13 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
     each_thread += _SWEEP_BYTES * len(models)
     matrices = [model.row_bytes for model in models]
     each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES * len(models)
-    fitting = max(pilot, kept) * each_row + _FITTING_MATRICES * max(m.gram_bytes for m in models)
+    rows, squares_of_a_fit = max(pilot, kept), _FITTING_MATRICES * max(m.gram_bytes for m in models)
 
     def need(threads: int, prefetch: bool) -> int:
         pool = kept * (_PICK_BYTES + 2 * raw * prefetch)
         reading = threads * each_thread * runner.executor.local + pool + pilot * raw
+        further_fits = (min(threads, len(models)) - 1) * (rows * full + squares_of_a_fit)
+        fitting = rows * each_row + squares_of_a_fit + further_fits
         # The allocator keeps about half of what the step before has freed.
         return groups + max(reading + pilot * full // 2, fitting + reading // 2)
 

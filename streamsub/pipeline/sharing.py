@@ -27,11 +27,15 @@ from streamsub.sampling.pilot_fit import PilotFit
 from streamsub.sampling.sizes import Sizes
 
 _OF_THE_TOLERANCE = 0.5  # that sharing may use up, by the pilot's forecast. The rest is the anchor's.
+# From so many models on, a shared scan and one more read take less time than a scan each. That holds up to a
+# forecast of so many standard errors, within which one read is mostly enough.
+_MANY_MODELS, _WITHIN_A_READ = 4, 2.0
 
 
 class SharedSweep(NamedTuple):
     pilot: PilotFit  # of the model that is swept
     members: list[int]
+    close: bool = True  # the members are, so that the errors in their AICs may cancel
 
 
 def share_sweeps(
@@ -40,12 +44,14 @@ def share_sweeps(
     """One for all, or one for each. `fit` gives a model its basis and its first estimate.
 
     Where some models differ plainly, the others mostly differ by more than a pilot shows. Sharing among those
-    would then cost a further read to tell their AICs apart, and save little.
+    alone would then cost a further read to tell their AICs apart, and save little.
     """
     if len(models) > 1 and (union := _union(models)) is not None:
         pilot = fit(union)
-        if all(_forecast_error(pilot, each, sizes) <= _OF_THE_TOLERANCE * tolerance for each in models):
-            return [SharedSweep(pilot, list(range(len(models))))]
+        error = np.max([_forecast_error(pilot, each, sizes) for each in models])
+        close = bool(error <= _OF_THE_TOLERANCE * tolerance)
+        if close or (len(models) >= _MANY_MODELS and error <= _WITHIN_A_READ):
+            return [SharedSweep(pilot, list(range(len(models))), close)]
     return [SharedSweep(fit(each), [number]) for number, each in enumerate(models)]
 
 

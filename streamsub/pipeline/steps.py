@@ -16,6 +16,7 @@ from streamsub.estimators.base import Estimator
 from streamsub.estimators.full import Full
 from streamsub.estimators.inputs import FitInputs
 from streamsub.execution.passes import Tally, no_rows
+from streamsub.kernels.ahead import compiling_ahead
 from streamsub.objective.cells import CellCounts
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import moments_of
@@ -25,7 +26,7 @@ from streamsub.objective.spreads import Spreads, SpreadSums
 from streamsub.objective.variance import CERTAINTY, POOLED_PILOT
 from streamsub.objective.weighted_design import WeightedDesign
 from streamsub.penalties.base import Penalties
-from streamsub.pipeline.memory import fit_into_memory
+from streamsub.pipeline.memory import fit_into_memory, has_room_to_compile
 from streamsub.pipeline.plan import Plan
 from streamsub.pipeline.sharing import Member, SharedSweep, share_sweeps
 from streamsub.pipeline.surveying import (
@@ -42,6 +43,7 @@ from streamsub.sampling.rows import Gather, Sample
 from streamsub.sampling.sampler import ScanInputs, Scanned
 from streamsub.sampling.sizes import Sizes, derived_values, surely_fits
 from streamsub.sampling.survey import levels_in
+from streamsub.selection.gaps import allowed_aic_error
 
 
 class Placed(NamedTuple):
@@ -50,6 +52,7 @@ class Placed(NamedTuple):
     counts: CellCounts
     sweep: int
     member: Member | None = None  # where the sweep was of a larger model
+    allowed_aic_error: float = np.inf  # where it is plain that the AIC must be precise by itself
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,16 @@ class Sampled:
 
 def take_sample(plan: Plan) -> Sampled:
     """The steps run again if the levels turn out other than was thought, which is rare."""
-    runner = plan.runner
-    if plan.specification.sampler.chooses_sizes and surely_fits(runner.rows, runner.row_filter.columns):
+    runner, sampler = plan.runner, plan.specification.sampler
+    if sampler.chooses_sizes and surely_fits(runner.rows, runner.row_filter.columns):
         return _all_rows(plan)
-    while True:
-        try:
-            return _steps(plan)
-        except (UnseenLevelError, LevelsDifferError) as surprise:
-            correct_levels(runner, plan.journal, surprise)
+    ahead = sampler.scan_kernels if has_room_to_compile(runner, plan.specification.options) else ()
+    with compiling_ahead(ahead):
+        while True:
+            try:
+                return _steps(plan)
+            except (UnseenLevelError, LevelsDifferError) as surprise:
+                correct_levels(runner, plan.journal, surprise)
 
 
 def _steps(plan: Plan) -> Sampled:
@@ -175,15 +180,16 @@ def _place_models(
     plan: Plan, models: Sequence[Model], sweeps: Sequence[SharedSweep], ledger: Ledger, pilot: Sample
 ) -> list[Placed]:
     rows, found = cache(lambda: plan.runner.row_filter.frame(pilot.table)), {}
-    for sweep, (_, members) in enumerate(sweeps):
+    for sweep, (_, members, close) in enumerate(sweeps):
         swept = ledger.counts[sweep]
+        allowed = np.inf if close else allowed_aic_error(plan.specification.estimator.tolerance)
         for number in members:
             if len(members) == 1:
                 found[number] = Placed(swept, sweep)
                 continue
             (model,) = _on_levels(plan, [swept.of(models[number].suited_to(rows()))], rows)
             member = Member(swept.model, model, ledger.total(sweep).information)
-            found[number] = Placed(swept.of(model), sweep, member)
+            found[number] = Placed(swept.of(model), sweep, member, allowed)
     return [found[number] for number in range(len(models))]
 
 
@@ -299,4 +305,5 @@ def _on_sample(plan: Plan, sampled: Sampled, placed: Placed, frame: ModelFrame) 
         frame,
         null,
         joined=joined,
+        allowed_aic_error=placed.allowed_aic_error,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -10,6 +9,7 @@ from numpy import ndarray
 from streamsub.design.compact import Square
 from streamsub.design.matrix import NO_LIMITS
 from streamsub.design.model import Model, Rows
+from streamsub.lazy import cached_property
 from streamsub.objective.contributions import Anchor, Contributions, WantedSums, contributions
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.loss import Objective, Quadratic, Smooth

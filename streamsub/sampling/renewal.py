@@ -7,7 +7,7 @@ anchor can be wrong without making the fit wrong. It only leaves more to the sam
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from streamsub.design.model import Model
 from streamsub.execution.records import storable
 from streamsub.families.base import outer
 from streamsub.kernels.sweep import EXCLUDED, USED
+from streamsub.lazy import cached_property
 from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Objective, Point, Quadratic
 from streamsub.objective.moments import Moments, assemble

@@ -97,6 +97,7 @@ class Sampler(abc.ABC):
     random: ClassVar[bool] = True  # so its rows have probabilities, and weights that make sums unbiased
     moves_anchor: ClassVar[bool] = False  # so it serves the anchored estimator alone
     pilot_serves: ClassVar[float] = 1.0  # the share of the rows whose anchor rests on the pilot
+    scan_kernels: ClassVar[tuple[object, ...]] = ()  # worth compiling while the pilot's are
 
     def __post_init__(self) -> None:
         if self.size is not None and self.strata > self.size:

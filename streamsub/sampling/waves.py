@@ -13,11 +13,12 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
-from streamsub.design.matrix import NO_LIMITS
+from streamsub.design.matrix import NO_LIMITS, for_each_model
 from streamsub.design.model import Model
 from streamsub.execution.footprint import FOOTPRINT
 from streamsub.execution.records import storable
-from streamsub.kernels.sweep import SWAMPING
+from streamsub.kernels import sweep as kernel
+from streamsub.kernels.draws import above, block_arrivals, block_totals
 from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.null_model import counted_rows
@@ -142,7 +143,7 @@ class RemainderScorer:
         shifts = model.layout.coded and (sums.wanted.grams or not model.family.quadratic)
         start = self.shifts.head_start(model, frame, sweep) if shifts else None
         swept = sweep(first, start, None if counted_rows(model, frame) else self.null_at)
-        if swept.totals[SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
+        if swept.totals[kernel.SWAMPING] > max(_FEW_ROWS, _FEW_SHARE * len(frame)):
             scoring = scoring._replace(swamping=NO_SWAMPING)
         scoring = self._allowing_for(swept.column_counts * (known == 0), scoring, model, frame)
         shifted = self.shifts(model, swept, partial(sweep, scoring), start) if shifts else None
@@ -156,6 +157,7 @@ class RemainderScorer:
 class WaveSampler(Sampler):
     moves_anchor = True
     pilot_serves = 1 / 4  # the early waves, in which it outweighs what has been scanned
+    scan_kernels = (kernel.sweep, kernel.unfold, block_totals, block_arrivals, above)
 
     def scan(self, given: ScanInputs) -> Scanned:
         runner = given.runner
@@ -214,9 +216,8 @@ class WaveSampler(Sampler):
             with given.runner.progress.stage("pilot"):
                 # An earlier run's pilot is of chunks that have all been read.
                 unread = [] if ledger.history.waves else np.concatenate([chunks, *groups]).tolist()
-                scorers = [
-                    self._scorer(given, ledger, n, each, done, unread) for n, each in enumerate(renewals)
-                ]
+                scorer = partial(self._scorer, given, ledger, renewals, done, unread)
+                scorers = for_each_model(scorer, range(len(renewals)))
             yield read(
                 Wave(list(map(given.runner.label, chunks)), list(map(Coding.of, ledger.models)), scorers),
                 chunks,
@@ -227,11 +228,12 @@ class WaveSampler(Sampler):
         self,
         given: ScanInputs,
         ledger: Ledger,
-        number: int,
-        renewal: Renewal,
+        renewals: Sequence[Renewal],
         done: int,
         unread: Sequence[int],
+        number: int,
     ) -> RemainderScorer:
+        renewal = renewals[number]
         pilot, used = renewal.pilot, ledger.tally.used
         if (seen := ledger.seen(number)) is not None:
             pilot = replace(pilot, coefficients=renewal.moved(seen, used / done, unread))

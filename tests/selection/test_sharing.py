@@ -74,3 +74,20 @@ def test_a_level_without_events_is_set_aside_in_each_member(members):
 def test_models_that_differ_plainly_have_a_sweep_each(members):
     streamsub.fit_many(with_noise("poisson"), ["y ~ a + b + g", "y ~ b + g"], family="poisson", **SAMPLED)
     assert members == [[0], [1]]
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
+def test_many_that_differ_plainly_share_the_scan_and_one_further_read(members, family):
+    frame, base = with_noise(family), "y ~ a + b + g"
+    formulas = [base, "y ~ b + g", "y ~ a + g", "y ~ a + b", f"{base} + u"]
+    fits, serial = (
+        streamsub.fit_many(frame, formulas, family=family, threads=threads, **SAMPLED) for threads in (3, 1)
+    )
+    assert members == [[0, 1, 2, 3, 4]]
+    assert 1.5 < fits[0].reads < 2.5
+    references = [oracle(frame, each, family, "log" if family == "gamma" else None) for each in formulas]
+    for fit, same, reference in zip(fits, serial, references, strict=True):
+        assert gap(fit, reference) < 0.35
+        assert error_gap(fit, reference) < 0.02
+        assert fit.aic - fits[0].aic == pytest.approx(reference.aic - references[0].aic, abs=0.5)
+        np.testing.assert_array_equal(fit.params, same.params)

@@ -13,12 +13,12 @@ from streamsub.sampling.ledger import most_groups
 from streamsub.sampling.sizes import raw_bytes, row_bytes
 
 # Counted from the code and checked in bench/limits.py: the square matrices held at once while fitting, and
-# by a thread while it reads; a pick without its row, with the copies that pruning makes; and the derivatives
-# of a sampled row in each further model.
+# by a thread while it reads; a pick without its row, with the copies that pruning makes; and for a sampled
+# row, its derivatives, and the arrays that each further model's estimate keeps for each of its predictors.
 _FITTING_MATRICES, _READING_MATRICES = 22, 8
 _GRAM_SUMS = 2  # that a group of chunks keeps, at most
 _SWEEP_BYTES = 2**20  # a model's tiles and sums by cell
-_PICK_BYTES, _DERIVATIVE_BYTES = 120, 100
+_PICK_BYTES, _DERIVATIVE_BYTES, _ESTIMATE_BYTES = 120, 100, 420
 _ROOM_FOR_A_COMPILER = 2 * 10**9  # several times what a second process takes, beside a usual job
 
 
@@ -46,18 +46,21 @@ def fit_into_memory(runner: Runner, options: Options, models: Sequence[Model], p
     each_thread = reader_bytes(runner.source, columns) + batches + _READING_MATRICES * squares
     each_thread += _SWEEP_BYTES * len(models)
     matrices = [model.row_bytes for model in models]
-    each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES * len(models)
+    estimates = _ESTIMATE_BYTES * models[0].family.predictors * (len(models) - 1)
+    each_row = full + sum(matrices) - max(matrices) + _DERIVATIVE_BYTES + estimates
     rows, squares_of_a_fit = max(pilot, kept), _FITTING_MATRICES * max(m.gram_bytes for m in models)
 
     def need(threads: int, prefetch: bool) -> int:
         pool = kept * (_PICK_BYTES + 2 * raw * prefetch)
-        reading = threads * each_thread * runner.executor.local + pool + pilot * raw
+        reading = (
+            min(threads, len(runner.source.chunks)) * each_thread * runner.executor.local + pool + pilot * raw
+        )
         further_fits = (min(threads, len(models)) - 1) * (rows * full + squares_of_a_fit)
         fitting = rows * each_row + squares_of_a_fit + further_fits
         # The allocator keeps about half of what the step before has freed.
         return groups + max(reading + pilot * full // 2, fitting + reading // 2)
 
-    most = min(runner.executor.threads, len(runner.source.chunks))
+    most = min(runner.executor.threads, max(len(runner.source.chunks), len(models)))
     for prefetch in (True, False) if options.prefetch else (False,):
         if threads := budget.threads(partial(need, prefetch=prefetch), most):
             if threads < most or prefetch != options.prefetch:

@@ -23,8 +23,8 @@ def workload_named(name: str) -> Any:
     return REAL_WORKLOADS[name]
 
 
-def read(path: str, columns: Sequence[str]) -> Job:
-    return lambda: bare_read(Path(path), columns) or {}
+def read(path: str, columns: Sequence[str], threads: int = 2) -> Job:
+    return lambda: bare_read(Path(path), columns, threads) or {}
 
 
 def ours(data: Any, formula: Any, family: str, command: str = "fit", **options: Any) -> Job:

@@ -26,6 +26,7 @@ from bench.workloads import DATA, WORKLOADS, Workload, correlated, names
 
 DENSE = WORKLOADS["dense"]
 REPEATS = 3
+_IMPORTS = "import gc, os; gc.disable(); import formulaic, numba, pandas, pyarrow.parquet, typer; os._exit(0)"
 Row = tuple[str, str, str, str]  # what, reached, target, verdict
 
 
@@ -108,15 +109,16 @@ def memory_limit(scratch: Path) -> Iterator[Row]:
 
 
 def threads(scratch: Path) -> Iterator[Row]:
-    one, two = (
-        median(runs, "seconds") for runs in in_turns(lambda: fit(DENSE, threads=1), lambda: fit(DENSE))
-    )
+    fits = [partial(fit, DENSE, threads=n) for n in (1, 2)]
+    reads = [partial(measure, contenders.read, DENSE.make(), DENSE.columns, n) for n in (1, 2)]
+    one, two, read_by_one, read_by_two = (median(runs, "seconds") for runs in in_turns(*fits, *reads))
     yield (
         "Two threads over one, dense",
         f"{one / two:.2f} times as fast",
         "at least 1.8",
         verdict(one / two, least=1.8),
     )
+    yield "The same for the bare read", f"{read_by_one / read_by_two:.2f} times as fast", "", ""
 
 
 def start_up(scratch: Path) -> Iterator[Row]:
@@ -124,10 +126,10 @@ def start_up(scratch: Path) -> Iterator[Row]:
     caches = {"NUMBA_CACHE_DIR": str(scratch / "cache"), "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
     environment = os.environ | caches | {"PYTHONDONTWRITEBYTECODE": ""}
 
-    def seconds(*arguments: object) -> float:
+    def seconds(*arguments: object, program: Sequence[str] = ("-m", "streamsub")) -> float:
         start = time.perf_counter()
         subprocess.run(
-            [sys.executable, "-m", "streamsub", *map(str, arguments)],
+            [sys.executable, *program, *map(str, arguments)],
             env=environment,
             capture_output=True,
             check=True,
@@ -144,6 +146,8 @@ def start_up(scratch: Path) -> Iterator[Row]:
         ("The same with kernels cached", statistics.median(seconds(*small) for _ in range(5)), 1.5),
     ):
         yield what, f"{value:.2f} s", f"under {most} s", verdict(value, most)
+    imports = statistics.median(seconds(program=("-c", _IMPORTS)) for _ in range(5))
+    yield "Importing its libraries, and nothing else", f"{imports:.2f} s", "", ""
     shutil.rmtree(scratch / "cache")
     first, cached = (seconds("fit", DENSE.make(), *small[2:]) for _ in range(2))
     yield (

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 Job = Callable[[], dict[str, Any]]
+_SOME_BYTES = 20e6  # more than a late import reads
 
 
 def measure(prepare: Callable[..., Job], *arguments: Any, **options: Any) -> dict[str, Any]:
@@ -58,6 +59,8 @@ def _peak_megabytes() -> float:
 if __name__ == "__main__":
     module_name, function_name, given, keywords = json.loads(sys.argv[1])
     job = getattr(importlib.import_module(module_name), function_name)(*given, **keywords)
-    start = time.perf_counter()
-    found = job()
-    print(json.dumps(found | {"seconds": time.perf_counter() - start, "megabytes": _peak_megabytes()}))
+    blocks, start = resource.getrusage(resource.RUSAGE_SELF).ru_inblock, time.perf_counter()
+    found = job() | {"seconds": time.perf_counter() - start, "megabytes": _peak_megabytes()}
+    if (from_disk := (resource.getrusage(resource.RUSAGE_SELF).ru_inblock - blocks) * 512) > _SOME_BYTES:
+        print(f"{function_name} read {from_disk / 1e6:,.0f} MB that were not in the cache.", file=sys.stderr)
+    print(json.dumps(found))

@@ -26,6 +26,7 @@ PILOT = 500
 SIZES = (1000, 2500)
 HOURS = 23
 POLLUTED = 75
+FULL = "{}, full model"
 SCENARIOS: dict[int, dict[str, Any]] = {
     1: {"candidates": "nested"},
     2: {"candidates": "forward", "max_terms": 8},
@@ -100,6 +101,23 @@ def average_once(recipe: Recipe, scenario: int, case: Case, size: int, seed: int
     )
 
 
+def full_model_once(recipe: Recipe, case: Case, size: int, seed: int) -> Run:
+    """The `full_error` of `average_once`, at half the cost."""
+    fit = streamsub.fit(case.table, case.formula, **recipe.at(case, size, seed))
+    return recipe.judge([fit], error=_distance(fit.params, case.target[1]))
+
+
+def _air_panel(path: Path) -> Panel:
+    """Its errors vary so much that thousands of repeats are needed, so the full model has its own."""
+    panel = _panel("Beijing air quality", partial(load_air, path), 1, 24)
+    full = [
+        Arm(FULL.format(arm.name), partial(full_model_once, RECIPES[arm.name]), arm.repeats)
+        for arm in panel.arms
+        if arm.name != ANCHORED
+    ]
+    return replace(panel, arms=[*panel.arms, *full])
+
+
 def _panel(name: str, loader: Callable[[], Case], scenario: int, count: int, **changes: Any) -> Panel:
     """`changes` are to the paper's methods that have a pilot."""
     recipes = {
@@ -123,7 +141,7 @@ def studies(data: Path | None) -> list[Study]:
         Study,
         label="Median l1 error",
         median=True,
-        curves={"error": "{}", "full_error": "{}, full model"},
+        curves={"error": "{}", "full_error": FULL},
     )
     scores = {"MASS": (by_loss, 0.2), "OSMAC": (by_gradient, 0), "UNIF": (by_loss, 1)}
     transcribed = [Arm(name, Mass(*how, PILOT), dict.fromkeys(SIZES, 40)) for name, how in scores.items()]
@@ -142,13 +160,12 @@ def studies(data: Path | None) -> list[Study]:
             ),
             _panel("imbalanced", partial(load, 1, 1, ROWS, "imbalanced"), 1, 8, pilot="balanced"),
         ],
-        "mass-air": [
-            _panel("Beijing air quality", partial(load_air, path), 1, 24)
-            for path in (data.glob("beijing_air.parquet") if data else ())
-        ],
     }
-    return [
+    simulations = [
         study(name, panels, claims + [(ANCHORED, "MASS") for arm in panels[0].arms if arm.name == ANCHORED])
         for name, panels in found.items()
-        if panels
+    ]
+    return simulations + [
+        study("mass-air", [_air_panel(path)], [*claims, (ANCHORED, "MASS")], curves={"error": "{}"})
+        for path in (data.glob("beijing_air.parquet") if data else ())
     ]

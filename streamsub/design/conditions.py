@@ -172,8 +172,9 @@ class MatchText(Match):
             return []
         array = batch.column(name := self.subject.name)
         texts = array.dictionary if pa.types.is_dictionary(array.type) else array
-        found = set(pc.index_in(texts, pa.array(self.literals, texts.type)).unique().to_pylist())
-        return [(name, text) for number, text in enumerate(self.literals) if number not in found]
+        sought = list(dict.fromkeys(self.literals))
+        found = set(pc.index_in(texts, pa.array(sought, texts.type)).unique().to_pylist())
+        return [(name, text) for number, text in enumerate(sought) if number not in found]
 
 
 class MatchTime(Match):

@@ -14,7 +14,6 @@ from typing import Any
 
 from streamsub import cleanup
 from streamsub.kernels.jit import AWAITED, compiled, missing_from_cache
-from streamsub.kernels.notice import announce_compiling
 
 
 @contextlib.contextmanager
@@ -32,8 +31,7 @@ def compiling_ahead(kernels: Sequence[Any]) -> Iterator[None]:
             AWAITED.pop(each, None)
 
     with cleanup.finally_(end):
-        announce_compiling(cached=True)
-        AWAITED.update(dict.fromkeys(wanted, process.wait))
+        AWAITED.update(dict.fromkeys(wanted, process))
         yield
 
 

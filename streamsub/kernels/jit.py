@@ -8,6 +8,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from streamsub.kernels.cache import cache_for
+from streamsub.kernels.notice import announce_compiling
 from streamsub.kernels.pipelines import HelperCompiler, KernelCompiler
 
 # Multiplications may fuse with additions, and nothing else: NaN, infinity and the order of sums stay.
@@ -19,7 +20,7 @@ _njit: Any = numba.njit
 # Kernels allocate nothing. Without reference counts they compile in half the time, and slices are free.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _PENDING: dict[Any, tuple[types.Type, ...]] = {}
-AWAITED: dict[Any, Callable[[], object]] = {}  # for a kernel that another process is compiling, how to wait
+AWAITED: dict[Any, Any] = {}  # by kernel, another process that is compiling it
 
 
 def given(dtype: types.Type, dimensions: int = 1) -> types.Array:
@@ -61,8 +62,9 @@ def missing_from_cache(dispatcher: Any) -> bool:
 
 
 def compiled(dispatcher: Any) -> Any:
-    if (wait := AWAITED.get(dispatcher)) is not None:
-        wait()
+    if (process := AWAITED.get(dispatcher)) is not None:
+        announce_compiling(cached=True)
+        process.wait()
     with global_compiler_lock:
         if dispatcher in _PENDING:
             dispatcher.compile(_PENDING[dispatcher])

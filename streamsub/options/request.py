@@ -145,6 +145,10 @@ def _texts(name: str, value: Any, most: int, least: int = 1) -> list[str]:
     texts = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
     if len(texts) < least or not all(isinstance(text, str) for text in texts):
         raise hints.wrong_type(name, "text, or a list of texts", value)
+    if isinstance(value, dict) and not all("~" in text for text in texts):
+        raise UsageError(
+            f"{name} takes a list, not a dict. To name the fits, give side_by_side a dict of them."
+        )
     if len(texts) > most:
         raise UsageError(f"There are {len(texts):,} formulas; the limit is {most:,}.")
     return texts

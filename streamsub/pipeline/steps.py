@@ -1,5 +1,6 @@
 """Steps 2 to 5: from a plan to rows in memory that stand for the data."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,6 +33,7 @@ from streamsub.pipeline.sharing import Member, SharedSweep, share_sweeps
 from streamsub.pipeline.surveying import (
     LevelsDifferError,
     build_models,
+    changed_references,
     check_guess,
     correct_levels,
     with_finite_references,
@@ -67,19 +69,20 @@ class Sampled:
 
 def take_sample(plan: Plan) -> Sampled:
     """The steps run again if the levels turn out other than was thought, which is rare."""
-    runner, sampler = plan.runner, plan.specification.sampler
-    if sampler.chooses_sizes and surely_fits(runner.rows, runner.row_filter.columns):
-        return _all_rows(plan)
-    ahead = sampler.scan_kernels if has_room_to_compile(runner, plan.specification.options) else ()
-    with compiling_ahead(ahead):
-        while True:
+    runner, sampled = plan.runner, None
+    if plan.specification.sampler.chooses_sizes and surely_fits(runner.rows, runner.row_filter.columns):
+        sampled = _all_rows(plan)
+    with contextlib.ExitStack() as meanwhile:
+        while sampled is None:
             try:
-                return _steps(plan)
+                sampled = _steps(plan, meanwhile)
             except (UnseenLevelError, LevelsDifferError) as surprise:
                 correct_levels(runner, plan.journal, surprise)
+    plan.warnings.extend(changed_references(runner, plan.journal, [x.counts.model for x in sampled.models]))
+    return sampled
 
 
-def _steps(plan: Plan) -> Sampled:
+def _steps(plan: Plan, meanwhile: contextlib.ExitStack) -> Sampled:
     specification, runner, journal, stage = (
         plan.specification,
         plan.runner,
@@ -98,6 +101,8 @@ def _steps(plan: Plan) -> Sampled:
         prefetch = fit_into_memory(
             runner, options, models, sizes.pilot, sampler.most_kept(models[0], plan.priors, sizes)
         )
+        if has_room_to_compile(runner, options):
+            meanwhile.enter_context(compiling_ahead(sampler.scan_kernels))
         seed = journal.decisions.seed if sampler.random else 0
         if (pilot := journal.decisions.pilot) is None:
             pilot = sampler.pilot.take(runner, models[0], sizes.pilot, seed, prefetch)

@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from streamsub.design.formula import Formula
 from streamsub.design.frame import ModelFrame
-from streamsub.design.layout import Levels
+from streamsub.design.layout import Levels, reference_code
 from streamsub.design.model import Model, UnseenLevelError
+from streamsub.design.variables import Variable
 from streamsub.errors import DataError, UsageError
 from streamsub.execution.passes import Runner, no_rows
+from streamsub.execution.records import digest
 from streamsub.families.base import Family
 from streamsub.objective.cells import CellCounts
 from streamsub.pipeline.decisions import Journal
 from streamsub.sampling.rows import Gather
 from streamsub.sampling.survey import glance, levels_in, survey
+
+_REFERENCES = "references"  # in the state
 
 
 class LevelsDifferError(Exception):
@@ -73,12 +78,39 @@ def correct_levels(runner: Runner, journal: Journal, surprise: UnseenLevelError 
     journal.start_over(levels=levels)
 
 
+def _contrasted(model: Model) -> list[Variable]:
+    """The factors that have a reference level."""
+    contrasts = (block for block in model.layout.coded if len(block.columns) < len(block.table))
+    return list(dict.fromkeys(each for block in contrasts for each in block.categorical))
+
+
+def changed_references(runner: Runner, journal: Journal, models: Sequence[Model]) -> list[str]:
+    """Warnings for those that differ from the last run's on other data. A retry gives them again."""
+    if not runner.state.saved:
+        return []
+    now = {
+        x.label: each.levels[x.key][reference_code(x, each.levels)]
+        for each in models
+        for x in _contrasted(each)
+    }
+    data = digest(journal.decisions.manifest)
+    stored: Any = runner.state.get(_REFERENCES) or (None, {}, {})
+    last_data, before, last = stored
+    before = before if last_data == data else last
+    runner.state.put([data, before, now], _REFERENCES)
+    return [
+        f"The reference level of {label} was {before[label]!r} in the last run, and is now {level!r}, so its "
+        "coefficients have another meaning. C(..., Treatment(level)) holds it still."
+        for label, level in now.items()
+        if before.get(label, level) != level
+    ]
+
+
 def with_finite_references(counts: CellCounts, levels: Levels) -> tuple[Levels, list[str]]:
     """No contrast with a one-sided level is finite, so the next takes its place, unless the user chose it.
     Gives the levels with each reference first, and warnings."""
     model, found, warnings = counts.model, dict(levels), []
-    contrasts = (block for block in model.layout.coded if len(block.columns) < len(block.table))
-    for factor in dict.fromkeys(each for block in contrasts for each in block.categorical):
+    for factor in _contrasted(model):
         usual, finite = levels[factor.key][0], counts.finite_levels(factor)
         alone = all(factor not in each for each in counts.tables if len(each) > 1)
         if factor.reference is not None or len(finite) < 1 + alone or finite[0] == usual:

@@ -1,6 +1,7 @@
 """Linear constraints on coefficients, from text such as "a = 0, b = 2 * c". Nothing is executed."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from streamsub import limits
 from streamsub.errors import UsageError, suggest
 
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|==?|[-+*/(),]")
+_CODING = re.compile(r"\bC\((\w+)(?:, [^:]*?)?\)(?=\[)")  # C(arm, Treatment('a'))[T.b] is also arm[T.b]
 _Token = int | float | str  # a coefficient's position, a number, or a sign
 
 
@@ -125,6 +127,8 @@ class _Parser:
 def _tokens(text: str, names: Sequence[str]) -> Iterator[_Token]:
     """A name may hold any character, so the longest that fits is taken."""
     positions = {spelt: n for n, name in enumerate(names) for spelt in (f"`{name}`", name) if spelt}
+    short = Counter(spellings := [_CODING.sub(r"\1", name) for name in names])
+    positions = {name: n for n, name in enumerate(spellings) if name and short[name] == 1} | positions
     lengths, at = sorted(set(map(len, positions)), reverse=True), 0
     while at < len(text):
         if text[at].isspace():

@@ -134,7 +134,7 @@ def test_without_the_second_process_a_kernel_is_compiled_as_usual(package, monke
 
 def test_the_second_process_ends_with_the_job(package):
     with ahead.compiling_ahead([item := imported().item]):
-        process = jit.AWAITED[item].__self__
+        process = jit.AWAITED[item]
     assert process.returncode < 0
     assert not jit.AWAITED
 

@@ -30,7 +30,9 @@ def test_a_backup_among_the_parts(tmp_path, ending):
     assert not streamsub.fit(tmp_path, FORMULA, "binomial").warnings
 
 
-@pytest.mark.parametrize("where", ["g != 'nroth'", "g in ['east', 'nroth']", "a > 0 or not g == 'nroth'"])
+@pytest.mark.parametrize(
+    "where", ["g != 'nroth'", "g in ['east', 'nroth', 'east']", "a > 0 or not g == 'nroth'"]
+)
 @pytest.mark.parametrize("partitioned", [False, True])
 def test_text_in_a_filter_that_no_row_has(tmp_path, where, partitioned):
     frame = make_frame(40_000).sort_values("g")
@@ -50,6 +52,32 @@ def test_text_in_a_filter_that_no_row_has(tmp_path, where, partitioned):
         # The rows that have it may all be pruned.
         with warnings.catch_warnings(action="error"):
             job(where=where.replace("nroth", "north") + " and g < 'zzz'")
+
+
+@pytest.mark.parametrize("rows", [2000, 60_000])
+def test_a_new_file_that_changes_a_reference_level(tmp_path, rows):
+    frame = make_frame(rows)
+    frame[frame.g != "east"].to_parquet(tmp_path / "1.parquet")
+
+    def run(formula):
+        files, state = sorted(tmp_path.glob("*.parquet")), tmp_path / str(len(formula))
+        size = {"size": 5000} if rows > 5000 else {}
+        with warnings.catch_warnings(action="ignore"):
+            return streamsub.fit(files, formula, "binomial", state=state, **size).warnings
+
+    usual, fixed = "y ~ g", "y ~ C(g, Treatment('north'))"
+    assert not run(usual) + run(fixed)
+    frame.to_parquet(tmp_path / "2.parquet")
+    assert not run(fixed)
+    for _ in range(2):  # as when a job is retried
+        assert "reference level of g was 'north' in the last run, and is now 'east'" in run(usual)[0]
+    frame.to_parquet(tmp_path / "3.parquet")
+    assert not run(usual)
+
+
+def test_formulas_in_a_dict():
+    with pytest.raises(streamsub.UsageError, match=r"not a dict.*side_by_side"):
+        streamsub.fit_many(make_frame(100), {"plain": "y ~ a"}, family="binomial")
 
 
 def test_predictions_for_no_rows(tmp_path):
@@ -94,6 +122,7 @@ def test_a_contrast_is_shown_whole_with_its_size():
     fit = streamsub.fit(frame, f"y ~ {arm}", "binomial")
     text = fit.wald_test(contrast := f"{arm}[T.{first}] - {arm}[T.{second}]").summary()
     assert "..." not in text
+    assert fit.wald_test(contrast.replace(arm, "arm_of_the_experiment")).summary() == text
     assert f"{fit.t_test(contrast).effect:.4f}"[:-1] in text
     with pytest.raises(streamsub.UsageError, match=rf"Treatment.*\[T.{base}\].*reference level"):
         fit.t_test(f"{arm}[T.{first}] - {arm}[T.{base}]")

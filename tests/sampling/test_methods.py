@@ -24,7 +24,7 @@ def pilots(monkeypatch):
     def recording(*arguments):
         fits = real(*arguments)
         found[:] = [
-            each.anchor.coefficients.reshape(-1, each.model.width) @ each.model.to_user.T for each, _ in fits
+            each.anchor.coefficients.reshape(-1, each.model.width) @ each.model.to_user.T for each, *_ in fits
         ]
         return fits
 

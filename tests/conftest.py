@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -26,3 +28,8 @@ def visits(monkeypatch):
 
     monkeypatch.setattr(passes, "read_chunk", counting)
     return seen
+
+
+def pytest_collection_finish():
+    """The libraries' objects last, and every collection of garbage would go through them again."""
+    gc.freeze()

@@ -26,7 +26,8 @@ from bench.workloads import DATA, WORKLOADS, Workload, correlated, names
 
 DENSE = WORKLOADS["dense"]
 REPEATS = 3
-_IMPORTS = "import gc, os; gc.disable(); import formulaic, numba, pandas, pyarrow.parquet, typer; os._exit(0)"
+_LIBRARIES = "formulaic, numba, pandas, pyarrow.compute, pyarrow.parquet, scipy.linalg, scipy.special, typer"
+_IMPORTS = f"import gc, os; gc.disable(); import {_LIBRARIES}; os._exit(0)"
 Row = tuple[str, str, str, str]  # what, reached, target, verdict
 
 

@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--papers", nargs="+", choices=PAPERS, default=list(PAPERS), help="default: all")
     add("--repeats", type=_positive, help="of each method at each size, with no doubling")
-    add("--doublings", type=int, default=4, help="of the repeats, for a comparison that is not settled")
+    add("--doublings", type=int, default=6, help="of the repeats, for a comparison that is not settled")
     add("--studies", nargs="+", help="only those of these names")
     add("--processes", type=_positive, default=1)
     add("--data", type=Path, metavar="DIR", help="has the public tables")

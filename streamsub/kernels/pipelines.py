@@ -1,8 +1,8 @@
 """Numba's compiler, without the work that kernels have no use for, which is over a quarter of its time.
 
 Numba optimises each function by itself, then its module, and makes machine code of it; and it does the last
-two again in every caller that the function is linked into. It also looks for closures and array expressions, of
-which kernels have none.
+two again in every caller that the function is linked into. It also looks for closures and array
+expressions, of which kernels have none.
 """
 
 from typing import Any

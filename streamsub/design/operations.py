@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from streamsub.kernels.losses import logarithm
+from streamsub.kernels.losses import BLOCK, logarithm
 
 
 class Operation(NamedTuple):
@@ -24,7 +24,7 @@ def _log(values: ndarray) -> ndarray:
     """The kernel is several times as fast. A row's value does not depend on which rows share its batch."""
     flat = np.ascontiguousarray(values).reshape(-1)
     out = np.empty_like(flat)
-    if not logarithm(flat, out):
+    if not logarithm(flat, np.empty(BLOCK), out):
         odd = ~((flat > 1e-300) & (flat < 1e300))
         out[odd] = np.log(flat[odd])
     return out.reshape(values.shape)

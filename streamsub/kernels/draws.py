@@ -14,6 +14,8 @@ from streamsub.kernels.vectors import prefetch
 
 BLOCK = 64  # rows: their sum is a few vector additions, and a search among them is short
 _STEP = 8  # of that search
+_TOGETHER = 64  # searches that go step by step, so that none waits for its own last step
+_AHEAD = 6  # picks, in whose time a block comes from memory
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 # Twenty times the largest sample. A cell that expects more has an infinite or absurd mass or horizon.
@@ -273,16 +275,25 @@ def block_arrivals(
     time = -np.log(_uniform(stream, 0)) / mass
     while time < horizon:
         if found < len(times):
-            times[found], cells[found] = time, cell
-            picked[found] = block = _first_reaching(
-                running, 0, len(running), _uniform(stream, counter + 1) * mass
-            )
-            for step in range(0, BLOCK if len(scores) else 0, 8):
-                prefetch(scores.ctypes.data + 8 * (block * BLOCK + step))
+            times[found], picked[found] = time, 0
         found, counter = found + 1, counter + 2
         time -= np.log(_uniform(stream, counter)) / mass
-    for d in range(first, min(found, len(times))):
-        block = picked[d]
+    stop = min(found, len(times))
+    for start in range(first, stop, _TOGETHER):
+        blocks, count = picked[start : min(start + _TOGETHER, stop)], len(running)
+        targets = cells[start : start + len(blocks)]  # as bits, until the search is over
+        for d in range(len(blocks)):
+            targets[d] = np.float64(_uniform(stream, 2 * (start + d - first) + 1) * mass).view(np.int64)
+        while count > 1:
+            half = count >> 1
+            for d in range(len(blocks)):
+                below = running[np.uint64(blocks[d] + half - 1)] < np.int64(targets[d]).view(np.float64)
+                blocks[d] += half * below
+            count -= half
+    for d in range(first, stop):
+        block, coming, cells[d] = picked[d], picked[min(d + _AHEAD, stop - 1)], cell
+        for step in range(0, BLOCK if len(scores) else 0, 8):
+            prefetch(scores.ctypes.data + 8 * (coming * BLOCK + step))
         left = _uniform(stream, 2 * (d - first) + 1) * mass - (running[block - 1] if block else 0.0)
         own = slice(block * BLOCK, min((block + 1) * BLOCK, rows))
         if len(scores):

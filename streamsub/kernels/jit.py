@@ -9,7 +9,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from streamsub.kernels.cache import cache_for
 from streamsub.kernels.notice import announce_compiling
-from streamsub.kernels.pipelines import HelperCompiler, KernelCompiler
+from streamsub.kernels.pipelines import ApartCompiler, HelperCompiler, KernelCompiler
 
 # Multiplications may fuse with additions, and nothing else: NaN, infinity and the order of sums stay.
 ORDERED = {"contract"}
@@ -79,9 +79,9 @@ def compile_all() -> None:
         compiled(dispatcher)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], compiler: Any = HelperCompiler) -> Any:
     """A function that kernels call."""
-    dispatcher = _njit(fastmath=ORDERED, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS)(
+    dispatcher = _njit(fastmath=ORDERED, no_cpython_wrapper=True, pipeline_class=compiler, **_OPTIONS)(
         function
     )
     if dispatcher is not function:
@@ -91,3 +91,8 @@ def helper(function: Callable[..., Any]) -> Any:
             tuple(map(types.unliteral, given)), named
         )
     return dispatcher
+
+
+def apart(function: Callable[..., Any]) -> Any:
+    """A helper with a long loop. Copied into a large kernel, it would have to share the registers."""
+    return helper(function, ApartCompiler)

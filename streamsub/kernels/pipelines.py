@@ -36,6 +36,16 @@ class _HelperLibrary(_KernelLibrary):
         super()._finalize_final_module()  # type: ignore[no-untyped-call]
 
 
+class _ApartLibrary(_HelperLibrary):
+    """Its function is called, not copied into its callers."""
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        super()._optimize_functions(ll_module)
+        for function in ll_module.functions:
+            if not function.is_declaration and self.name in function.name:
+                function.add_function_attribute("noinline")
+
+
 class KernelCompiler(Compiler):
     _library: Any = _KernelLibrary
 
@@ -53,3 +63,7 @@ class KernelCompiler(Compiler):
 
 class HelperCompiler(KernelCompiler):
     _library = _HelperLibrary
+
+
+class ApartCompiler(KernelCompiler):
+    _library = _ApartLibrary

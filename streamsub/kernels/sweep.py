@@ -19,7 +19,7 @@ import numpy as np
 from numba import boolean, float32, float64, int64, uint32
 from numpy import ndarray
 
-from streamsub.kernels.jit import filled, given, helper, kernel
+from streamsub.kernels.jit import apart, filled, given, helper, kernel
 from streamsub.kernels.losses import call_loss
 from streamsub.kernels.products import CACHE_LINE, GROUP, LANES, TILE, dense_gram, narrowed
 from streamsub.kernels.vectors import (
@@ -146,7 +146,7 @@ def _copy(source: ndarray, out: ndarray) -> None:
         out[i] = source[i]
 
 
-@helper
+@apart
 def _load_tile(
     columns: ndarray,
     centres: ndarray,
@@ -189,7 +189,7 @@ def _whiten(whitening: ndarray, x: ndarray, spare: ndarray) -> None:
         _copy(spare, x[a])
 
 
-@helper
+@apart
 def _find_cells(
     factors: ndarray, joints: ndarray, start: int, count: int, mask: ndarray, cells: ndarray
 ) -> int:
@@ -219,7 +219,7 @@ def _find_cells(
     return unknown
 
 
-@helper
+@apart
 def _add_predictor(
     x: ndarray,
     by_column: ndarray,
@@ -243,7 +243,7 @@ def _add_predictor(
             store(out, i, load(out, i) + gather(values, own, i) * load(entry, i))
 
 
-@helper
+@apart
 def _distances(
     x: ndarray, by_column: ndarray, lookups: ndarray, table: ndarray, cells: ndarray, scratch: ndarray
 ) -> None:
@@ -263,7 +263,7 @@ def _distances(
             store(distance, i, load(distance, i) + gather(values, own, i) * square)
 
 
-@helper
+@apart
 def _family_terms(loss: int, rules: ndarray, rows: ndarray, x: ndarray, eta: ndarray, terms: ndarray) -> None:
     """Without the case weights."""
     size = len(eta)
@@ -284,7 +284,7 @@ def _family_terms(loss: int, rules: ndarray, rows: ndarray, x: ndarray, eta: nda
             pair += 1
 
 
-@helper
+@apart
 def _add_null(
     loss: int, shape: float, x: ndarray, weight: ndarray, eta: ndarray, terms: ndarray, null: ndarray
 ) -> None:
@@ -300,7 +300,7 @@ def _add_null(
     null[1, -1] += _dot(weight, x[ONES])
 
 
-@helper
+@apart
 def _exclude(
     rules: ndarray,
     mask: ndarray,
@@ -327,7 +327,7 @@ def _exclude(
     return excluded
 
 
-@helper
+@apart
 def _extrapolate(rows: ndarray, shift: ndarray, terms: ndarray, spare: ndarray) -> None:
     """Take the terms back to the anchor, from where they were expanded."""
     size = len(shift)
@@ -353,7 +353,7 @@ def _extrapolate(rows: ndarray, shift: ndarray, terms: ndarray, spare: ndarray) 
         _add_multiple(-1.0, spare, terms[rows[PEARSON]])
 
 
-@helper
+@apart
 def _score(
     sizes: ndarray,
     largest: float,
@@ -390,7 +390,7 @@ def _score(
             target[i] = predictor[i] + (0.0 if kept[i] != 0.0 else np.nan)
 
 
-@helper
+@apart
 def _count(rows: ndarray, cuts: ndarray, response: ndarray, terms: ndarray, totals: ndarray) -> None:
     mask = terms[rows[USED]]
     for k in range(len(cuts)):
@@ -406,7 +406,7 @@ def _count(rows: ndarray, cuts: ndarray, response: ndarray, terms: ndarray, tota
             )
 
 
-@helper
+@apart
 def _add_by_cell(
     joints: ndarray,
     planes: ndarray,
@@ -420,18 +420,22 @@ def _add_by_cell(
     for g in range(len(joints)):
         own, first, span, base = cells[g], joints[g, _FIRST_PLANE], joints[g, _SPAN], joints[g, _BASE]
         for i in range(len(starts)):
-            starts[i] = base + own[i] * span
+            starts[i] = base + np.int64(np.uint32(own[i])) * np.int64(np.uint32(span))
         for offset in range(0, span, LANES):
             for lane in range(LANES):
                 plane = planes[first + offset + lane]
-                term, left, right = terms[plane[0]], x[plane[1]], x[plane[2]]
-                for i in range(0, len(starts), LANES):
-                    store(block, lane * TILE + i, load(term, i) * load(left, i) * load(right, i))
+                term, target = terms[plane[0]], block[lane]
+                for side in range(1, 3):
+                    if plane[side] != ONES:
+                        _product(term, x[plane[side]], target)
+                        term = target
+                if plane[1] == plane[2] == ONES:
+                    _copy(term, target)
             for i in range(0, len(starts), LANES):
                 add_to_rows(block, i, sums, starts, offset)
 
 
-@helper
+@apart
 def _add_crosses(
     crosses: ndarray,
     members: ndarray,
@@ -630,7 +634,9 @@ def sweep(
     kept, spare, block = scratch[_KEPT], scratch[_SPARE], scratch[_SPARE + 1 :]
     _fill(0.0, scratch[_FAR])
     _fill(1.0, mask)
-    has_weights = False
+    has_weights, idle = False, own_terms - 2  # the family's last two rows are not summed, unless asked for
+    for k in range(len(grams)):
+        idle = max(idle, grams[k] + 1) if grams[k] < own_terms else idle
     for c in range(len(columns)):
         has_weights |= columns[c, TARGET] == WEIGHT
     for start in range(0, rows, TILE):
@@ -670,7 +676,8 @@ def sweep(
         if has_weights or excluded or present < TILE:
             _product(kept, x[WEIGHT if loss else ONES], spare)
             for r in range(weighted):
-                _scale(spare, terms[r])
+                if not idle <= r < own_terms:
+                    _scale(spare, terms[r])
         if len(scores):
             _score(sizes, rules[LARGEST_SCORE], mask, terms, eta, scratch, start, scores)
         if len(shift_by_cell):

@@ -2,6 +2,8 @@
 
 import ctypes
 import functools
+import importlib.machinery
+import importlib.util
 from typing import Any
 
 from llvmlite import ir
@@ -14,12 +16,15 @@ ZSTD_BLOCK = 1 << 17  # as much as must be decompressed for any of it
 
 @functools.cache
 def zstd_address() -> int:
-    """Of ZSTD_decompress in Numcodecs, which Zarr needs too; or 0 where its build hides that."""
-    try:
-        from numcodecs import zstd
+    """Of ZSTD_decompress in Numcodecs, which Zarr needs too; or 0 where its build hides that.
 
-        return ctypes.cast(ctypes.CDLL(zstd.__file__).ZSTD_decompress, ctypes.c_void_p).value or 0
-    except (ImportError, OSError, AttributeError):
+    The library is loaded without its package, whose import takes as long as reading a million rows.
+    """
+    try:
+        package: Any = importlib.util.find_spec("numcodecs")
+        module: Any = importlib.machinery.PathFinder.find_spec("zstd", package.submodule_search_locations)
+        return ctypes.cast(ctypes.CDLL(module.origin).ZSTD_decompress, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
         return 0
 
 

@@ -270,7 +270,7 @@ class SweepPlan:
 
     def by_cell(self, vectors: ndarray) -> ndarray:
         """For vectors over the padded columns, the sum of each cell's entries."""
-        found = [vectors[:, columns].sum(axis=1) for columns in self._columns]
+        found = [vectors.take(columns, 1).sum(axis=1) for columns in self._columns]
         return np.ascontiguousarray(np.hstack([np.zeros((len(vectors), 0)), *found]))
 
     def by_column(self, vectors: ndarray) -> ndarray:

@@ -198,9 +198,9 @@ def test_softmax_loss(classes):
 
 def test_logarithm():
     values, out = np.append(np.geomspace(1e-250, 1e250, 999), np.linspace(0.5, 2, 301)), np.empty(1300)
-    assert losses.logarithm(values, out)
+    assert losses.logarithm(values, spare := np.empty(50), out)
     np.testing.assert_allclose(out, np.log(values), rtol=1e-15, atol=3e-16)
-    assert not any(losses.logarithm(np.array([odd]), out[:1]) for odd in (0.0, -1.0, np.nan, np.inf))
+    assert not any(losses.logarithm(np.array([odd]), spare, out[:1]) for odd in (0.0, -1.0, np.nan, np.inf))
 
 
 def test_residual_norms():

@@ -14,6 +14,7 @@ from streamsub.lazy import cached_property
 # Squared pivots of a matrix scaled to a unit diagonal. Rounding leaves about 1e-15 of an exact dependence.
 SINGULAR = 1e-14
 COLLINEAR = 1e-12
+_SUSPECT = 1e-8  # no combination of columns that a model can have leaves so much
 # Damping starts just above rounding. It grows quickly while it is too small to change a step, then slowly.
 _LEAST_DAMPING, _NOTICEABLE_DAMPING = 1e-13, 1e-4
 _QUICK_GROWTH, _SLOW_GROWTH = 100, 4
@@ -122,13 +123,27 @@ def dependent_columns(gram: Square) -> ndarray:
     parts, dependent = _Bordered(gram), np.zeros(len(gram), bool)
     dependent[parts.inner] = parts.diagonal <= COLLINEAR
     multipliers, rest = parts.eliminated(np.maximum(parts.diagonal, COLLINEAR))
+
+    def is_explained(lower: ndarray, column: int, pivot: float) -> bool:
+        """Rounding leaves more of a combination of many columns, as where a number is constant within each
+        of hundreds of levels."""
+        if not COLLINEAR < pivot < _SUSPECT:
+            return not pivot > COLLINEAR
+        before, combination = lower[:column, :column], np.eye(len(rest), 1, -column)
+        before = before + np.diag(before.diagonal() == 0)
+        combination[:column, 0] = -linalg.solve_triangular(
+            before, lower[column, :column], trans="T", lower=True
+        )
+        return bool(pivot <= SINGULAR * np.sum(parts.spread(multipliers, combination) ** 2))
+
     lower, failed = lapack.dpotrf(rest, lower=True)
-    if not failed and lower.diagonal().min() ** 2 > COLLINEAR:
+    pivots = (lower.diagonal() ** 2).tolist()
+    if not failed and not any(is_explained(lower, *each) for each in enumerate(pivots)):
         return dependent
     lower = np.zeros_like(rest)
     for column in range(len(rest)):
         left = rest[column:, column] - lower[column:, :column] @ lower[column, :column]
-        if left[0] > COLLINEAR:
+        if not is_explained(lower, column, left[0]):
             lower[column:, column] = left / np.sqrt(left[0])
     explained = lower.diagonal() == 0
     if not parts.compact:

@@ -48,6 +48,17 @@ def test_the_same_columns_are_found_dependent(seed):
     np.testing.assert_array_equal(dependent_columns(Compact.of(sparse.csr_array(x.T @ x))), expected)
 
 
+@pytest.mark.parametrize("form", [np.asarray, lambda gram: Compact.of(sparse.csr_array(gram))])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_number_that_is_constant_within_hundreds_of_levels_is_found(seed, form):
+    x, random = design(seed, 400, 4000), np.random.default_rng(seed)
+    x[:, 1] = np.arange(4000) % 400 % 199 - 99.1
+    weight = random.uniform(size=4000)
+    assert np.flatnonzero(dependent_columns(form(x.T * weight @ x))).tolist() == [400]
+    x[:, 1] += 1e-3 * random.normal(size=4000)
+    assert not dependent_columns(form(x.T * weight @ x)).any()
+
+
 def test_an_indefinite_matrix_is_damped_and_says_so():
     x = design(0)
     gram = x.T @ x

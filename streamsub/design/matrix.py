@@ -24,6 +24,7 @@ helpers: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("helpers", defaul
 
 _T = TypeVar("_T")
 _MOST_PARTS, _TILES_A_PART = 4, 24
+_MANY_PRODUCTS = 15e6  # with fewer, more than two parts would mostly wait for the interpreter
 _WIDE = 1000  # columns, from which a sum for each part costs more than threads save
 # A factor is wide from this many columns, and this share of the model's. Short of either, dense is quicker.
 _WIDE_FACTOR, _WIDE_SHARE = 300, 0.9
@@ -182,14 +183,19 @@ class Matrix:
         return self.share(lambda part: function(*part), self._parts or [(slice(None), self)])
 
     def share(self, function: Callable[[Any], _T], items: Iterable[Any]) -> list[_T]:
-        """Map work on these rows, through the helper threads if there are enough rows to repay that."""
-        return list((helpers.get() if self._parts else map)(function, items))
+        return list(self.sharer(function, items))
+
+    @property
+    def sharer(self) -> Callable[..., Iterable[Any]]:
+        """The map for work on these rows: through the helper threads, if there are enough to repay that."""
+        return helpers.get() if self._parts else map
 
     @cached_property
     def _parts(self) -> list[tuple[slice, "Matrix"]]:
-        """Rows in memory are split for threads by their number alone, so that sums keep their order."""
-        tiles = len(self.dense)
-        count = min(_MOST_PARTS, tiles // _TILES_A_PART) if self.kept and self.shape.places < _WIDE else 1
+        """Rows in memory are split for threads by their size alone, so that sums keep their order."""
+        tiles, entries = len(self.dense), len(self.position) + self.index.shape[1]
+        most = _MOST_PARTS if self.rows * entries**2 > _MANY_PRODUCTS else 2
+        count = min(most, tiles // _TILES_A_PART) if self.kept and self.shape.places < _WIDE else 1
         if count <= 1:
             return []
         parts = []
@@ -204,6 +210,10 @@ class Matrix:
     def by_row(self, tiles: ndarray, slot: int) -> ndarray:
         """One column of `dense`, `index` or `value`, a row at a time."""
         return tiles[:, slot].ravel()[: self.rows]
+
+    def columns_of(self, slot: int) -> ndarray:
+        """The padded column that each row sets of a coded term, in the type that NumPy indexes by."""
+        return self.index[:, slot].astype(np.intp).ravel()[: self.rows]
 
     @cached_property
     def column_counts(self) -> ndarray:
@@ -274,10 +284,14 @@ class Matrix:
 
     def group_totals(self, weights: ndarray, group: ndarray, groups: int) -> ndarray:
         """The weighted sum of each group's kept rows, as (groups, width)."""
+        return self.placed_totals(weights, group, groups, np.arange(self.padded))[:, : self.width]
+
+    def placed_totals(self, weights: ndarray, group: ndarray, groups: int, place: ndarray) -> ndarray:
+        """The same, with each padded column added at its place."""
         _check_length(weights[None], self.rows)
-        out = np.zeros((groups, self.padded))
-        products.group_totals(*self._arrays[3:], np.ascontiguousarray(weights), group.astype(np.uint32), out)
-        return out[:, : self.width]
+        out, given = np.zeros((groups, place.max() + 1)), (group.astype(np.uint32), place.astype(np.uint32))
+        products.group_totals(*self._arrays[3:], np.ascontiguousarray(weights), *given, out)
+        return out
 
     def sparse_totals(self, weights: ndarray, group: ndarray, groups: int) -> Any:
         """The same as a sparse matrix, for many groups that each have few levels."""

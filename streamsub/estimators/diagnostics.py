@@ -1,5 +1,7 @@
 """Summaries of the sample that help to judge a fit. They are sums over many rows, never rows."""
 
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -19,24 +21,29 @@ _LANCZOS_PRECISION = 1e-4  # a condition number is read to two digits
 
 
 def diagnose(outcome: Outcome) -> dict[str, Any]:
-    design, space = outcome.inputs.design, outcome.space
+    design = outcome.inputs.design
     family, rows = design.model.family, design.rows
     eta = rows.predictor(outcome.coefficients)
-    mean = family.mean(eta)
-    observed = family.observed(rows.y)
-    gram = design.for_each_predictor(rows.matrix.grams(design.weight[None])[0])
-    curvature = family.information(eta, family.losses(eta, rows.y)) * design.total_weight
-    return {
-        "condition_number": float(np.sqrt(_condition(outcome, gram))),
-        "information_condition_number": _condition(
-            outcome, assemble(rows.matrix.grams(curvature), family.predictors)
-        ),
-        "residual_norm": float(np.sqrt(((observed - mean) ** 2).sum(axis=0) @ design.weight)),
-        "parameters": space.size,
-        "calibration": calibration_bins(
-            mean.ravel(), observed.ravel(), np.tile(design.total_weight, len(mean))
-        ),
-    }
+
+    def of_columns() -> dict[str, Any]:
+        gram = design.for_each_predictor(rows.matrix.grams(design.weight[None])[0])
+        return {"condition_number": float(np.sqrt(_condition(outcome, gram)))}
+
+    def of_information() -> dict[str, Any]:
+        curvature = family.information(eta, family.losses(eta, rows.y)) * design.total_weight
+        gram = assemble(rows.matrix.grams(curvature), family.predictors)
+        return {"information_condition_number": _condition(outcome, gram)}
+
+    def of_residuals() -> dict[str, Any]:
+        mean, observed = family.mean(eta), family.observed(rows.y)
+        weight = np.tile(design.total_weight, len(mean))
+        return {
+            "residual_norm": float(np.sqrt(((observed - mean) ** 2).sum(axis=0) @ design.weight)),
+            "calibration": calibration_bins(mean.ravel(), observed.ravel(), weight),
+        }
+
+    parts = design.side_by_side(of_residuals, of_information, of_columns)
+    return reduce(or_, parts, {"parameters": outcome.space.size})
 
 
 def _condition(outcome: Outcome, matrix: Square) -> float:

@@ -174,10 +174,10 @@ class Estimate:
         if self.control is None or self._missed_crossings is not None:
             return gradient
         matrix, slot = inputs.design.rows.matrix, largest_factor(inputs.model)
-        level = np.zeros(matrix.rows, np.intp) if slot is None else matrix.by_row(matrix.index, slot)
+        level = np.zeros(matrix.rows, np.intp) if slot is None else matrix.columns_of(slot)
         squares = sum(inputs.residuals(each * inputs.variance.random) ** 2 for each in gradient)
-        shares = squares / np.maximum(np.bincount(level, squares), TINY)[level]
-        return gradient * np.sqrt(1 + 2 * np.bincount(level, shares**2))[level]
+        shares = squares / np.maximum(np.bincount(level, squares), TINY).take(level)
+        return gradient * np.sqrt(1 + 2 * np.bincount(level, shares**2)).take(level)
 
     def gradient_errors(self, along: ndarray) -> ndarray:
         """Each row's share of the variance of a combination of the gradient, given x times that

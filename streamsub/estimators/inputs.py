@@ -87,7 +87,9 @@ class FitInputs:
     def gradient_variance(self, gradient: ndarray) -> Square:
         if self.calibration is None:
             return self.variance.of_gradient(self.design.rows.matrix, gradient)
-        return self.calibration.gradient_variance(self.design.rows.matrix, gradient * self.variance.random)
+        return self.calibration.gradient_variance(
+            self.model, self.design.rows.matrix, gradient * self.variance.random
+        )
 
     def set_aside(self, space: Subspace) -> SetAside:
         """A penalty gives every level an estimate."""

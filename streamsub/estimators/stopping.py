@@ -6,6 +6,7 @@ would also miss their variance, so the others rest on exact sums and exact bound
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ _AIM = 0.5  # of the allowed variance, for what is not read again, so that one m
 
 # Each row's weighted share of the error in some further figure, over the error that is allowed.
 Figure = Callable[[Estimate], ndarray]
+_Loads = tuple[str, ndarray]  # after the purpose of a read that would lower them
 
 
 def aic_within(allowed: float) -> Figure | None:
@@ -69,7 +71,7 @@ def unmet_sampling_error(estimate: Estimate, control: ControlVariate, tolerance:
     return Unmet(purpose, _heaviest(loads)) if len(loads) else None
 
 
-def _sampling_loads(estimate: Estimate, control: ControlVariate, tolerance: float) -> tuple[str, ndarray]:
+def _sampling_loads(estimate: Estimate, control: ControlVariate, tolerance: float) -> _Loads:
     worst = estimate.relative_errors.max()
     purpose = "lower the sampling error" + (f", now {worst:.2g} standard errors" if worst < np.inf else "")
     ratios = estimate.relative_errors / max(tolerance, _ROUNDING)
@@ -86,7 +88,7 @@ def _heaviest(loads: ndarray) -> ndarray:
 
 def _criteria(
     estimate: Estimate, control: ControlVariate, tolerance: float, figure: Figure | None
-) -> Iterator[tuple[str, ndarray]]:
+) -> Iterator[_Loads]:
     """Each with loads as (figures, groups): the groups' shares of a squared error over the allowed one."""
     yield (
         "take in the rows that lie far from the last estimate",
@@ -95,27 +97,38 @@ def _criteria(
     if tolerance == np.inf:
         return
     quadratic, allowed = estimate.inputs.model.family.quadratic, max(tolerance, _NEWTON_PRECISION)
-    yield _sampling_loads(estimate, control, tolerance)
-    if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
-        yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
     # A standard error is the root of a variance, so its relative error is half as large.
     finest = _SEVEN_DIGITS if control.design.weight.sum() < _FEW_ROWS else _FIVE_DIGITS
     relative = 2 * max(_ERROR_OF_ERRORS * allowed, finest)
-    yield "make the standard errors more precise", _variance_loads(estimate, control, relative)
+    unseen = () if quadratic else (unseen_level_errors, unseen_move_errors, far_row_errors, unseen_steps)
+    _ = estimate.shares, estimate.bread  # all need them, and two threads would each work them out
+    costly = control.design.side_by_side(
+        lambda: _sampling_loads(estimate, control, tolerance),
+        lambda: ("make the standard errors more precise", _variance_loads(estimate, control, relative)),
+        *(partial(_unseen_loads, errors, estimate, control, allowed) for errors in unseen),
+    )
+    yield next(costly)
+    if quadratic and allowed < 1 and _lost_digits(estimate, control, allowed):
+        yield "reach full precision", np.full((1, len(control.expansion.groups)), np.inf)
+    yield next(costly)
     if estimate.pearson_remainders is not None and estimate.dispersion > _NO_DISPERSION:
         shares = estimate.pearson_remainders / (estimate.dispersion * estimate.inputs.count * relative)
         yield (
             "make the dispersion more precise",
             _total_loads(estimate, control, estimate.inputs.residuals(shares)),
         )
-    if not quadratic:
-        for errors in (unseen_level_errors, unseen_move_errors, far_row_errors, unseen_steps):
-            yield (
-                "confirm what rests on rows that the sample lacks",
-                (errors(estimate, control) / allowed) ** 2,
-            )
+    yield from costly
     if figure is not None:
         yield "tell the models' AICs apart", _total_loads(estimate, control, figure(estimate))
+
+
+def _unseen_loads(
+    errors: Callable[[Estimate, ControlVariate], ndarray],
+    estimate: Estimate,
+    control: ControlVariate,
+    allowed: float,
+) -> _Loads:
+    return "confirm what rests on rows that the sample lacks", (errors(estimate, control) / allowed) ** 2
 
 
 def _shared_out(control: ControlVariate, load: float, squares: ndarray) -> ndarray:
@@ -166,11 +179,12 @@ def _lost_digits(estimate: Estimate, control: ControlVariate, tolerance: float) 
 def _variance_loads(estimate: Estimate, control: ControlVariate, allowed: float) -> ndarray:
     """For the relative sampling errors of the coefficients' variances."""
     errors = VarianceErrors(estimate, control)
-    if ((ratios := errors.rough(allowed) / allowed) <= 1).all():
-        return np.zeros((0, len(control.expansion.groups)))
+    rough, doubtful = errors.rough(allowed)
     # The largest of many rough errors is too high, and a read costs more than a few exact ones.
-    close = np.flatnonzero(~(ratios**2 <= _AIM))
-    if len(close) <= _TRACED and np.isfinite(ratios).all():
-        return np.array(control.design.rows.matrix.share(errors.by_group, close.tolist())) / allowed**2
+    if len(doubtful) <= _TRACED and np.isfinite(rough).all():
+        exact = control.design.rows.matrix.share(errors.by_group, doubtful.tolist())
+        return np.reshape(exact, (len(doubtful), len(control.expansion.groups))) / allowed**2
     sizes = errors.row_sizes
-    return _traced(control, ratios, estimate.bread, lambda along: sizes * (along**2).sum(axis=0) ** 2)
+    return _traced(
+        control, rough / allowed, estimate.bread, lambda along: sizes * (along**2).sum(axis=0) ** 2
+    )

@@ -46,14 +46,12 @@ def unseen_level_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     moves = np.array([each.moved[1] for each in moments]).reshape(groups, predictors, -1)
     own = own_pairs(predictors)
     matrix, padded = design.rows.matrix, model.layout.padded
+    starts = (control.certain * groups + control.group) * padded
     for slot, block in enumerate(model.layout.coded):
-        cell = control.group * padded + matrix.by_row(matrix.index, slot)
+        cell = starts + matrix.columns_of(slot)
         for k, curvature in enumerate(control.expanded.curvature[own] * design.weight):
             exact, move = (by_level(model, block, each[:, k]) for each in (diagonals, moves))
-            certain, drawn = (
-                np.bincount(cell, curvature * part, groups * padded).reshape(groups, padded)
-                for part in (control.certain, ~control.certain)
-            )
+            drawn, certain = np.bincount(cell, curvature, 2 * groups * padded).reshape(2, groups, padded)
             unseen = _unseen(exact, certain, drawn) * (exact > _ROUNDING * diagonals[:, k].max())
             mean_move = np.divide(move, exact, out=np.zeros_like(move), where=unseen > 0)
             information = np.maximum(np.abs(exact).sum(axis=0), TINY) * estimate.loss_scale

@@ -6,6 +6,8 @@ With random signs s_i, (sum_i s_i t_ij)² has the same mean, and one Gram sum gi
 (Hutchinson's estimator).
 """
 
+from functools import partial
+
 import numpy as np
 from numpy import ndarray
 
@@ -20,8 +22,8 @@ from streamsub.objective.moments import assemble
 # where it is this many times more or less than is allowed. The error of its log falls as the root of
 # their number.
 _PATTERNS_A_ROUND, _MOST_PATTERNS, _CLEAR = 4, 16, 4
-# A pattern holds four square matrices. Up to this size, a round of them at once is within a job's overhead.
-_SMALL_SQUARE_BYTES = 2**19
+_FEW_IN_DOUBT = 8  # whose errors, from the terms themselves, cost as much as another round
+_CLOSE = 0.7  # of the allowed error, which is half of the allowed variance
 
 
 class VarianceErrors:
@@ -36,18 +38,22 @@ class VarianceErrors:
         ]
         self._bread, self._variances = estimate.bread, estimate.space.variances(covariance)
 
-    def rough(self, allowed: float) -> ndarray:
-        """Of every coefficient, with enough patterns to tell whether the largest is allowed."""
+    def rough(self, allowed: float) -> tuple[ndarray, ndarray]:
+        """Of every coefficient, with those that may be more than is allowed. There are enough patterns to
+        leave few of those, or to tell whether the largest is."""
         random, squares = np.random.default_rng(0), np.zeros(len(self._variances))
-        share = self._matrix.share if 8 * len(squares) ** 2 <= _SMALL_SQUARE_BYTES else map
         for count in range(_PATTERNS_A_ROUND, _MOST_PATTERNS + 1, _PATTERNS_A_ROUND):
             patterns = [random.bytes(-(-self._matrix.rows // 8)) for _ in range(_PATTERNS_A_ROUND)]
-            squares += sum(each**2 for each in share(self._with_signs, patterns))
+            found = self._control.design.side_by_side(*(partial(self._with_signs, each) for each in patterns))
+            squares += sum(each**2 for each in found)
             errors = self._estimate.ratios(np.sqrt(squares / count), self._variances)
             clear = _CLEAR ** np.sqrt(_PATTERNS_A_ROUND / count)
-            if not 1 / clear < errors.max() / allowed < clear:
+            if len(doubtful := np.flatnonzero(~(errors * clear <= allowed))) <= _FEW_IN_DOUBT:
+                return errors, doubtful
+            if not errors.max() < clear * allowed:
                 break
-        return errors
+        # Those that are close would fail next.
+        return errors, np.flatnonzero(~(errors <= _CLOSE * allowed) & (not errors.max() <= allowed))
 
     def _with_signs(self, bits: bytes) -> ndarray:
         inputs, found = self._estimate.inputs, np.zeros(len(self._variances))

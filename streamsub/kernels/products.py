@@ -507,7 +507,7 @@ def over_rows(
             grams[k, column, place[column]] += counted[column] * mixed[k, column, by_row.shape[1] - 1]
 
 
-@kernel(*_MATRIX[len(_COLUMNS) :], given(float64), given(uint32), filled(float64, 2))
+@kernel(*_MATRIX[len(_COLUMNS) :], given(float64), given(uint32), given(uint32), filled(float64, 2))
 def group_totals(
     dense: ndarray,
     position: ndarray,
@@ -515,19 +515,21 @@ def group_totals(
     value: ndarray,
     weights: ndarray,
     group: ndarray,
+    place: ndarray,
     out: ndarray,
 ) -> None:
-    """out[g] += the sum of weights[i] * X[i] over the rows i of group g."""
-    _check_matrix(len(weights), False, dense, position, index, value, out.shape[1])
-    if len(group) != len(weights) or not all_below(group, len(out)):
-        raise ValueError("group_totals: a row has no group, or one out of range")
+    """out[g, place[j]] += the sum of weights[i] * X[i, j] over the rows i of group g."""
+    _check_matrix(len(weights), False, dense, position, index, value, len(place))
+    if len(group) != len(weights) or not (all_below(group, len(out)) and all_below(place, out.shape[1])):
+        raise ValueError("group_totals: a row has no group, or a group or a place is out of range")
     for t in range(len(index)):
-        _check_codes(index[t], out.shape[1])
+        _check_codes(index[t], len(place))
     for row in range(len(weights)):
         tile, i, own, weight = np.uint64(row // TILE), np.uint64(row % TILE), out[group[row]], weights[row]
         coming = int(np.int64(group[min(row + LANES, len(weights) - 1)]))
         prefetch(out.ctypes.data + 8 * out.shape[1] * coming)
         for a in range(len(position)):
-            own[position[a]] += weight * dense[tile, np.uint64(a), i]
+            own[place[position[a]]] += weight * dense[tile, np.uint64(a), i]
         for s in range(index.shape[1]):
-            own[index[tile, np.uint64(s), i]] += weight * (value[tile, s, i] if s < value.shape[1] else 1.0)
+            entry = value[tile, s, i] if s < value.shape[1] else 1.0
+            own[place[index[tile, np.uint64(s), i]]] += weight * entry

@@ -10,8 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
-from streamsub.design.compact import Compact, Square
+from streamsub.design.compact import Square, selection
 from streamsub.design.layout import Block
 from streamsub.design.matrix import Matrix
 from streamsub.design.model import Model
@@ -47,7 +48,7 @@ class Calibration:
         size = control.expanded.curvature[own].sum(axis=0) * control.design.weight
         diagonals = [each.moments.hessian.diagonal().reshape(predictors, -1).sum(axis=0) for each in groups]
         left = by_level(model, block, np.array(diagonals))
-        level = matrix.by_row(matrix.index, slot).astype(np.intp)
+        level = matrix.columns_of(slot)
         cell = control.group * matrix.padded + level
         left -= np.bincount(cell, size * control.certain, left.size).reshape(left.shape)
         size = size * ~control.certain
@@ -74,37 +75,56 @@ class Calibration:
         )
 
     @cached_property
-    def _spread(self) -> ndarray:
-        return np.sqrt(self._inflation)[self.cell]
+    def _squares(self) -> ndarray:
+        return np.bincount(self.cell, self.share**2)
 
     @cached_property
-    def _inflation(self) -> ndarray:
-        """Of each cell's squared residuals, for the degree of freedom that its ratio takes."""
-        return 1 / (1 - np.bincount(self.cell, self.share**2))
+    def _spread(self) -> ndarray:
+        """Of each row's residual, for the degree of freedom that its cell's ratio takes."""
+        return np.sqrt(1 / (1 - self._squares)).take(self.cell)
 
     def residuals(self, values: ndarray) -> ndarray:
         """Weighted values less what the ratios account for. Their total has the variance that is left."""
-        return (values - self.share * np.bincount(self.cell, values)[self.cell]) * self._spread
+        return (values - self.share * np.bincount(self.cell, values).take(self.cell)) * self._spread
 
     def of_residuals(self, factors: ndarray) -> ndarray:
         """Factors on the values that give the same total as these on their residuals."""
-        return (factors - np.bincount(self.cell, self.share * factors)[self.cell]) * self._spread
+        return (factors - np.bincount(self.cell, self.share * factors).take(self.cell)) * self._spread
 
-    def gradient_variance(self, matrix: Matrix, gradient: ndarray) -> Square:
+    def gradient_variance(self, model: Model, matrix: Matrix, gradient: ndarray) -> Square:
         """The sum of the outer products of the residuals of gradient kron x, which is 0 for certainty
         units."""
-        inflation = self._inflation
-        cells, squares = len(inflation), np.bincount(self.cell, self.share**2)
+        by_row = self._spread**2
+        factors = (self.share - (self._squares / 2).take(self.cell)) * by_row, self.cell > 0
+        half = self._crossed_totals(model, matrix, gradient, factors)
+        squares = assemble(matrix.grams(outer(gradient) * by_row), len(gradient))
+        return squares - matrix.shape.square(half + half.T)
 
-        def totals(factor: ndarray) -> Any:
-            if matrix.shape.compact:
-                return matrix.sparse_totals(gradient[0] * factor, self.cell, cells)
-            return np.hstack([matrix.group_totals(each * factor, self.cell, cells) for each in gradient])
+    def _crossed_totals(
+        self, model: Model, matrix: Matrix, gradient: ndarray, factors: tuple[ndarray, ndarray]
+    ) -> Any:
+        """S'T, as a sparse matrix, for each cell's totals of gradient kron x under the two factors.
 
-        by_row = inflation[self.cell]
-        first, second = matrix.share(totals, [(self.share - squares[self.cell] / 2) * by_row, self.cell > 0])
-        half = Compact.of(first.T @ second) if matrix.shape.compact else first.T @ second
-        return assemble(matrix.grams(outer(gradient) * by_row), len(gradient)) - half - half.T
+        A cell has one level, so its totals have one place for all of the factor's columns.
+        """
+        slot, cells, classes = largest_factor(model) or 0, len(self._squares), np.arange(len(gradient))
+        others = np.setdiff1d(np.arange(matrix.padded), model.layout.coded[slot].table)
+        place, level = np.zeros(matrix.padded, np.intp), np.zeros(cells, np.intp)
+        place[others], level[self.cell] = np.arange(1, len(others) + 1), matrix.columns_of(slot)
+        others, size = others[others < matrix.width], len(gradient) * matrix.width
+        spread = selection(np.add.outer(classes * matrix.width, others).ravel(), size)
+        rows = np.flatnonzero(level < matrix.width)
+        entries = np.tile(rows, len(classes)), np.add.outer(classes * matrix.width, level[rows]).ravel()
+
+        def totals(factor: ndarray) -> tuple[ndarray, Any]:
+            own = [matrix.placed_totals(each * factor, self.cell, cells, place) for each in gradient]
+            of_levels = np.concatenate([each[rows, 0] for each in own])
+            dense = np.hstack([each[:, 1 : len(others) + 1] for each in own])
+            return dense, sparse.csr_array((of_levels, entries), (cells, size))
+
+        (first, first_levels), (second, second_levels) = matrix.share(totals, factors)
+        beside = sparse.csr_array(spread @ (first.T @ second) + first_levels.T @ second) @ spread.T
+        return beside + spread @ sparse.csr_array(first.T @ second_levels) + first_levels.T @ second_levels
 
 
 def largest_factor(model: Model) -> int | None:

@@ -92,12 +92,18 @@ class Contributions(NamedTuple):
 
 
 def contributions(
-    model: Model, rows: Rows, anchor: Anchor, wanted: WantedSums, eta: ndarray | None = None
+    model: Model,
+    rows: Rows,
+    anchor: Anchor,
+    wanted: WantedSums,
+    eta: ndarray | None = None,
+    losses: Losses | None = None,
 ) -> Contributions:
-    """`eta` is where to expand each row, if that is known or is not at the anchor. NaN excludes the row."""
+    """`eta` is where to expand each row, if that is known or is not at the anchor. NaN excludes the row.
+    Any `losses` are those there, and may be written over."""
     family, cap = model.family, min(anchor.cap, LARGEST_LOSS)
     eta = rows.predictor(anchor.coefficients) if eta is None else eta
-    losses = family.losses(eta, rows.y)
+    losses = losses or family.losses(eta, rows.y)
     grams = {gram.name: gram.weights(family, rows, eta, losses) for gram in wanted.grams}
     pearson = slope = excluded = None
     if wanted.pearson and not family.pearson_is_deviance:

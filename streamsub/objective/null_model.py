@@ -22,6 +22,7 @@ from streamsub.kernels.groups import sums_by_group
 from streamsub.sources.base import Chunk
 
 ROWS_A_BATCH, MOST_ROWS = 512, 200_000
+_ROWS_WHERE_EXACT = 4096  # any would do, and so many need little change to their weights
 _STEPS, _HALVINGS = 60, 30
 _SETTLED = 1e-12  # of the loss: a step that promises less is the last
 _WEIGHTLESS = 1e-100
@@ -89,17 +90,18 @@ class NullRows:
         """About so many rows that stand for these."""
         if len(self.y) <= most:
             return self
-        few = self._spaced(family, most) if family.needs_classes else self.pooled(most)
+        few = self.spaced(family, most) if family.needs_classes else self.pooled(most)
         totals = self.totals(family, intercepts := few.start(family))
         if len(few.y) == 1:  # it has the sums already, and its gradient is rounding error
             return replace(few, constant=float(totals[0] - few.totals(family, intercepts)[0]))
         return few.calibrated(family, intercepts, totals)
 
-    def _spaced(self, family: Family, most: int) -> "NullRows":
-        """Evenly, with a row of each class."""
-        step = -(-len(self.y) // most)
-        ends = [end(each) for each in family.observed(self.y) for end in (np.argmin, np.argmax)]
-        rows = np.union1d(np.arange(0, len(self.y), step), ends)
+    def spaced(self, family: Family, most: int) -> "NullRows":
+        """Evenly, with a row of each class and of each end of the offsets."""
+        step, rows = -(-len(self.y) // most), np.flatnonzero(self.weight)
+        columns = *family.observed(self.y[rows]), self.offset[rows]
+        ends = [end(each) for each in columns for end in (np.argmin, np.argmax)]
+        rows = rows[np.union1d(np.arange(0, len(rows), step), ends)]
         return NullRows(self.y[rows], self.offset[rows], np.abs(self.weight[rows]) * step)
 
     def pooled(self, most: int) -> "NullRows":
@@ -149,7 +151,8 @@ class NullSums(Collector):
         self._totals = np.zeros(len(intercepts) + len(pairs(len(intercepts))) + 2)
         self._rows: list[NullRows] = []
         closed = family.quadratic or (family.link.multiplicative and family.power_variance)
-        self._pools = bool(model.formula.offsets) and not (closed or family.needs_classes)
+        self._exact = closed or not model.formula.offsets
+        self._pools = not (self._exact or family.needs_classes)
 
     def identity(self) -> Any:
         return "null", self._model.formula.text, self._model.family, self._model.classes, self.intercepts
@@ -183,6 +186,7 @@ class NullSums(Collector):
     def rows(self, sample: NullRows) -> NullRows:
         """That stand for all the data, given some that roughly do."""
         rough = NullRows.join(self._rows) if self._rows else sample
+        rough = rough.spaced(self._model.family, _ROWS_WHERE_EXACT) if self._exact else rough
         return rough.calibrated(self._model.family, self.intercepts, self._totals)
 
 

@@ -123,9 +123,7 @@ class SetAside:
                     )
         held = _Row.stacked(pins, push.size) if pins else None
         # As firmly as all the rows together hold the intercept.
-        firmness = (
-            0.0 if held is None else np.abs(design.losses(design.null).curvature[0]) @ design.total_weight
-        )
+        firmness = 0.0 if held is None else np.abs(design.null_losses.curvature[0]) @ design.total_weight
         internal = (model.to_internal @ push.T).T.ravel()
         return cls(
             model,
@@ -213,9 +211,11 @@ class _CellMeans:
             numbers = np.unique(
                 [each.number for each in self._counts.one_sided if each.factors == cell.factors]
             )
-            cells = self._counts.of_rows[cell.factors]
-            weight = self._design.total_weight * self._design.outlier_weight * np.isin(cells, numbers)
-            position = np.searchsorted(numbers, cells).clip(max=len(numbers) - 1)
+            places = np.full(len(self._counts.cells.tables[cell.factors]), -1)
+            places[numbers] = np.arange(len(numbers))
+            position = places.take(self._counts.of_rows[cell.factors])
+            weight = self._design.total_weight * self._design.outlier_weight * (position >= 0)
+            position = position.clip(0)
             totals, sizes = (
                 self._design.rows.matrix.sparse_totals(weight, position, len(numbers)),
                 np.bincount(position, weight, len(numbers)),

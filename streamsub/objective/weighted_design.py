@@ -1,6 +1,9 @@
 """A model's rows in memory with their sampling weights, and the scales that a fit takes from them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from operator import call
+from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -16,6 +19,7 @@ from streamsub.objective.contributions import Anchor
 from streamsub.objective.linear_algebra import Cholesky
 from streamsub.objective.subspace import Subspace
 
+_T = TypeVar("_T")
 # A scale need only be right to a few percent, which a few thousand rows give.
 _TILES_FOR_SCALES, _ROWS_FOR_A_QUANTILE = 16, 4096
 # Squares and losses are winsorised at these quantiles, so that a few outliers do not set their scales.
@@ -35,6 +39,8 @@ _FAR_ROWS, _FEWEST_FAR_ROWS = 500, 5
 _LEAST_SIZE = 1e-100  # whose inverse square is finite
 _REDESCENDING = 4  # this power of Cauchy's weights removes a far row whose loss grows as a polynomial
 _LEAST_SCALE = 1e-280  # tolerances are small multiples of a scale, and must not underflow
+# A task holds about four square matrices. Up to this size, several at once are within a job's overhead.
+_SMALL_SQUARE_BYTES = 2**19
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,11 @@ class WeightedDesign:
             }
         )
         return found
+
+    def side_by_side(self, *tasks: Callable[[], _T]) -> Iterator[_T]:
+        """The results of tasks on these rows, in order. Without helpers, each waits until it is asked for."""
+        small = 8 * self.model.parameters**2 <= _SMALL_SQUARE_BYTES
+        return iter((self.rows.matrix.sharer if small else map)(call, tasks))
 
     @cached_property
     def total_weight(self) -> ndarray:
@@ -148,9 +159,17 @@ class WeightedDesign:
         factor = Cholesky(space.restrict(metric))
         return [space.embed(factor.solve(space.restrict(metric @ each))) for each in several]
 
-    @cached_property
+    @property
     def null(self) -> ndarray:
         """Coefficients that give every row about the mean response."""
+        return self._null[0]
+
+    @property
+    def null_losses(self) -> Losses:
+        return self._null[1]
+
+    @cached_property
+    def _null(self) -> tuple[ndarray, Losses]:
         model, rows, weight = self.model, self.rows, self.total_weight
         eta = model.family.null_predictor(rows.y, weight)
         if rows.offset is not None and model.family.link.multiplicative:
@@ -162,15 +181,17 @@ class WeightedDesign:
             constant = model.to_internal @ (np.arange(model.width) == 0)
         else:
             ones = np.ones((1, rows.matrix.rows))
-            totals, grams = rows.matrix.sums(ones, ones)
-            constant = Cholesky(grams[0], _CONSTANT_RIDGE).solve(totals[0])
-        start = self.best_of(np.outer(eta, constant).ravel(), np.zeros(model.parameters))
-        if not np.isfinite(self.loss(start)):
+            sums, grams = rows.matrix.sums(ones, ones)
+            constant = Cholesky(grams[0], _CONSTANT_RIDGE).solve(sums[0])
+        starts = np.outer(eta, constant).ravel(), np.zeros(model.parameters)
+        losses = rows.matrix.share(self.losses, starts)
+        totals = np.fmin([each.loss @ weight for each in losses], np.inf)
+        if not np.isfinite(totals.min()):
             raise FitError(
                 f"No starting point gives every row a valid mean with the {model.family.link.name} link. "
                 "Add an intercept, check the offset, or use the family's usual link."
             )
-        return start
+        return starts[best := int(totals.argmin())], losses[best]
 
     def losses(self, coefficients: ndarray) -> Losses:
         return self.model.family.losses(self.rows.predictor(coefficients), self.rows.y)
@@ -199,20 +220,16 @@ class WeightedDesign:
         return max(2 * abs(loss), _LEAST_DISPERSION * self._null_loss, _LEAST_SCALE) / float(count)
 
     @cached_property
-    def null_losses(self) -> Losses:
-        return self.losses(self.null)
-
-    @cached_property
     def _null_loss(self) -> float:
         return float(self.null_losses.loss @ self.total_weight)
 
-    def anchor(self, coefficients: ndarray) -> Anchor:
+    def anchor(self, coefficients: ndarray, losses: Losses | None = None) -> Anchor:
         family = self.model.family
         if family.quadratic:
             return Anchor(coefficients)
-        loss = self.losses(coefficients).loss
+        loss = (losses or self.losses(coefficients)).loss
         top = np.nanquantile(loss[:_ROWS_FOR_A_QUANTILE], _LOSS_QUANTILE)
-        mean = float(np.mean(np.minimum(np.nan_to_num(loss, nan=np.inf), top)))
+        mean = float(np.fmin(loss, top).mean())
         least = self._null_loss / self.total_weight.sum() * _LEAST_MEAN_LOSS if family.has_dispersion else 1.0
         usual = max(mean if np.isfinite(mean) else 0.0, least, _LEAST_SCALE)
         return Anchor(coefficients, _EXCLUDED_LOSS * usual)

@@ -22,7 +22,7 @@ def test_a_variances_error_is_the_same_from_its_terms_as_from_many_random_signs(
     def compare(estimate, control, allowed):
         errors = variance_errors.VarianceErrors(estimate, control)
         exact = [np.sqrt(errors.by_group(n).sum()) for n in range(len(estimate.coefficients))]
-        found.append((errors.rough(allowed), exact))
+        found.append((errors.rough(allowed)[0], exact))
         return np.zeros((0, len(control.expansion.groups)))
 
     monkeypatch.setattr(variance_errors, "_PATTERNS_A_ROUND", 1000)
@@ -33,3 +33,22 @@ def test_a_variances_error_is_the_same_from_its_terms_as_from_many_random_signs(
     rough, exact = found[0]
     assert min(exact) > 0
     np.testing.assert_allclose(rough, exact, rtol=0.08)  # 3.5 standard errors of 1,000 patterns
+
+
+@pytest.mark.parametrize("few", [0, 8])
+def test_an_error_that_is_twice_the_allowed_one_is_in_doubt(tmp_path, monkeypatch, few):
+    found = []
+
+    def compare(estimate, control, allowed):
+        errors = variance_errors.VarianceErrors(estimate, control)
+        exact = np.sqrt([errors.by_group(n).sum() for n in range(len(estimate.coefficients))])
+        found.append((exact.argmax(), errors.rough(exact.max() / 2)[1], errors.rough(20 * exact.max())[1]))
+        return np.zeros((0, len(control.expansion.groups)))
+
+    monkeypatch.setattr(variance_errors, "_FEW_IN_DOUBT", few)
+    monkeypatch.setattr(stopping, "_variance_loads", compare)
+    data = write_parts(make_frame(30_000), tmp_path, 6)
+    streamsub.fit(data, "y ~ a + b + g", "binomial", size=2000, pilot_size=500, seed=0)
+    worst, doubtful, none = found[0]
+    assert worst in doubtful
+    assert not len(none)

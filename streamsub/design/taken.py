@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from streamsub.design.values import plain
 from streamsub.kernels.packing import take_words
 
 _MOST_LABEL_BYTES = 1 << 17  # a larger dictionary is not worth holding for a few of its entries
+_WORD, _FULL = 64, 0.75  # bits, and the share of them that must be in use for words to be worth keeping
 _TEXT, _CODES = pa.string(), pa.int32()
 _WIDTHS = (1, 8, 16, 32, 64)
 
@@ -29,6 +30,16 @@ class Taken:
 
     def __len__(self) -> int:
         return self.words.shape[1]
+
+    def take(self, rows: ndarray) -> "Taken":
+        return replace(self, words=self.words.take(rows, 1))
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether a table of these rows would be about as large."""
+        bits = sum(_WORD if each == _TEXT else each.bit_width for each in self.types)
+        labels = sum(each.get_total_buffer_size() for each in self.labels.values())
+        return bits >= _FULL * _WORD * len(self.types) and labels < _MOST_LABEL_BYTES
 
 
 def take(names: list[str], arrays: Sequence[pa.Array], rows: ndarray) -> Taken | pa.Table:
@@ -79,19 +90,36 @@ def concatenate(parts: Iterable[Taken | pa.Table]) -> pa.Table:
     tables: list[pa.Table] = []
     for types, run in itertools.groupby(parts, lambda part: part.types if isinstance(part, Taken) else None):
         own: list[Any] = list(run)
-        tables += map(plain, own) if types is None else [_as_table(own)]
+        tables += map(plain, own) if types is None else [_as_table(_stacked(own))]
     return tables[0] if len(tables) == 1 else pa.concat_tables(tables, promote_options="permissive")
 
 
-def _as_table(parts: Sequence[Taken]) -> pa.Table:
-    words, columns = np.hstack([each.words for each in parts]), []
-    for number, (kind, own) in enumerate(zip(parts[0].types, words, strict=True)):
-        if number in parts[0].labels:
-            labels = [each.labels[number] for each in parts]
-            firsts = np.repeat(np.cumsum([0, *map(len, labels[:-1])]), list(map(len, parts)))
-            columns.append(pa.concat_arrays(labels).take(own + firsts))
+def join(parts: Sequence[Any]) -> Taken | pa.Table:
+    """As `concatenate`, but they stay words if they can, since rows are quicker to take from those."""
+    if not all(isinstance(each, Taken) and each.types == parts[0].types for each in parts):
+        return concatenate(parts)
+    return whole if (whole := _stacked(parts)).is_compact else _as_table(whole)
+
+
+def _stacked(parts: Sequence[Taken]) -> Taken:
+    if len(parts) == 1:
+        return parts[0]
+    words, labels = np.hstack([each.words for each in parts]), dict(parts[0].labels)
+    for number, first in labels.items():
+        every = [each.labels[number] for each in parts]
+        if not all(each is first or each.equals(first) for each in every):
+            words[number] += np.repeat(np.cumsum([0, *map(len, every[:-1])]), list(map(len, parts)))
+            labels[number] = pa.concat_arrays(every)
+    return replace(parts[0], words=words, labels=labels)
+
+
+def _as_table(rows: Taken) -> pa.Table:
+    columns = []
+    for number, (kind, own) in enumerate(zip(rows.types, rows.words, strict=True)):
+        if number in rows.labels:
+            columns.append(rows.labels[number].take(own))
         else:
             bits = kind.bit_width
             values = np.packbits(own, bitorder="little") if bits == 1 else own.astype(f"u{bits // 8}")
             columns.append(pa.Array.from_buffers(kind, len(own), [None, pa.py_buffer(values)]))
-    return pa.Table.from_arrays(columns, parts[0].names)
+    return pa.Table.from_arrays(columns, rows.names)

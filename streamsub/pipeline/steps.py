@@ -2,9 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -131,8 +130,8 @@ def _steps(plan: Plan, meanwhile: contextlib.ExitStack) -> Sampled:
     )
     scanned = sampler.scan(given)  # by default, that of `sampling.waves`
     with stage("draw"):
-        _settle_levels(plan, scanned.ledger, pilot)
-        sample, placed = scanned.sample, _place_models(plan, models, sweeps, scanned.ledger, pilot)
+        _settle_levels(plan, scanned.ledger, frame)
+        sample, placed = scanned.sample, _place_models(plan, models, sweeps, scanned.ledger, frame)
         if sampler.pools_pilot:
             if journal.decisions.updated:  # the stored one stands for the data as it was
                 pilot = (
@@ -182,9 +181,9 @@ def _fit_pilots(
 
 
 def _place_models(
-    plan: Plan, models: Sequence[Model], sweeps: Sequence[SharedSweep], ledger: Ledger, pilot: Sample
+    plan: Plan, models: Sequence[Model], sweeps: Sequence[SharedSweep], ledger: Ledger, pilot: ModelFrame
 ) -> list[Placed]:
-    rows, found = cache(lambda: plan.runner.row_filter.frame(pilot.table)), {}
+    found = {}
     for sweep, (_, members, close) in enumerate(sweeps):
         swept = ledger.counts[sweep]
         allowed = np.inf if close else allowed_aic_error(plan.specification.estimator.tolerance)
@@ -192,24 +191,24 @@ def _place_models(
             if len(members) == 1:
                 found[number] = Placed(swept, sweep)
                 continue
-            (model,) = _on_levels(plan, [swept.of(models[number].suited_to(rows()))], rows)
+            (model,) = _on_levels(plan, [swept.of(models[number].suited_to(pilot))], pilot)
             member = Member(swept.model, model, ledger.total(sweep).information)
             found[number] = Placed(swept.of(model), sweep, member, allowed)
     return [found[number] for number in range(len(models))]
 
 
-def _settle_levels(plan: Plan, ledger: Ledger, pilot: Sample) -> None:
+def _settle_levels(plan: Plan, ledger: Ledger, pilot: ModelFrame) -> None:
     """The sums carry over to fewer columns. The papers' probabilities, and the response's classes, do not."""
     levels, response = ledger.levels, plan.formulas[0].response
     unused = {key for model in ledger.models for key in model.levels if model.levels[key] != levels[key]}
     if unused and (not plan.specification.sampler.moves_anchor or (response and response.key in unused)):
         raise LevelsDifferError(levels, scanned=True)
-    models = _on_levels(plan, ledger.counts, lambda: plan.runner.row_filter.frame(pilot.table))
+    models = _on_levels(plan, ledger.counts, pilot)
     if any(new is not old for new, old in zip(models, ledger.models, strict=True)):
         ledger.recode(models)
 
 
-def _on_levels(plan: Plan, every: Sequence[CellCounts], rows: Callable[[], ModelFrame]) -> list[Model]:
+def _on_levels(plan: Plan, every: Sequence[CellCounts], rows: ModelFrame) -> list[Model]:
     """Each model on the levels that have rows. A penalty gives even a one-sided reference an estimate."""
     models = []
     for counts in every:
@@ -218,7 +217,7 @@ def _on_levels(plan: Plan, every: Sequence[CellCounts], rows: Callable[[], Model
             levels, warnings = with_finite_references(counts, levels)
             plan.warnings.extend([each for each in warnings if each not in plan.warnings])
         same = levels == model.levels
-        models.append(model if same else Model.build(model.formula, model.family, levels).suited_to(rows()))
+        models.append(model if same else Model.build(model.formula, model.family, levels).suited_to(rows))
     return models
 
 
@@ -244,7 +243,7 @@ def _all_rows(plan: Plan) -> Sampled:
         fit_into_memory(runner, specification.options, models, 0, len(sample))
         for counts in (every := list(map(CellCounts, models))):
             counts.add(frame)
-        models = _on_levels(plan, every, lambda: frame)
+        models = _on_levels(plan, every, frame)
         placed = [
             Placed(counts.of(model), n) for n, (counts, model) in enumerate(zip(every, models, strict=True))
         ]

@@ -32,6 +32,12 @@ _BELOW_A_TIE = 0.99  # rows that tie with the pilot's must still count
 _HIGHEST_PRIORITY = 1e300  # below that of an excluded row, which is infinite
 
 
+def quantile(values: ndarray, share: float) -> float:
+    """The nearest of the values. NumPy's own takes six times as long, to interpolate."""
+    rank = round(share * (len(values) - 1))
+    return float(np.partition(values, rank)[rank])
+
+
 class Priority(Protocol):
     @property
     def precision(self) -> ndarray:
@@ -63,11 +69,12 @@ class LargeRemainders:
         remainder = np.where(squares > _NEVER_SEEN, 1 / squares, 2 * len(pilot.weight))
         remainder = np.where(pilot.rows.matrix.counted, remainder**LEVEL_POWER, remainder) / pilot.model.width
         remainder[-1] = 0.0  # the spare column
-        sizes = [
-            np.minimum(each, np.quantile(each, _USUAL_QUANTILE)) for each in map(np.abs, _sizes(pilot.shares))
-        ]
-        usual = np.average(sizes, axis=1, weights=pilot.weight)
-        weight = np.average(pilot.rows.weighted(np.ones(len(pilot.weight))), weights=pilot.weight)
+        sizes = (
+            np.minimum(each, quantile(each, _USUAL_QUANTILE)) for each in map(np.abs, _sizes(pilot.shares))
+        )
+        total = pilot.weight.sum()
+        usual = np.array([each @ pilot.weight / total for each in sizes])
+        weight = pilot.design.total_weight.sum() / total
         return cls(
             np.array([remainder, pilot.far_precision]), np.where(usual > 0, usual, weight), float(weight)
         )

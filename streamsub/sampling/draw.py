@@ -16,8 +16,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
@@ -42,6 +40,8 @@ _FURTHER = 1.5  # how much further a cell that fell short looks in the next pass
 _STORED_SLACK = 2.0
 # Room for a batch's picks: so many, or one for so many rows. One that has more is drawn twice.
 _USUAL_PICKS, _ROWS_A_PICK = 8192, 8
+# Ten times the most certainty units, and a step that is that over the golden ratio, to spread the chunks.
+_MARKS, _MARKS_A_CHUNK = 1 << 20, 648_055
 
 
 def stream_key(*parts: object) -> np.uint64:
@@ -204,7 +204,13 @@ class Draws:
         shares = np.where(totals > 0, self.plan.shares, 0.0)
         return np.divide(shares, totals * shares.sum(), out=np.zeros_like(shares), where=shares > 0)
 
-    def allot(self) -> Allotment:
+    @cached_property
+    def _kept(self) -> Picks | None:
+        """This, and all that follows, is for when the pass has ended."""
+        return self.pool.picks()
+
+    @cached_property
+    def allotment(self) -> Allotment:
         mass = self.mass * self.per_score
         counts = np.empty(mass.shape, np.int64)
         scratch = (np.empty(mass.shape[1]), np.empty((3, mass.shape[1]), np.int64))
@@ -214,8 +220,8 @@ class Draws:
 
     def shortfall(self) -> ndarray | None:
         """None if every cell holds its allotment, or else a horizon for another pass."""
-        counts, (_, cell, _) = self.allot().counts, self.pool.wanted()
-        held = np.bincount(cell, minlength=counts.size)[: counts.size]
+        counts, cell = self.allotment.counts, () if self._kept is None else self._kept.cell
+        held = np.bincount(np.asarray(cell, np.intp), minlength=counts.size)[: counts.size]
         short = held.reshape(counts.shape) < counts
         if not short.any():
             return None
@@ -233,26 +239,28 @@ class Draws:
     @cached_property
     def chosen(self) -> Picks:
         """Each cell's first arrivals, then the certainty units, each once."""
-        if (picks := self.pool.held()) is None:
+        if (picks := self._kept) is None:
             raise ValueError("No rows were drawn")
-        (wanted, cell, time), counts = self.pool.wanted(), self.allot().counts
-        order = wanted[np.lexsort((time, cell))]
-        cells = picks.cell[order]
-        rank = np.arange(len(order)) - np.searchsorted(cells, cells)
-        order = order[rank < np.append(counts, self.plan.certain)[cells]]
-        certain = order[picks.cell[order] >= counts.size]
+        counts = self.allotment.counts.ravel()
+        drawn = np.flatnonzero(picks.cell < counts.size)
+        # No two arrivals tie. A stable sort of small integers takes one sweep.
+        drawn = drawn[np.argsort(picks.time[drawn])]
+        cells = picks.cell[drawn].astype(np.min_scalar_type(counts.size))
+        sizes, drawn = np.bincount(cells, minlength=counts.size), drawn[np.argsort(cells, kind="stable")]
+        drawn = drawn[np.arange(len(drawn)) < np.repeat(np.cumsum(sizes) - sizes + counts, sizes)]
+        certain = np.flatnonzero(picks.cell >= counts.size)
         first = np.unique(identify(picks.chunk[certain], picks.row[certain]), return_index=True)[1]
-        return picks.take(np.append(order[: len(order) - len(certain)], certain[np.sort(first)]))
+        return picks.take(np.append(drawn, certain[first]))
 
     def sample(self, runner: Runner) -> Sample:
-        chosen, (mass, counts) = self.chosen, self.allot()
+        chosen, (mass, counts) = self.chosen, self.allotment
         drawn = chosen.cell < counts.size
         stratum = np.where(drawn, chosen.cell // counts.shape[1], CERTAINTY)
-        probability = (chosen.scores[:, : counts.shape[1]] * self.per_score).sum(axis=1)
-        weight = np.ones(len(chosen))
+        probability = np.einsum("ij,j->i", chosen.scores[:, : counts.shape[1]], self.per_score)
+        weight, first = np.ones(len(chosen)), slice(np.count_nonzero(drawn))
         # Wang, Wang and Hu, (6).
-        own = stratum[drawn]
-        weight[drawn] = mass.sum(axis=1)[own] / (counts.sum(axis=1)[own] * probability[drawn])
+        own = stratum[first]
+        weight[first] = mass.sum(axis=1)[own] / (counts.sum(axis=1)[own] * probability[first])
         return Sample(chosen.rows(runner), chosen.chunk, chosen.row, weight, probability, stratum)
 
 
@@ -286,6 +294,13 @@ def share_out(size: int, mass: ndarray) -> ndarray:
 def count_certainty_units_once(sample: Sample) -> Sample:
     """A certainty unit stands for itself exactly, so a draw that hits it stands for nothing."""
     certain = sample.stratum == CERTAINTY
-    identifiers = sample.identifiers
-    repeated = ~certain & pc.is_in(identifiers, pa.array(identifiers[certain])).to_numpy(zero_copy_only=False)
-    return replace(sample, weight=np.where(repeated, 0.0, sample.weight))
+    identifiers, marks = sample.identifiers, np.zeros(_MARKS, bool)
+    # Few other rows share a certainty unit's mark, and only those are looked up.
+    own = (sample.row + _MARKS_A_CHUNK * sample.chunk) & _MARKS - 1
+    marks[own[certain]] = True
+    likely = np.flatnonzero(marks[own] & ~certain)
+    weight, units = sample.weight.copy(), np.sort(identifiers[certain])
+    likely = likely[np.argsort(identifiers[likely])]
+    places = np.searchsorted(units, identifiers[likely]).clip(max=len(units) - 1)
+    weight[likely[units[places] == identifiers[likely]]] = 0.0
+    return replace(sample, weight=weight)

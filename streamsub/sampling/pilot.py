@@ -31,6 +31,7 @@ _CHUNKS_A_COSTLY_SLICE, _FEWEST_COSTLY_SLICES = 10, 4
 # Slices will not do if the filter leaves under this share of their rows, or a class has so few.
 _FEWEST_USABLE_SHARE = 0.1
 _FEWEST_OF_A_CLASS, _ROWS_FOR_EACH_OF_A_CLASS = 10, 50
+_ROWS_OF_MOST_CLASSES = 4096  # mostly have enough of each, and save a look at the others
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str 
     if pilot is None or len(pilot) < _FEWEST_USABLE_SHARE * min(size, runner.rows):
         return "too few usable rows"
     if model.family.has_classes:
-        counts = class_shares(model, runner.row_filter.frame(pilot.table)).sum(axis=1)
-        if counts.min() < min(_FEWEST_OF_A_CLASS, size / _ROWS_FOR_EACH_OF_A_CLASS):
+        frames = map(runner.row_filter.frame, (pilot.table.slice(0, _ROWS_OF_MOST_CLASSES), pilot.table))
+        fewest = min(_FEWEST_OF_A_CLASS, size / _ROWS_FOR_EACH_OF_A_CLASS)
+        if all(class_shares(model, each).sum(axis=1).min() < fewest for each in frames):
             return "too few rows of a class"
     return None
 

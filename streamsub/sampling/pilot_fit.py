@@ -57,12 +57,25 @@ class PilotFit:
         return self.design.far_precision
 
     @cached_property
-    def anchor(self) -> Anchor:
-        return self.design.anchor(self.coefficients)
+    def _evaluated(self) -> tuple[float, Anchor, Contributions]:
+        losses = self.model.family.losses(eta := self.rows.predictor(self.coefficients), self.rows.y)
+        loss, anchor = (
+            float(losses.loss @ self.design.total_weight),
+            self.design.anchor(self.coefficients, losses),
+        )
+        return loss, anchor, contributions(self.model, self.rows, anchor, self.wanted, eta, losses)
 
-    @cached_property
+    @property
+    def loss(self) -> float:
+        return self._evaluated[0]
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._evaluated[1]
+
+    @property
     def shares(self) -> Contributions:
-        return contributions(self.model, self.rows, self.anchor, self.wanted)
+        return self._evaluated[2]
 
     @cached_property
     def null_intercepts(self) -> ndarray:

@@ -8,16 +8,18 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
-from streamsub.design.taken import Taken, concatenate
+from streamsub.design.taken import Taken, concatenate, join
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.sampling.rows import fetch
 from streamsub.sampling.streams import Uniform
 
-_SLACK = 1.4  # rows held over rows wanted, at which copying the wanted ones pays
+_SLACK = 1.8  # rows held over rows wanted, at which copying the wanted ones pays
 _GROWTH = 1.15  # of the rows held between two looks at them, so that looking costs a constant a row
 _FEW = 8192  # rows that are not worth a look
 _MOST_PIECES = 256  # each Arrow table has a fixed cost, however few its rows
+_ROWS_A_PIECE = 500  # copying fewer costs less than that
+_FEW_CELLS = 4  # finding the picks of so many costs as much as counting those of all
 
 
 @storable
@@ -39,8 +41,7 @@ class Picks:
 
     def take(self, picks: ndarray) -> "Picks":
         cell, time, chunk, row, scores = (array.take(picks, 0) for array in self._arrays)
-        table = None if self.table is None else concatenate([self.table]).take(picks)
-        return Picks(cell, time, chunk, row, scores, table)
+        return Picks(cell, time, chunk, row, scores, None if self.table is None else self.table.take(picks))
 
     def rows(self, runner: Runner) -> pa.Table:
         """Without prefetch, this is a second pass."""
@@ -50,10 +51,11 @@ class Picks:
 
     @staticmethod
     def join(parts: Sequence["Picks"]) -> "Picks":
-        cell, time, chunk, row, scores = map(
-            np.concatenate, zip(*(part._arrays for part in parts), strict=True)
+        cell, time, chunk, row, scores = (
+            each[0] if len(parts) == 1 else np.concatenate(each)
+            for each in zip(*(part._arrays for part in parts), strict=True)
         )
-        table = None if parts[0].table is None else concatenate(part.table for part in parts)
+        table = None if parts[0].table is None else join([part.table for part in parts])
         return Picks(cell, time, chunk, row, scores, table)
 
 
@@ -67,8 +69,8 @@ class Pool:
     def __init__(self, horizon: ndarray, quota: ndarray, prefetch: bool) -> None:
         self.horizon, self.quota, self.prefetch = horizon.copy(), quota, prefetch
         self._parts: list[Picks] = []
-        self._count, self._pieces, self._next_look = 0, 0, _FEW
-        self._merged = False
+        self._count, self._next_look = 0, _FEW
+        self._mixed = False  # it has had more than one batch's picks
 
     def earliest(self, cell: int, times: ndarray) -> ndarray:
         """Which of a batch's rows can be among a cell's quota, in order."""
@@ -103,43 +105,53 @@ class Pool:
 
     def merge(self, picks: Picks | None, index: int) -> None:
         if picks is not None:
-            self._merged = True
+            self._mixed = True
             self._append(
                 Picks(
                     picks.cell, picks.time, np.full(len(picks), index), picks.row, picks.scores, picks.table
                 )
             )
 
-    def held(self) -> Picks | None:
-        """Everything held, in the order that it came."""
-        if self._parts:
-            self._parts = [Picks.join(self._parts)]
-        return self._parts[0] if self._parts else None
-
-    def wanted(self) -> tuple[ndarray, ndarray, ndarray]:
-        """The positions of the picks that are still wanted, among those held, with their cells and times."""
-        cells = np.concatenate([np.zeros(0, np.int64), *(each.cell for each in self._parts)])
-        times = np.concatenate([np.zeros(0), *(each.time for each in self._parts)])
-        keep = times <= self.horizon[cells]
-        counts = np.bincount(cells[keep], minlength=len(self.quota))
-        for cell in np.flatnonzero(counts >= self.quota).tolist():
-            own = np.flatnonzero(keep & (cells == cell))
-            keep[own] = self._within_quota(cell, times[own])
-        return (positions := np.flatnonzero(keep)), cells[positions], times[positions]
-
     def picks(self) -> Picks | None:
         """What is wanted, in the order that it came."""
-        if len(self._parts) == 1 and self._pieces == 1 and not self._merged:
-            return self._parts[0]  # a batch adds only what is wanted
-        return None if (held := self.held()) is None else held.take(self.wanted()[0])
+        if self._mixed:  # a batch adds only what is wanted
+            self._thin(self._wanted(), joined=True)
+        return Picks.join(self._parts) if self._parts else None
+
+    def _wanted(self) -> ndarray:
+        """Which of the picks that are held."""
+        cells = np.concatenate([each.cell for each in self._parts])
+        times = np.concatenate([each.time for each in self._parts])
+        wanted = times <= self.horizon.take(cells)
+        limited = np.flatnonzero(self.quota <= len(cells))
+        if len(limited) > _FEW_CELLS:
+            limited = np.flatnonzero(np.bincount(cells, wanted, len(self.quota)) >= self.quota)
+        for cell in limited.tolist():
+            if len(own := np.flatnonzero(wanted & (cells == cell))) >= self.quota[cell]:
+                wanted[own] = self._within_quota(cell, times.take(own))
+        return wanted
+
+    def _thin(self, wanted: ndarray, joined: bool) -> None:
+        """A part at a time, so that what goes is never copied."""
+        if len(wanted) < _ROWS_A_PIECE * len(self._parts):
+            self._parts = [Picks.join(self._parts)]
+        start = 0
+        for number, part in enumerate(self._parts):
+            if len(own := np.flatnonzero(wanted[start : start + len(part)])) < len(part):
+                self._parts[number] = part.take(own)
+            start += len(part)
+        if joined:
+            self._parts = [Picks.join(self._parts)]
+        self._count = sum(map(len, self._parts))
 
     def _append(self, picks: Picks) -> None:
         self._parts.append(picks)
         self._count += len(picks)
-        self._pieces += 1
-        if self._count < self._next_look and self._pieces < _MOST_PIECES:
+        self._mixed |= len(self._parts) > 1
+        crowded = len(self._parts) >= _MOST_PIECES
+        if self._count < self._next_look and not crowded:
             return
-        wanted = self.wanted()[0]
-        if self._count > _SLACK * len(wanted) or self._pieces >= _MOST_PIECES:
-            self._parts, self._count, self._pieces = [(self.held() or picks).take(wanted)], len(wanted), 1
+        wanted = self._wanted()
+        if crowded or self._count > _SLACK * np.count_nonzero(wanted):
+            self._thin(wanted, crowded)
         self._next_look = int(_GROWTH * self._count) + _FEW

@@ -46,10 +46,16 @@ _SETTLED = 0.05  # a level that is off by less is as near as one that is known
 _THINNING, _WORTH_A_HEAD_START = 8, 100_000
 
 
-@dataclass(frozen=True)
 class Renewal:
-    pilot: PilotFit
-    penalty: Penalties
+    def __init__(self, pilot: PilotFit, penalty: Penalties) -> None:
+        self.pilot, self.penalty = pilot, penalty
+        self._last = pilot
+
+    def _at(self, coefficients: ndarray) -> PilotFit:
+        """A wave starts from the last one's anchor, where the pilot has been evaluated."""
+        if not np.array_equal(coefficients, self._last.coefficients):
+            self._last = replace(self.pilot, coefficients=coefficients)
+        return self._last
 
     @cached_property
     def _slices(self) -> tuple[ndarray, ndarray]:
@@ -82,8 +88,8 @@ class Renewal:
         slice_rows = len(self.pilot.chunk) / len(self._slices[0])
         return max((1 + self._clustering * chunk_rows) / (1 + self._clustering * slice_rows), 1.0)
 
-    def moved(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> ndarray:
-        """`unread` are the chunks that the pilot's slices still stand for."""
+    def moved(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> PilotFit:
+        """The pilot at the next anchor. `unread` are the chunks that the pilot's slices still stand for."""
         weight = self.pilot.weight / self.pilot.weight.mean()
         chunks, chunk = self._slices
         if (standing := np.isin(chunks, unread)).any():
@@ -96,19 +102,21 @@ class Renewal:
             design.model, design.rows, design.total_weight, [exact, weak_prior(design)], penalties
         )
         share = design.total_weight.sum() / (seen.weight + design.total_weight.sum())
+        # The anchor's squared distance from the fit, in standard errors, varies so much by chance.
+        chance = np.sqrt(2 * design.model.parameters)
         solution = minimise(
             objective,
             seen.centre,
             self.pilot.design.subspace(),
-            lambda loss: design.loss_scale(share * loss),
+            lambda loss: design.loss_scale(share * loss) * chance,
             loose=True,
         )
         if solution is None:
-            return seen.centre
+            return self._at(seen.centre)
         step = self._damped(seen, solution.coefficients) - seen.centre
-        ceiling = _WORSE * self.pilot.design.loss(seen.centre) if len(unread) else np.inf
-        lengths = (each for each in _LENGTHS if self.pilot.design.loss(seen.centre + each * step) <= ceiling)
-        return seen.centre + next(lengths, 0.0) * step
+        ceiling = _WORSE * self._at(seen.centre).loss if len(unread) else np.inf
+        tried = (self._at(seen.centre + each * step) for each in _LENGTHS)
+        return next((each for each in tried if each.loss <= ceiling), None) or self._at(seen.centre)
 
     def _damped(self, seen: Moments, coefficients: ndarray) -> ndarray:
         """A quadratic puts a level whose mean is e^d times too low at e^d - 1, not at d. Beyond a move of 1,
@@ -139,7 +147,7 @@ class LevelShifts:
     def of(cls, pilot: PilotFit, rows: ndarray, total: float) -> Self:
         """`rows` of each column have been seen, among this total."""
         design, shares = pilot.design, pilot.shares
-        curvature = max(float(np.average(np.abs(shares.curvature[0]), weights=design.weight)), TINY)
+        curvature = max(float(np.abs(shares.curvature[0]) @ design.weight / design.weight.sum()), TINY)
         scale, unit = design.loss_scale(float(shares.loss @ design.weight)), design.unit(shares.eta)
         least = _LEAST_INFORMATION * scale / (curvature * unit**2)
         prior = scale / (2 * unit) ** 2  # a standard deviation of 2 units, as in the pilot's prior

@@ -45,7 +45,7 @@ class StratifiedSampler(Sampler):
                 ledger.check_rows()
             sample = draws.sample(given.runner)
         reach = reaches(draws, given.pilots)
-        return Scanned(sample, ledger, draws.mass[:, 0], draws.allot().mass.sum(axis=1), reach)
+        return Scanned(sample, ledger, draws.mass[:, 0], draws.allotment.mass.sum(axis=1), reach)
 
     def _sums(self, given: ScanInputs, ledger: Ledger | None = None) -> list[MomentSums]:
         found = []

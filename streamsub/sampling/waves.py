@@ -23,7 +23,7 @@ from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.null_model import counted_rows
 from streamsub.objective.sweep import NO_SWAMPING, SCORES, Scoring
-from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, least_priorities, reaches
+from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, least_priorities, quantile, reaches
 from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
 from streamsub.sampling.ledger import Ledger
@@ -86,14 +86,12 @@ class RemainderScorer:
             squares[block.table] = (seen[block.table] + 0.5) / total * design.scale[block.columns[0]] ** 2
         priority = LargeRemainders.of(pilot, squares)
         distances = pilot.rows.matrix.per_row(squares=priority.precision)[1]
-        scores = np.nan_to_num(priority(distances, pilot.rows, pilot.shares)[0], posinf=0.0)
-        cap, weight = (
-            float(np.quantile(scores, _UNCAPPED)),
-            pilot.weight * (given.runner.rows / given.sizes.rows),
-        )
+        scores = priority(distances, pilot.rows, pilot.shares)[0]
+        scores[~np.isfinite(scores)] = 0.0
+        cap, weight = quantile(scores, _UNCAPPED), pilot.weight * (given.runner.rows / given.sizes.rows)
         for _ in range(_CAP_ROUNDS):
             cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
-        usual = min(float(np.quantile(distances[1], _KNOWN_TO_THE_PILOT)), _SWAMPING)
+        usual = min(quantile(distances[1], _KNOWN_TO_THE_PILOT), _SWAMPING)
         usual = np.inf if pilot.model.family.quadratic else usual
         limits = first.single_precision_limits if sampler.single_precision_hessian else NO_LIMITS
         shifts, cuts = LevelShifts.of(pilot, seen, total), by_predictor(pilot, sampler.strata)
@@ -163,22 +161,24 @@ class WaveSampler(Sampler):
         runner = given.runner
         plan = self.draw_plan(given.priors, given.sizes, given.seed, given.prefetch)
         with runner.progress.stage("pilot"):
-            plan = self._with_hints(plan, given)
+            first = for_each_model(
+                lambda each: RemainderScorer.of(each, each, np.zeros(1), 0, given, self), given.pilots
+            )
+            plan = self._with_hints(plan, given, first)
         with runner.progress.stage("draw"):
             for draws in enough_draws(plan, runner):
                 ledger = given.open_ledger()
                 with runner.progress.reading("scan", runner.rows):
-                    waves = list(self._waves(given, ledger, draws))
+                    waves = list(self._waves(given, ledger, draws, first))
                 ledger.check_rows()
-            FOOTPRINT.change_step()
+                FOOTPRINT.change_step()
             sample = draws.sample(runner)
         eta = np.split(np.ascontiguousarray(draws.chosen.scores[:, len(plan.shares) :].T), len(given.pilots))
-        masses = draws.mass[:, 0], draws.allot().mass.sum(axis=1)
+        masses = draws.mass[:, 0], draws.allotment.mass.sum(axis=1)
         return Scanned(sample, ledger, *masses, reaches(draws, given.pilots), waves, eta)
 
-    def _with_hints(self, plan: DrawPlan, given: ScanInputs) -> DrawPlan:
+    def _with_hints(self, plan: DrawPlan, given: ScanInputs, scorers: Sequence[RemainderScorer]) -> DrawPlan:
         """What the pilot says of the scores spares the first chunks from keeping rows that cannot last."""
-        scorers = [RemainderScorer.of(each, each, np.zeros(1), 0, given, self) for each in given.pilots]
         priorities = [
             scorer.priority(
                 each.rows.matrix.per_row(squares=scorer.priority.precision)[1], each.rows, each.shares
@@ -191,8 +191,11 @@ class WaveSampler(Sampler):
         masses = [each.cap * given.sizes.sample / _MOST_DRAWS for each in scorers]
         return replace(plan, least_mass=_LEAST_SHARE * np.array([given.pilots[0].weight.sum(), *masses]))
 
-    def _waves(self, given: ScanInputs, ledger: Ledger, draws: Draws) -> Iterator[Wave]:
-        """Read each wave: those of earlier runs, which the state has, and then the new ones."""
+    def _waves(
+        self, given: ScanInputs, ledger: Ledger, draws: Draws, first: Sequence[RemainderScorer]
+    ) -> Iterator[Wave]:
+        """Read each wave: those of earlier runs, which the state has, and then the new ones. The `first`
+        scorers serve until a row has been used."""
 
         def read(wave: Wave, chunks: Sequence[int]) -> Wave:
             sums = [
@@ -217,7 +220,11 @@ class WaveSampler(Sampler):
                 # An earlier run's pilot is of chunks that have all been read.
                 unread = [] if ledger.history.waves else np.concatenate([chunks, *groups]).tolist()
                 scorer = partial(self._scorer, given, ledger, renewals, done, unread)
-                scorers = for_each_model(scorer, range(len(renewals)))
+                found = for_each_model(scorer, range(len(first))) if ledger.tally.used else first
+            scorers = [
+                each if number == given.priors.argmax() else replace(each, cuts=np.zeros(0))
+                for number, each in enumerate(found)
+            ]
             yield read(
                 Wave(list(map(given.runner.label, chunks)), list(map(Coding.of, ledger.models)), scorers),
                 chunks,
@@ -236,6 +243,5 @@ class WaveSampler(Sampler):
         renewal = renewals[number]
         pilot, used = renewal.pilot, ledger.tally.used
         if (seen := ledger.seen(number)) is not None:
-            pilot = replace(pilot, coefficients=renewal.moved(seen, used / done, unread))
-        scorer = RemainderScorer.of(renewal.pilot, pilot, ledger.counts[number].by_column, used, given, self)
-        return scorer if number == given.priors.argmax() else replace(scorer, cuts=np.zeros(0))
+            pilot = renewal.moved(seen, used / done, unread)
+        return RemainderScorer.of(renewal.pilot, pilot, ledger.counts[number].by_column, used, given, self)

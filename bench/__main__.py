@@ -14,7 +14,7 @@ from bench.measure import hardware
 
 # A module of this package, with its arguments.
 PARTS = {
-    "speed": "speed --data DIR --repeats 3 --peer-repeats 1 --plot docs/img/speed.png",
+    "speed": "speed --data DIR --peer-repeats 1 --plot docs/img/speed.png",
     "limits": "limits",
     "levels": "levels levels",
     "growth": "limits growth",

@@ -22,6 +22,7 @@ from streamsub.sources.mappings import MAPPINGS
 WARM_UP = 40 * 10**6
 # Less growth than this is not worth a walk through the heaps, which takes some milliseconds.
 _WORTH_RELEASING = 4 * 10**6
+_USUAL_GROWTH = 200 * 10**6  # with the imports and the next step, it keeps a process under 500 MB
 _SECONDS_TO_DOUBLE = 0.05  # no process doubles its memory so fast
 # Together they fill one of glibc's 64 MiB heaps, and each is small enough to come from a heap.
 _FILLER_BLOCKS, _FILLER_BYTES = 8, 8 * 2**20 - 2**16
@@ -60,8 +61,14 @@ class Footprint:
             self._next_look = now + _SECONDS_TO_DOUBLE
 
     def change_step(self) -> None:
-        """What the readers freed is of no use to the fit, nor the reverse. Each would come on top of it."""
-        self._settled()
+        """What the readers freed is of no use to the fit, nor the reverse. Each would come on top of it.
+
+        In a job of usual size, most of what the heaps keep is used again, and faulting it in anew is slow.
+        """
+        MAPPINGS.release()
+        resident = _resident()
+        if resident - (self._cold or 0) > _USUAL_GROWTH or 2 * resident > (self._limit or 0):
+            self._settled()
 
     @contextlib.contextmanager
     def job(self, limit: int | None) -> Iterator[None]:

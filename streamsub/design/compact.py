@@ -134,11 +134,11 @@ def times(change: Any, matrix: Square) -> Square:
 
 
 def congruent(change: Any, matrix: Square) -> Square:
-    """change @ matrix @ change.T, for a change that keeps a sparse matrix sparse."""
+    """change @ matrix @ change.T, for a symmetric matrix and a change that keeps a sparse matrix sparse."""
     if isinstance(matrix, Compact):
         change = sparse.csr_array(change)
         return Compact.of(change @ matrix.sparse @ change.T, change @ matrix.left, change @ matrix.right)
-    return change @ (change @ matrix.T).T
+    return change @ (change @ matrix).T
 
 
 def submatrix(matrix: Square, chosen: ndarray) -> Square:

@@ -14,7 +14,7 @@ from streamsub.objective.contributions import Anchor, Contributions, contributio
 from streamsub.objective.control_variate import ControlVariate
 from streamsub.objective.linear_algebra import TINY, trace_of_product
 from streamsub.objective.loss import Absolute, Smooth, split_absolute
-from streamsub.objective.moments import assemble
+from streamsub.objective.moments import Moments, assemble
 from streamsub.objective.set_aside import SetAside
 from streamsub.objective.subspace import Subspace
 from streamsub.solvers.newton import Solution
@@ -74,12 +74,22 @@ class Estimate:
         return contributions(inputs.model, inputs.design.rows, pushed, inputs.covariance.wanted)
 
     @cached_property
-    def _known(self) -> tuple[Contributions, ndarray] | None:
-        """What the exact sums have for each row at the fit, and the row's move."""
-        if self.control is None:
-            return None
-        move = self.control.move(self.coefficients)
-        return self.control.expanded.extrapolated(move), move
+    def move(self) -> ndarray:
+        """Of each row's linear predictors, from where the exact sums have it."""
+        return (
+            np.zeros_like(self.shares.eta) if self.control is None else self.control.move(self.coefficients)
+        )
+
+    @cached_property
+    def _known(self) -> Contributions | None:
+        """What the exact sums have for each row at the fit."""
+        return None if self.control is None else self.control.expanded.extrapolated(self.move)
+
+    @cached_property
+    def by_group(self) -> list[Moments]:
+        """Each group's exact sums, about the fit."""
+        groups = () if self.control is None else self.control.expansion.groups.values()
+        return [each.moments.about(self.coefficients) for each in groups]
 
     @cached_property
     def bread(self) -> Square:
@@ -133,14 +143,14 @@ class Estimate:
         if self._known is not None:
             if self.inputs.model.family.quadratic:
                 return np.zeros_like(loss), np.zeros_like(gradient)
-            loss, gradient = loss - self._known[0].loss, gradient - self._known[0].gradient
+            loss, gradient = loss - self._known.loss, gradient - self._known.gradient
         return loss * weight, gradient * weight
 
     @cached_property
     def pearson_remainders(self) -> ndarray | None:
         if self.shares.pearson is None:
             return None
-        known = None if self._known is None else self._known[0].pearson
+        known = None if self._known is None else self._known.pearson
         return (self.shares.pearson - (0.0 if known is None else known)) * self.inputs.design.weight
 
     @cached_property
@@ -151,7 +161,7 @@ class Estimate:
         design, family = self.inputs.design, self.inputs.model.family
         if self._known is None or not family.curvature_jump:
             return None
-        random, matrix, move = self.inputs.variance.random, design.rows.matrix, self._known[1]
+        random, matrix, move = self.inputs.variance.random, design.rows.matrix, self.move
         peers = np.full(matrix.rows, float(random.sum()))
         for column in (matrix.by_row(matrix.index, slot) for slot in range(matrix.index.shape[1])):
             peers = np.minimum(peers, np.bincount(column, random)[column])

@@ -41,7 +41,7 @@ def unseen_level_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     errors = [np.zeros((0, groups))]
     if not model.layout.coded:
         return errors[0]
-    moments = [each.moments.about(estimate.coefficients) for each in control.expansion.groups.values()]
+    moments = estimate.by_group
     diagonals = np.array([each.hessian.diagonal() for each in moments]).reshape(groups, predictors, -1)
     moves = np.array([each.moved[1] for each in moments]).reshape(groups, predictors, -1)
     own = own_pairs(predictors)
@@ -70,9 +70,9 @@ def _judged_levels(estimate: Estimate, block: Block, predictor: int) -> ndarray:
 
 def unseen_move_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
     """From a group whose sum of curvature times squared move, known exactly, the sample does not show."""
-    move, groups = control.move(estimate.coefficients), control.expansion.groups.values()
+    move = estimate.move
     shares = (apply(control.expanded.curvature, move) * move).sum(axis=0) * control.design.weight
-    exact = np.array([each.moments.about(estimate.coefficients).moved[0] for each in groups])
+    exact = np.array([each.moved[0] for each in estimate.by_group])
     unseen = _unseen(
         exact, control.by_group(shares * control.certain), control.by_group(shares * ~control.certain)
     )
@@ -96,7 +96,7 @@ def far_row_errors(estimate: Estimate, control: ControlVariate) -> ndarray:
         ]
     )
     # That is loose where columns are collinear. The draws favour far rows, and show how they really move.
-    drawn = np.abs(control.move(estimate.coefficients)).max(axis=0) * ~control.certain
+    drawn = np.abs(estimate.move).max(axis=0) * ~control.certain
     if drawn.any():
         moves = np.minimum(moves, _BEYOND_THE_DRAWS * drawn.max())
     usual = estimate.total_curvature / control.design.weight.sum()

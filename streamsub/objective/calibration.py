@@ -58,21 +58,22 @@ class Calibration:
                 np.maximum(left.sum(axis=0)[level], 0), drawn, out=np.ones_like(size), where=drawn > 0
             )
             return cls(0 * level, 0 * size, np.where(control.certain, 1.0, np.maximum(ratio, TINY)))
-        alone = _ratios(cell, size, left.ravel()) > 0
+        sums = [np.bincount(cell, each, left.size) for each in (size, size**2)]
+        alone = _ratios(left.ravel(), *sums).reshape(left.shape) > 0
         # Groups that were read again have far smaller remainders, so they share only with each other.
-        reading = control.expansion.last_reading
-        cell = np.where(alone[cell], cell, left.size + reading[control.group] * matrix.padded + level)
-        shared = (np.arange(reading.max() + 1)[:, None] == reading) @ (left * ~alone.reshape(left.shape))
-        ratios = _ratios(cell, size, np.append(left, shared))[cell]
-        if not (chosen := (ratios > 0) & ~control.certain).any():
+        shared = left.size + np.add.outer(
+            control.expansion.last_reading * matrix.padded, range(matrix.padded)
+        )
+        home = np.where(alone.ravel(), np.arange(left.size), shared.ravel())
+        exact, drawn, squares = (np.bincount(home, each) for each in (left.ravel(), *sums))
+        if not (chosen := (ratios := _ratios(exact, drawn, squares)) > 0).any():
             return None
-        cell = np.cumsum(np.bincount(cell, chosen) > 0)[cell] * chosen
-        share = np.divide(size, np.bincount(cell, size)[cell], out=np.zeros_like(size), where=chosen)
+        cell = (np.cumsum(chosen) * chosen)[home].take(cell) * ~control.certain
+        share = size / np.append(np.inf, drawn[chosen]).take(cell)
         # A ratio's bias would add up over the cells. Tin, "Comparison of Some Ratio Estimators" (1965),
         # removes its first order.
-        return cls(
-            cell, share, np.where(chosen, ratios, 1.0) * (1 + share - np.bincount(cell, share**2)[cell])
-        )
+        unbiased = 1 + share - np.append(0, squares[chosen] / drawn[chosen] ** 2).take(cell)
+        return cls(cell, share, np.append(1, ratios[chosen]).take(cell) * unbiased)
 
     @cached_property
     def _squares(self) -> ndarray:
@@ -133,9 +134,8 @@ def largest_factor(model: Model) -> int | None:
     return max(sizes, key=sizes.__getitem__, default=None)
 
 
-def _ratios(cell: ndarray, size: ndarray, exact: ndarray) -> ndarray:
+def _ratios(exact: ndarray, drawn: ndarray, squares: ndarray) -> ndarray:
     """Of each cell's exact sum to that of its draws, or 0 where that will not do."""
-    drawn, squares = (np.bincount(cell, each, len(exact)) for each in (size, size**2))
     ratio = np.divide(exact, drawn, out=np.zeros_like(exact), where=drawn > 0)
     expected = np.divide(exact * drawn, squares, out=np.zeros_like(exact), where=squares > 0)
     return ratio * ((expected >= _FEWEST_DRAWS) & (ratio < _FURTHEST_RATIO) & (ratio * _FURTHEST_RATIO > 1))

@@ -34,6 +34,7 @@ def build_models(
     def build(levels: Levels) -> list[Model]:
         return [Model.build(formula, family, levels) for formula in formulas]
 
+    models = None
     add_new_levels(runner, journal)
     if (levels := journal.decisions.levels) is None:
         factors = runner.row_filter.factors
@@ -41,13 +42,13 @@ def build_models(
         guess |= glance(runner, [each for each in factors if each.key not in guess]) or {}
         levels = guess | survey(runner, factors=[each for each in factors if each.key not in guess])
         try:
-            build(levels) if guess and all(levels.values()) else None
+            models = build(levels) if guess and all(levels.values()) else None
         except (DataError, UsageError):
             guess, levels = {}, survey(runner)  # unused levels may be to blame
         journal.record(replace(journal.decisions, levels=levels, guessed=bool(guess)))
     if not all(levels.values()):
         raise no_rows(runner, runner.run("survey", [Gather()]))
-    return build(levels)
+    return models or build(levels)
 
 
 def check_guess(runner: Runner, journal: Journal, pilot: ModelFrame, recodes: bool) -> None:

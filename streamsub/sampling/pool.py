@@ -14,8 +14,8 @@ from streamsub.execution.records import storable
 from streamsub.sampling.rows import fetch
 from streamsub.sampling.streams import Uniform
 
-_SLACK = 1.8  # rows held over rows wanted, at which copying the wanted ones pays
-_GROWTH = 1.15  # of the rows held between two looks at them, so that looking costs a constant a row
+_SLACK = 1.6  # rows held over rows wanted, at which copying the wanted ones pays
+_GROWTH = 1.3  # of the rows held between two looks at them, so that looking costs a constant a row
 _FEW = 8192  # rows that are not worth a look
 _MOST_PIECES = 256  # each Arrow table has a fixed cost, however few its rows
 _ROWS_A_PIECE = 500  # copying fewer costs less than that

@@ -34,7 +34,7 @@ from streamsub.sources.locations import Place
 from streamsub.sources.parquet import direct
 from streamsub.sources.parquet.dictionary_pages import HEADER_BYTES, check_codes, first_page, lost_entries
 from streamsub.sources.parquet.footer_check import check_column_chunks
-from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, Field, digest_of, parse
+from streamsub.sources.parquet.footers import DAMAGED, INT96_UNIT, TINY_BYTES, Field, digest_of, parse
 from streamsub.sources.parquet.schemas import ColumnMap
 
 # Pages larger than the buffer are read straight through it. Without one, pyarrow loads whole columns.
@@ -95,7 +95,9 @@ class _FooterCache:
         footer = file.read(file.size - part.footer_length, part.footer_length)
         if digest_of(footer) != part.digest:
             raise changed(part.place)
-        check_column_chunks(metadata := parse(footer))
+        metadata = parse(footer)
+        if file.size <= TINY_BYTES:  # the plan has checked the others
+            check_column_chunks(metadata)
         _check_extent(metadata, part.layout, file.size - part.footer_length)
         with self._lock:
             self._bytes += 0 if key in self._footers else len(footer)

@@ -35,7 +35,7 @@ INT96_UNIT = "us"
 _SORTS_DECIMALS = re.compile(
     r"parquet-mr version (1\.[1-9]\d|[2-9])|parquet-cpp-arrow version ([4-9]|\d\d)|DuckDB|Polars"
 )
-_TINY_BYTES = 128 * 1024  # so few rows that a close look at the footer costs more than reading them
+TINY_BYTES = 128 * 1024  # so few rows that a close look at the footer costs more than reading them
 _PEEK_BYTES = 64 * 1024  # without a buffer, pyarrow would load a whole column for its first row
 
 
@@ -119,7 +119,7 @@ def _tiny_footer(place: Place) -> tuple[str, bytes, pq.FileMetaData] | None:
     """In the fewest calls. None if anything is amiss, which the usual way then explains."""
     with contextlib.suppress(OSError, pa.ArrowException), open(place.path, "rb", buffering=0) as file:
         status = os.fstat(file.fileno())
-        if status.st_size <= _TINY_BYTES and (content := file.read(status.st_size)).endswith(MAGIC):
+        if status.st_size <= TINY_BYTES and (content := file.read(status.st_size)).endswith(MAGIC):
             footer = content[-8 - int.from_bytes(content[-8:-4], "little") :]
             return local_stamp(status), footer, parse(footer)
     return None

@@ -39,11 +39,11 @@ class _HelperLibrary(_KernelLibrary):
 class _ApartLibrary(_HelperLibrary):
     """Its function is called, not copied into its callers."""
 
-    def _optimize_functions(self, ll_module: Any) -> None:
-        super()._optimize_functions(ll_module)
-        for function in ll_module.functions:
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
             if not function.is_declaration and self.name in function.name:
-                function.add_function_attribute("noinline")
+                function.attributes.add("noinline")
+        super().add_ir_module(ir_module)  # type: ignore[no-untyped-call]
 
 
 class KernelCompiler(Compiler):

@@ -163,7 +163,7 @@ class Estimate:
             return None
         random, matrix, move = self.inputs.variance.random, design.rows.matrix, self.move
         peers = np.full(matrix.rows, float(random.sum()))
-        for column in (matrix.by_row(matrix.index, slot) for slot in range(matrix.index.shape[1])):
+        for column in map(matrix.columns_of, range(matrix.index.shape[1])):
             peers = np.minimum(peers, np.bincount(column, random)[column])
         ends = [
             family.losses(self.shares.eta + way * _NEAR * move, design.rows.y).curvature for way in (-1, 1)

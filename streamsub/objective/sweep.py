@@ -282,7 +282,7 @@ class Sweep:
         rows, places = self._model.encode(self._frame), plan.terms.places
         eta, matrix = rows.predictor(self._anchor.coefficients), rows.matrix
         for slot in range(matrix.index.shape[1]) if shift is not None else ():
-            eta += shift[:, matrix.by_row(matrix.index, slot)]  # type: ignore[index]
+            eta += shift[:, matrix.columns_of(slot)]  # type: ignore[index]
         shares = contributions(self._model, rows, self._anchor, self._wanted, eta)
         loss = shares.loss if shares.excluded is None else np.where(shares.excluded, np.nan, shares.loss)
         known: Mapping[int, Any] = {

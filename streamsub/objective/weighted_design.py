@@ -88,7 +88,7 @@ class WeightedDesign:
             usual[column] = matrix.by_row(matrix.dense, int(column)) ** 2 @ share
         means[matrix.position] = usual
         for slot, block in enumerate(self.model.layout.coded):
-            index, own = matrix.by_row(matrix.index, slot), block.table
+            index, own = matrix.columns_of(slot), block.table
             entries = share * matrix.by_row(matrix.value, slot) ** 2 if block.numeric else share
             # A level that was not seen counts as half a row.
             means[own] = np.bincount(index, entries, matrix.padded)[own] + 0.5 * entries.sum() / count

@@ -278,15 +278,13 @@ def _sample_summary(sampled: Sampled) -> schema.SampleSummary:
     draws = np.bincount(stratum[stratum >= 0], minlength=len(rows))
     groups = np.array_split(np.arange(len(rows)), min(len(rows), _STRATA_SHOWN)) if len(rows) else []
     totals = [[np.take(values, group).sum() for values in (rows, mass, draws)] for group in groups]
-    ranked = np.sort(weight[weight > 0])  # np.quantile takes four times as long
-    places = np.linspace(0, len(ranked) - 1, _QUANTILES_SHOWN)
     return schema.SampleSummary(
         rows=len(weight),
         drawn=int(draws.sum()),
         pooled=int(np.count_nonzero(stratum == POOLED_PILOT)),
         whole=int(np.count_nonzero(stratum == CERTAINTY)),
         strata=[schema.Stratum(rows=int(n), mass=share, draws=int(drawn)) for n, share, drawn in totals],
-        weight_quantiles=np.interp(places, np.arange(len(ranked)), ranked).tolist(),
+        weight_quantiles=np.quantile(weight[weight > 0], np.linspace(0, 1, _QUANTILES_SHOWN)).tolist(),
     )
 
 

@@ -33,7 +33,7 @@ _HIGHEST_PRIORITY = 1e300  # below that of an excluded row, which is infinite
 
 
 def quantile(values: ndarray, share: float) -> float:
-    """The nearest of the values. NumPy's own takes six times as long, to interpolate."""
+    """The nearest of the values. NumPy's own takes several times as long, to interpolate."""
     rank = round(share * (len(values) - 1))
     return float(np.partition(values, rank)[rank])
 

@@ -16,6 +16,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
@@ -40,8 +42,6 @@ _FURTHER = 1.5  # how much further a cell that fell short looks in the next pass
 _STORED_SLACK = 2.0
 # Room for a batch's picks: so many, or one for so many rows. One that has more is drawn twice.
 _USUAL_PICKS, _ROWS_A_PICK = 8192, 8
-# Ten times the most certainty units, and a step that is that over the golden ratio, to spread the chunks.
-_MARKS, _MARKS_A_CHUNK = 1 << 20, 648_055
 
 
 def stream_key(*parts: object) -> np.uint64:
@@ -294,13 +294,6 @@ def share_out(size: int, mass: ndarray) -> ndarray:
 def count_certainty_units_once(sample: Sample) -> Sample:
     """A certainty unit stands for itself exactly, so a draw that hits it stands for nothing."""
     certain = sample.stratum == CERTAINTY
-    identifiers, marks = sample.identifiers, np.zeros(_MARKS, bool)
-    # Few other rows share a certainty unit's mark, and only those are looked up.
-    own = (sample.row + _MARKS_A_CHUNK * sample.chunk) & _MARKS - 1
-    marks[own[certain]] = True
-    likely = np.flatnonzero(marks[own] & ~certain)
-    weight, units = sample.weight.copy(), np.sort(identifiers[certain])
-    likely = likely[np.argsort(identifiers[likely])]
-    places = np.searchsorted(units, identifiers[likely]).clip(max=len(units) - 1)
-    weight[likely[units[places] == identifiers[likely]]] = 0.0
-    return replace(sample, weight=weight)
+    identifiers = sample.identifiers
+    repeated = ~certain & pc.is_in(identifiers, pa.array(identifiers[certain])).to_numpy(zero_copy_only=False)
+    return replace(sample, weight=np.where(repeated, 0.0, sample.weight))

@@ -406,6 +406,17 @@ def _count(rows: ndarray, cuts: ndarray, response: ndarray, terms: ndarray, tota
             )
 
 
+@helper
+def _fill_plane(plane: ndarray, x: ndarray, terms: ndarray, out: ndarray) -> None:
+    term = terms[plane[0]]
+    for side in range(1, 3):
+        if plane[side] != ONES:
+            _product(term, x[plane[side]], out)
+            term = out
+    if plane[1] == plane[2] == ONES:
+        _copy(term, out)
+
+
 @apart
 def _add_by_cell(
     joints: ndarray,
@@ -416,23 +427,22 @@ def _add_by_cell(
     block: ndarray,
     sums: ndarray,
 ) -> None:
-    starts = cells[len(joints)]
-    for g in range(len(joints)):
-        own, first, span, base = cells[g], joints[g, _FIRST_PLANE], joints[g, _SPAN], joints[g, _BASE]
-        for i in range(len(starts)):
-            starts[i] = base + np.int64(np.uint32(own[i])) * np.int64(np.uint32(span))
-        for offset in range(0, span, LANES):
+    """Joints mostly have the same planes, which are then worked out once."""
+    for offset in range(0, len(planes), LANES):
+        last = -1
+        for g in range(len(joints)):
+            own, first, span = cells[g], joints[g, _FIRST_PLANE] + offset, joints[g, _SPAN]
+            if offset >= span:
+                continue
             for lane in range(LANES):
-                plane = planes[first + offset + lane]
-                term, target = terms[plane[0]], block[lane]
-                for side in range(1, 3):
-                    if plane[side] != ONES:
-                        _product(term, x[plane[side]], target)
-                        term = target
-                if plane[1] == plane[2] == ONES:
-                    _copy(term, target)
-            for i in range(0, len(starts), LANES):
-                add_to_rows(block, i, sums, starts, offset)
+                plane, known = planes[first + lane], last >= 0
+                for field in range(len(plane) if known else 0):
+                    known &= plane[field] == planes[last + lane, field]
+                if not known:
+                    _fill_plane(plane, x, terms, block[lane])
+            last, target = first, sums[joints[g, _BASE] + offset :]
+            for i in range(0, len(own), LANES):
+                add_to_rows(block, i, target, own, span)
 
 
 @apart
@@ -447,10 +457,13 @@ def _add_crosses(
     out: ndarray,
 ) -> None:
     size = len(out) // len(grams)
-    last = np.uint64(size - 1)
+    last, places = np.uint64(size - 1), cells[-1]
     for c in range(len(crosses)):
         left, right = cells[crosses[c, _JOINTS]], cells[crosses[c, _JOINTS + 1]]
         row, column = members[crosses[c, _MEMBERS]], members[crosses[c, _MEMBERS + 1]]
+        # In a loop of their own, or each sum would wait for the place of the one before.
+        for i in range(len(places)):
+            places[i] = min(np.uint64(row[np.uint64(left[i])]) + np.uint64(column[np.uint64(right[i])]), last)
         for k in range(len(grams)):
             term, own = terms[grams[k]], out[k * size :]
             for side in range(_ENTRIES, _ENTRIES + 2):
@@ -458,8 +471,7 @@ def _add_crosses(
                     _product(term, x[crosses[c, side]], spare)
                     term = spare
             for i in range(len(term)):
-                place = np.uint64(row[np.uint64(left[i])]) + np.uint64(column[np.uint64(right[i])])
-                own[min(place, last)] += term[i]
+                own[np.uint64(places[i])] += term[i]
 
 
 @helper

@@ -72,13 +72,13 @@ def unpack_long_eight(page: ndarray, position: int, bits: int, out: ndarray, to:
     out[to : to + 8] = [packed >> bits * lane & (1 << bits) - 1 for lane in range(8)]
 
 
-def add_to_rows(planes: ndarray, column: int, sums: ndarray, starts: ndarray, offset: int) -> None:
-    """Add each of a vector's worth of columns, from this one, to the sums from its start plus the offset.
+def add_to_rows(planes: ndarray, column: int, sums: ndarray, rows: ndarray, span: int) -> None:
+    """Add each of a vector's worth of columns, from this one, to the start of its row of `span` sums.
 
     There are as many planes as a vector has lanes.
     """
     for own in range(column, column + len(planes)):
-        sums[starts[own] + offset : starts[own] + offset + len(planes)] += planes[:, own]
+        sums[rows[own] * span :][: len(planes)] += planes[:, own]
 
 
 def zeros_like(vector: Any) -> Any:
@@ -225,11 +225,11 @@ for _unpack, _in_a_word in ((unpack_eight, 4), (unpack_long_eight, 2)):
 @define(
     add_to_rows,
     (types.Array, types.Integer, types.Array, types.Array, types.Integer),
-    lambda planes, column, sums, starts, offset: types.none,
+    lambda planes, column, sums, rows, span: types.none,
 )
 def _add_to_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """The square is transposed in registers, by swapping the corners of ever larger blocks."""
-    planes, column, sums, starts, offset = values
+    planes, column, sums, targets, span = values
     kinds, lanes, word = signature.args, NARROW // 8, ir.IntType(64)
     vector = _Vector(types.float64, lanes)
     kind = context.get_value_type(vector)
@@ -248,10 +248,13 @@ def _add_to_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any
             )
             for n in range(lanes)
         ]
-    for lane, row in enumerate(rows):
-        own = _address(context, builder, kinds[3], starts, builder.add(column, word(lane)), types.int64, 1)
-        place = builder.add(builder.load(own, typ=word), offset)
-        address = _address(context, builder, kinds[2], sums, place, vector, lanes)
+    # All addresses come first, since a load may have to wait until every earlier store has its own.
+    addresses = []
+    for lane in range(lanes):
+        own = _address(context, builder, kinds[3], targets, builder.add(column, word(lane)), types.int64, 1)
+        place = builder.mul(builder.load(own, typ=word), span)
+        addresses.append(_address(context, builder, kinds[2], sums, place, vector, lanes))
+    for address, row in zip(addresses, rows, strict=True):
         builder.store(builder.fadd(builder.load(address, align=1, typ=kind), row), address, align=1)
     return context.get_dummy_value()
 

@@ -24,6 +24,9 @@ _RARE_DRAWS = 30
 # A level's precision is one over its share to this power, so that rare levels expect equal numbers of draws.
 # Where a level's rows come in clumps, the anchor is further off for it than their number suggests.
 LEVEL_POWER = 2 / 3
+# A level without events has no curvature, and would take all the draws. With this much more for each row it
+# takes about four times those of another level.
+_LEAST_CURVATURE = 0.15
 _USUAL_QUANTILE = 0.999  # sizes are winsorised here, so that an outlier does not set what is usual
 _NEVER_SEEN = 1e-27  # the mean square of a column that is zero throughout the pilot
 # Twice the pilot's expected certainty units, and this many more, are very rarely all among the data's.
@@ -92,6 +95,26 @@ class LargeRemainders:
         if shares.excluded is not None:
             priority[shares.excluded] = np.inf
         return [priority, distances[1]]
+
+
+def level_information(pilot: PilotFit) -> ndarray:
+    """For each padded column that is a level, its rows' mean curvature over that of all rows; or else 1.
+
+    How far the anchor is off for a level goes by its information, and not by its rows: one with few events
+    moves furthest. Each level has a usual row added, which is all that counts where the pilot has none.
+    """
+    matrix, own = pilot.rows.matrix, own_pairs(pilot.model.family.predictors)
+    found = np.ones(matrix.padded)
+    if not matrix.counted.any():
+        return found
+    curvature = np.abs(pilot.shares.curvature[own]).sum(axis=0)
+    curvature = np.minimum(curvature, quantile(curvature, _USUAL_QUANTILE))
+    if not 0 < (usual := curvature.mean()) < np.inf:
+        return found
+    for slot in range(matrix.index.shape[1]):
+        found += np.bincount(matrix.columns_of(slot), curvature, matrix.padded) / usual
+    ratio = (found / (matrix.column_counts + 1) + _LEAST_CURVATURE) / (1 + _LEAST_CURVATURE)
+    return np.where(matrix.counted, ratio, 1.0)
 
 
 def least_priorities(

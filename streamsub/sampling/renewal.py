@@ -44,12 +44,16 @@ _LEVEL_STEPS = 8  # of at most 1 each: rates can differ some thousandfold
 _SETTLED = 0.05  # a level that is off by less is as near as one that is known
 # Two sweeps of one row in so many mostly save a whole one, in a batch that is long enough to repay the calls.
 _THINNING, _WORTH_A_HEAD_START = 8, 100_000
+# A move is one by chance up to so many times the squared length that independent rows would give it.
+_BY_CHANCE = 3
+_LIKE = 2  # times a column's information so far, beyond which the pilot shows more than chance would
 
 
 class Renewal:
     def __init__(self, pilot: PilotFit, penalty: Penalties) -> None:
         self.pilot, self.penalty = pilot, penalty
-        self._last = pilot
+        self._last, self._rows = pilot, len(pilot.weight)
+        self.is_steady = False  # the last move was no more than chance, so chunks are alike
 
     def _at(self, coefficients: ndarray) -> PilotFit:
         """A wave starts from the last one's anchor, where the pilot has been evaluated."""
@@ -88,8 +92,24 @@ class Renewal:
         slice_rows = len(self.pilot.chunk) / len(self._slices[0])
         return max((1 + self._clustering * chunk_rows) / (1 + self._clustering * slice_rows), 1.0)
 
-    def moved(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> PilotFit:
-        """The pilot at the next anchor. `unread` are the chunks that the pilot's slices still stand for."""
+    def moved(self, seen: Moments, rows: int, chunks: int, unread: Sequence[int]) -> PilotFit:
+        """The pilot at the next anchor, after so many rows in so many chunks. `unread` are the chunks that
+        the pilot's slices still stand for.
+
+        From n independent rows to m, an estimate moves by p (m / n - 1) squared standard errors.
+        """
+        found = self._renewed(seen, rows / chunks, unread)
+        step, before, self._rows = found.coefficients - seen.centre, self._rows, len(found.weight) + rows
+        scale = found.design.loss_scale(found.loss) * len(step) * (self._rows / before - 1)
+        self.is_steady = 0 < step @ seen.hessian @ step < _BY_CHANCE * scale and self._is_like_the_pilot(seen)
+        return found
+
+    def _is_like_the_pilot(self, seen: Moments) -> bool:
+        """A move says nothing of the levels that have yet to come, nor of chunks that differ."""
+        expected = self.pilot.hessian.diagonal() * seen.weight / self.pilot.design.total_weight.sum()
+        return not self._clustering and bool((_LIKE * seen.hessian.diagonal() > expected).all())
+
+    def _renewed(self, seen: Moments, chunk_rows: float, unread: Sequence[int]) -> PilotFit:
         weight = self.pilot.weight / self.pilot.weight.mean()
         chunks, chunk = self._slices
         if (standing := np.isin(chunks, unread)).any():

@@ -1,7 +1,7 @@
 """The remainder method: a scan in waves, with the anchor moved between them.
 
-Chunks come in a spread order, and each wave has about as many as all before it. Rows are drawn in proportion
-to the likely size of their remainder, which is all that the anchored estimator asks of a sample.
+Chunks come in a spread order, and each wave has at least as many as all before it. Rows are drawn in
+proportion to the likely size of their remainder, which is all that the anchored estimator asks of a sample.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,14 @@ from streamsub.objective.contributions import Anchor
 from streamsub.objective.moments import MomentSums
 from streamsub.objective.null_model import counted_rows
 from streamsub.objective.sweep import NO_SWAMPING, SCORES, Scoring
-from streamsub.sampling.certainty import LEVEL_POWER, LargeRemainders, least_priorities, quantile, reaches
+from streamsub.sampling.certainty import (
+    LEVEL_POWER,
+    LargeRemainders,
+    least_priorities,
+    level_information,
+    quantile,
+    reaches,
+)
 from streamsub.sampling.draw import DrawPlan, Draws, enough_draws
 from streamsub.sampling.history import Coding, Wave
 from streamsub.sampling.ledger import Ledger
@@ -33,9 +40,11 @@ from streamsub.sampling.sampler import Sampler, ScanInputs, Scanned
 from streamsub.sampling.scan import RowScores, Scan
 from streamsub.sampling.strata import Strata, by_predictor
 
-# A row's score is capped where it would be drawn about twice, since further draws of it tell nothing more.
+# A row's score is capped where it expects so many times the usual row's draws, but within this range. Most
+# rows up there become certainty units, whose draws stand for nothing.
+_TIMES_THE_USUAL, _CAPPED_DRAWS = 16, (0.25, 2.0)
 # The cap depends on the capped total, and a few rounds settle it, from a quantile that no outlier sets.
-_MOST_DRAWS, _CAP_ROUNDS, _UNCAPPED = 2, 4, 0.99
+_CAP_ROUNDS, _UNCAPPED = 4, 0.99
 # A far row is left to the sample if its squared distance is beyond the first of these, or its loss beyond the
 # second's share of the anchor's cap, which is a hundred usual losses.
 _SWAMPING, _EXTRAPOLATED = 1e10, 1e-7
@@ -47,6 +56,26 @@ _FEW_ROWS, _FEW_SHARE = 8, 0.005
 _LEAST_SHARE = 0.5
 _LEEWAY = 2  # a level's scores may be this much too high before a batch is worth scoring again
 _FIRST_CHUNKS = 2  # so that no wave leaves a second thread idle throughout
+# A wave has as many chunks as all before it, or this many times more where they are alike. The first wave's
+# remainders then outweigh all others, whose variance falls as the square of the rows behind their anchor.
+_STEADY_GROWTH = 3
+_NOT_WORTH_A_MOVE = 0.5  # of a wave: so few chunks after it join it
+
+
+def _next_wave(groups: list[ndarray], least: float) -> list[int]:
+    """Take whole groups off the list."""
+    chunks: list[int] = []
+    while groups and len(chunks) < least:
+        chunks += groups.pop(0).tolist()
+    if sum(map(len, groups)) <= _NOT_WORTH_A_MOVE * len(chunks):
+        while groups:
+            chunks += groups.pop(0).tolist()
+    return chunks
+
+
+def _capped_share(given: ScanInputs) -> float:
+    """The probability of a row whose score is at the cap."""
+    return float(np.clip(_TIMES_THE_USUAL / given.runner.rows, *np.divide(_CAPPED_DRAWS, given.sizes.sample)))
 
 
 @storable
@@ -56,6 +85,7 @@ class RemainderScorer:
     limits: ndarray
     priority: LargeRemainders
     cap: float
+    row_worth: ndarray  # as `level_information` has it
     shifts: LevelShifts
     width: int  # of the model
     a_row: float  # the data's share in one row
@@ -80,17 +110,17 @@ class RemainderScorer:
             seen + pilot.rows.matrix.column_counts,
             total + len(pilot.weight),
         )
-        squares = design.mean_squares.copy()
+        squares, worth = design.mean_squares.copy(), level_information(pilot)
         for block in pilot.model.layout.coded:
             # A level that was not seen counts as half a row.
             squares[block.table] = (seen[block.table] + 0.5) / total * design.scale[block.columns[0]] ** 2
-        priority = LargeRemainders.of(pilot, squares)
+        priority = LargeRemainders.of(pilot, squares * worth)
         distances = pilot.rows.matrix.per_row(squares=priority.precision)[1]
         scores = priority(distances, pilot.rows, pilot.shares)[0]
         scores[~np.isfinite(scores)] = 0.0
         cap, weight = quantile(scores, _UNCAPPED), pilot.weight * (given.runner.rows / given.sizes.rows)
         for _ in range(_CAP_ROUNDS):
-            cap = _MOST_DRAWS * float(np.minimum(scores, cap) @ weight) / given.sizes.sample
+            cap = _capped_share(given) * float(np.minimum(scores, cap) @ weight)
         usual = min(quantile(distances[1], _KNOWN_TO_THE_PILOT), _SWAMPING)
         usual = np.inf if pilot.model.family.quadratic else usual
         limits = first.single_precision_limits if sampler.single_precision_hessian else NO_LIMITS
@@ -100,6 +130,7 @@ class RemainderScorer:
             limits,
             priority,
             cap or 1.0,
+            worth,
             shifts,
             pilot.model.width,
             1 / given.runner.rows,
@@ -118,7 +149,8 @@ class RemainderScorer:
     @cached_property
     def _expected_rows(self) -> ndarray:
         """Of each column in the data, as its precision has it, with some leeway."""
-        return (self.priority.precision[0] * self.width / _LEEWAY) ** (-1 / LEVEL_POWER) / self.a_row
+        share = (self.priority.precision[0] * self.width / _LEEWAY) ** (-1 / LEVEL_POWER)
+        return share / (self.a_row * self.row_worth)
 
     @property
     def row_bytes(self) -> float:
@@ -131,7 +163,7 @@ class RemainderScorer:
         if counts @ excess <= BULK * len(frame):
             return scoring
         precision = scoring.precision.copy()
-        precision[0, excess] = (self.a_row * counts[excess]) ** -LEVEL_POWER / model.width
+        precision[0, excess] = (self.a_row * self.row_worth * counts)[excess] ** -LEVEL_POWER / model.width
         return scoring._replace(precision=precision)
 
     def score(self, sums: MomentSums, frame: ModelFrame) -> RowScores:
@@ -188,7 +220,7 @@ class WaveSampler(Sampler):
         plan = replace(plan, least_priority=least_priorities(priorities, given.pilots[0], plan.certain))
         if given.history.waves:
             return plan
-        masses = [each.cap * given.sizes.sample / _MOST_DRAWS for each in scorers]
+        masses = [each.cap / _capped_share(given) for each in scorers]
         return replace(plan, least_mass=_LEAST_SHARE * np.array([given.pilots[0].weight.sum(), *masses]))
 
     def _waves(
@@ -213,18 +245,17 @@ class WaveSampler(Sampler):
         # The sums of least squares are exact at any anchor.
         at_once = ledger.models[0].family.quadratic and not given.wanted.grams
         while groups:
-            chunks = groups.pop(0).tolist()
-            while groups and (at_once or len(chunks) < max(done, _FIRST_CHUNKS)):
-                chunks += groups.pop(0).tolist()
             with given.runner.progress.stage("pilot"):
                 # An earlier run's pilot is of chunks that have all been read.
-                unread = [] if ledger.history.waves else np.concatenate([chunks, *groups]).tolist()
+                unread = [] if ledger.history.waves else np.concatenate(groups).tolist()
                 scorer = partial(self._scorer, given, ledger, renewals, done, unread)
                 found = for_each_model(scorer, range(len(first))) if ledger.tally.used else first
             scorers = [
                 each if number == given.priors.argmax() else replace(each, cuts=np.zeros(0))
                 for number, each in enumerate(found)
             ]
+            growth = _STEADY_GROWTH if all(each.is_steady for each in renewals) else 1
+            chunks = _next_wave(groups, np.inf if at_once else max(growth * done, _FIRST_CHUNKS))
             yield read(
                 Wave(list(map(given.runner.label, chunks)), list(map(Coding.of, ledger.models)), scorers),
                 chunks,
@@ -243,5 +274,5 @@ class WaveSampler(Sampler):
         renewal = renewals[number]
         pilot, used = renewal.pilot, ledger.tally.used
         if (seen := ledger.seen(number)) is not None:
-            pilot = renewal.moved(seen, used / done, unread)
+            pilot = renewal.moved(seen, used, done, unread)
         return RemainderScorer.of(renewal.pilot, pilot, ledger.counts[number].by_column, used, given, self)

@@ -251,7 +251,7 @@ class Matrix:
         """Return X' @ s for each vector, as (count, width), and add X' diag(w) X for each weight to the
         halves, which `shape` makes and completes. Tiles within `limits` use float32."""
         width, gradients = len(self.position), np.zeros((len(vectors), self.padded))
-        numeric = np.zeros((len(weights), width * width))
+        numeric = np.zeros((len(weights), width, width))
         entries, by_row, *others = self._scratch()
         mixed = aligned((len(weights), self.padded * bool(len(entries)), by_row.shape[1]))
         mixed[:] = 0.0

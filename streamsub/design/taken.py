@@ -53,6 +53,8 @@ def take(names: list[str], arrays: Sequence[pa.Array], rows: ndarray) -> Taken |
             if stored != _CODES:
                 break
             if (kind := dictionary.type) == _TEXT and dictionary.get_total_buffer_size() < _MOST_LABEL_BYTES:
+                if dictionary.null_count:
+                    break
                 labels[number] = dictionary
             elif _fits_a_word(kind) and len(dictionary) and not dictionary.null_count:
                 entries = dictionary.buffers()[1].address, dictionary.offset, kind.bit_width, len(dictionary)
@@ -85,6 +87,15 @@ _FLAT_TYPES = {
 }
 
 
+def as_table(parts: Sequence[Any]) -> pa.Table:
+    """As `concatenate`, but text keeps its codes if it can, which a frame would have to find again."""
+    return _as_table(_stacked(parts), coded=True) if _are_alike(parts) else concatenate(parts)
+
+
+def _are_alike(parts: Sequence[Any]) -> bool:
+    return all(isinstance(each, Taken) and each.types == parts[0].types for each in parts)
+
+
 def concatenate(parts: Iterable[Taken | pa.Table]) -> pa.Table:
     """Rows that an earlier run stored may have narrower numbers than the data has now."""
     tables: list[pa.Table] = []
@@ -96,7 +107,7 @@ def concatenate(parts: Iterable[Taken | pa.Table]) -> pa.Table:
 
 def join(parts: Sequence[Any]) -> Taken | pa.Table:
     """As `concatenate`, but they stay words if they can, since rows are quicker to take from those."""
-    if not all(isinstance(each, Taken) and each.types == parts[0].types for each in parts):
+    if not _are_alike(parts):
         return concatenate(parts)
     return whole if (whole := _stacked(parts)).is_compact else _as_table(whole)
 
@@ -113,10 +124,14 @@ def _stacked(parts: Sequence[Taken]) -> Taken:
     return replace(parts[0], words=words, labels=labels)
 
 
-def _as_table(rows: Taken) -> pa.Table:
+def _as_table(rows: Taken, coded: bool = False) -> pa.Table:
     columns = []
     for number, (kind, own) in enumerate(zip(rows.types, rows.words, strict=True)):
-        if number in rows.labels:
+        if number in rows.labels and coded:
+            distinct = rows.labels[number].dictionary_encode()
+            codes = distinct.indices.to_numpy().take(own)
+            columns.append(pa.DictionaryArray.from_arrays(codes, distinct.dictionary, safe=False))
+        elif number in rows.labels:
             columns.append(rows.labels[number].take(own))
         else:
             bits = kind.bit_width

@@ -120,9 +120,10 @@ def pack(columns: ndarray, shifts: ndarray, rows: int, dense: ndarray) -> None:
 
 
 @helper
-def _fetch_ahead(columns: ndarray, a: int, first: int, last: int) -> None:
-    """Ask for these rows of a group of columns, so that memory works while the arithmetic does."""
-    for column in range(a, min(a + GROUP, len(columns))):
+def _fetch_ahead(columns: ndarray, a: int, width: int, first: int, last: int) -> None:
+    """Ask for these rows of a group of columns, so that memory works while the arithmetic does. The last
+    group of the width has all that follow."""
+    for column in range(a, min(a + GROUP, len(columns)) if a + GROUP < width else len(columns)):
         address, size = columns[column, 0], columns[column, 1]
         for at in range(address + first * size, address + last * size, CACHE_LINE):
             prefetch(at)
@@ -156,7 +157,7 @@ def _dense_form(
         i = min(start, TILE - 3 * lanes)  # a last, short step goes over some rows again
         f0 = f1 = f2 = zero = zeros_like(load(out, 0))
         for a in range(0, len(upper), GROUP):
-            _fetch_ahead(columns, a, ahead + i, ahead + i + 3 * lanes)
+            _fetch_ahead(columns, a, len(upper), ahead + i, ahead + i + 3 * lanes)
             y00 = y01 = y02 = y10 = y11 = y12 = y20 = y21 = y22 = zero
             for b in range(np.uint64(a), np.uint64(stops[a])):
                 x0, x1, x2 = _three(x, np.int64(b) * TILE + i)
@@ -349,7 +350,8 @@ def narrowed(values: ndarray, limit: float, out: ndarray) -> bool:
 
 @helper
 def dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead: int, out: ndarray) -> None:
-    lanes, width = lanes_of(x), len(x)
+    """`out` is a square, which may have room for more columns."""
+    lanes, width, row = lanes_of(x), len(x), out.shape[1]
     for a in range(0, width, GROUP):
         for i in range(0, TILE, lanes):
             for g in range(GROUP):
@@ -357,7 +359,7 @@ def dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead:
         share = TILE * GROUP // (width - a) + 1
         for b in range(a, width, GROUP):
             start = ahead + (b - a) // GROUP * share
-            _fetch_ahead(columns, a, start, start + share)
+            _fetch_ahead(columns, a, width, start, start + share)
             # Nine sums from six loads: the loop is bound by multiplications, not by memory.
             c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = zeros_like(load(w, 0))
             for i in range(0, TILE, lanes):
@@ -366,9 +368,9 @@ def dense_gram(x: ndarray, w: ndarray, scaled: ndarray, columns: ndarray, ahead:
                 c00, c01, c02 = c00 + s0 * x0, c01 + s0 * x1, c02 + s0 * x2
                 c10, c11, c12 = c10 + s1 * x0, c11 + s1 * x1, c12 + s1 * x2
                 c20, c21, c22 = c20 + s2 * x0, c21 + s2 * x1, c22 + s2 * x2
-            add_totals(out, a * width + b, c00, c01, c02)
-            add_totals(out, (a + 1) * width + b, c10, c11, c12)
-            add_totals(out, (a + 2) * width + b, c20, c21, c22)
+            add_totals(out, a * row + b, c00, c01, c02)
+            add_totals(out, (a + 1) * row + b, c10, c11, c12)
+            add_totals(out, (a + 2) * row + b, c20, c21, c22)
 
 
 @helper
@@ -407,7 +409,7 @@ def _coded_gram(
     *_MATRIX,
     *_SCRATCH,
     filled(float64, 2),
-    filled(float64, 2),
+    filled(float64, 3),
     filled(float64, 3),
     given(float64),
     given(float64),
@@ -459,7 +461,7 @@ def over_rows(
         raise ValueError("over_rows: the row_vectors or weights do not match the rows")
     if (
         scaled.shape != (GROUP + 1, TILE)
-        or numeric.shape != (len(weights), width * width)
+        or numeric.shape != (len(weights), width, width)
         or mixed.shape != (len(weights), padded if slots else 0, by_row.shape[1])
         or gradients.shape != (len(row_vectors), padded)
         or grams.shape != (len(weights), padded, padded if wide < 0 else grams.shape[2])
@@ -500,7 +502,7 @@ def over_rows(
     for k in range(len(weights)):
         for a in range(width):
             for b in range(a, width):
-                grams[k, position[a], place[position[b]]] += numeric[k, a * width + b]
+                grams[k, position[a], place[position[b]]] += numeric[k, a, b]
             for column in range(mixed.shape[1] if a < by_row.shape[1] - 1 else 0):
                 grams[k, column, place[position[a]]] += mixed[k, column, a]
         for column in range(mixed.shape[1]):

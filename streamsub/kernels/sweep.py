@@ -537,7 +537,8 @@ def _check_joints(joints: ndarray, planes: ndarray, members: ndarray, sums: ndar
     filled(float32, 2),
     filled(int64, 2),
     filled(float64),
-    *[filled(float64, 2)] * 2,
+    filled(float64, 2),
+    filled(float64, 3),
     *[filled(float64)] * 2,
     *[filled(float64, 2)] * 2,
 )
@@ -588,7 +589,8 @@ def sweep(
     and the points of expansion. `x` comes with what no column fills, such as its ones. `null`, unless
     empty, is as `_add_null` has it.
     """
-    size, width, count_of_terms = len(predictors) // 2, by_column.shape[1], len(terms)
+    size, dense, count_of_terms = len(predictors) // 2, by_column.shape[1], len(terms)
+    width = -(-dense // GROUP) * GROUP
     pairs, inputs = size * (size + 1) // 2, len(x)
     tiled = x.shape[1] == predictors.shape[1] == terms.shape[1] == TILE and cells.shape == (
         len(joints) + 1,
@@ -598,14 +600,15 @@ def sweep(
         width + 1 + GROUP,
         TILE,
     )
-    modelled = size > 0 and width % GROUP == 0 and width - ONES <= inputs and len(rules) == LARGEST_SCORE + 1
+    modelled = size > 0 and width - ONES <= inputs and len(rules) == LARGEST_SCORE + 1
     modelled &= len(by_column) == len(by_cell) == size + 2 and len(term_rows) == OUTCOMES + 1
     modelled &= len(whitening) == whitening.shape[1] <= width and len(centres) == len(columns)
     modelled &= len(shift_by_cell) == 0 or shift_by_cell.shape == (size, by_cell.shape[1])
     modelled &= lookups.shape[1] == 3 and crosses.shape[1] == 6 and len(limits) in (0, width + 1)
     summed = dense_gradients.shape == (len(vectors), width) and dense_grams.shape == (
         len(grams),
-        width * width,
+        width,
+        width,
     )
     summed &= (
         len(totals) == count_of_terms - EXCLUDED
@@ -699,7 +702,7 @@ def sweep(
             if r >= 0:
                 totals[r] += _dot(terms[r], x[ONES])
         for k in range(len(vectors)):
-            for a in range(width):
+            for a in range(dense):
                 dense_gradients[k, a] += _dot(terms[vectors[k]], x[a])
         ordinary = len(limits) > 0
         for a in range(width if ordinary else 0):
@@ -709,7 +712,12 @@ def sweep(
             if ordinary and narrowed(term, limits[width], narrow[width]):
                 dense_gram(narrow[:width], narrow[width], narrow[width + 1 :], coming, ahead, dense_grams[k])
             else:
-                dense_gram(x[:width], term, block, coming, ahead, dense_grams[k])
+                grouped = dense - 1 if dense % GROUP == 1 else width  # one column does not repay a group
+                dense_gram(x[:grouped], term, block, coming, ahead, dense_grams[k])
+                if grouped < dense:
+                    _product(term, x[grouped], spare)
+                    for a in range(dense):
+                        dense_grams[k, a, grouped] += _dot(spare, x[a])
         _add_by_cell(joints, planes, x, terms, cells, block, cell_sums)
         _add_crosses(crosses, members, grams, x, terms, cells, spare, halves)
 

@@ -106,7 +106,7 @@ class _Workspace:
             aligned((plan.cell_sums,)),
         )
         self.gradients = self.sums[:gradients].reshape(len(plan.vectors), plan.dense_width)
-        self.grams = self.sums[gradients:].reshape(len(plan.grams), plan.dense_width**2)
+        self.grams = self.sums[gradients:].reshape(len(plan.grams), plan.dense_width, plan.dense_width)
         self._known: tuple[Anchor, Scoring | None, tuple[ndarray, ...]] | None = None
 
     @classmethod

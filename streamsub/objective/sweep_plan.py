@@ -274,9 +274,7 @@ class SweepPlan:
         return np.ascontiguousarray(np.hstack([np.zeros((len(vectors), 0)), *found]))
 
     def by_column(self, vectors: ndarray) -> ndarray:
-        found = np.zeros((len(vectors), self.dense_width))
-        found[:, : len(self.position)] = vectors[:, self.position]
-        return found
+        return vectors.take(self.position, 1)
 
     @cached_property
     def strides(self) -> list[tuple[int, Variable, int]]:

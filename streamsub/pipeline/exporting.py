@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamsub.design.values import plain
 from streamsub.errors import DataError, OutputError, UsageError, suggest
 from streamsub.execution.passes import Runner
 from streamsub.output import local_path, write_files
@@ -53,7 +54,7 @@ def _refuse_inside(out: str, roots: Sequence[str]) -> None:
 def sample_table(runner: Runner, sample: Sample, columns: Sequence[Column], seed: int) -> pa.Table:
     """Draws that count for nothing are left out."""
     sample, chunks = sample.take(np.flatnonzero(sample.weight > 0)), runner.source.chunks
-    found = dict(zip(sample.table.column_names, sample.table.columns, strict=True))
+    found = dict(zip(sample.table.column_names, plain(sample.table).columns, strict=True))
     if extra := [column for column in columns if column.name not in found]:
         with runner.progress.stage("draw"):
             fetched = fetch(runner, sample.chunk, sample.row, extra)

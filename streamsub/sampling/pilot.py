@@ -70,17 +70,17 @@ def _lack(runner: Runner, model: Model, pilot: Sample | None, size: int) -> str 
 def _slices_differ(runner: Runner, pilot: Sample) -> bool:
     """Whether the data is sorted or drifts: some variable is above its median in some slices far more often
     than in others. Pearson's statistic over its degrees of freedom is the design effect."""
-    frame, slice_of = (
-        runner.row_filter.frame(pilot.table),
-        np.cumsum(np.diff(pilot.chunk, prepend=-1) != 0) - 1,
-    )
-    sizes = np.bincount(slice_of)
+    frame, starts = runner.row_filter.frame(pilot.table), np.flatnonzero(np.diff(pilot.chunk, prepend=-1))
+    sizes = np.diff(starts, append=len(pilot))
     for variable in (output for each in runner.row_filter.variables for output in each.outputs):
         values = frame.values[variable.key]
-        values = values.codes if isinstance(values, Coded) else values
+        if isinstance(values, Coded):  # in the order of the levels, since that of the codes is by chance
+            order = sorted(range(len(values.labels)), key=values.labels.__getitem__)
+            values = np.argsort(order).take(values.codes)
         median = np.median(values[:: max(1, len(values) // _ROWS_FOR_A_MEDIAN)])
-        above = values > median if (values > median).any() else values >= median
-        share, found = above.mean(), np.bincount(slice_of, above)
+        above = beyond if (beyond := values > median).any() else values >= median
+        found = np.add.reduceat(above, starts, dtype=np.intp)
+        share = found.sum() / len(pilot)
         if np.sum((found - share * sizes) ** 2 / sizes) > _DESIGN_EFFECT * share * (1 - share) * len(sizes):
             return True
     return False

@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
-from streamsub.design.taken import Taken, concatenate, join
+from streamsub.design.taken import Taken, as_table, join
 from streamsub.execution.passes import Runner
 from streamsub.execution.records import storable
 from streamsub.sampling.rows import fetch
@@ -47,7 +47,7 @@ class Picks:
         """Without prefetch, this is a second pass."""
         if self.table is None:
             return fetch(runner, self.chunk, self.row, runner.row_filter.columns)
-        return concatenate([self.table])
+        return as_table([self.table])
 
     @staticmethod
     def join(parts: Sequence["Picks"]) -> "Picks":

@@ -10,7 +10,8 @@ from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
 from streamsub.design.row_filter import RowFilter
-from streamsub.design.taken import Taken, concatenate
+from streamsub.design.taken import Taken, as_table, concatenate
+from streamsub.design.values import plain
 from streamsub.execution.passes import Collector, Runner, Visit
 from streamsub.execution.records import digest, storable
 from streamsub.objective.variance import CERTAINTY
@@ -28,7 +29,7 @@ def identify(chunk: ndarray, row: ndarray) -> ndarray:
 class Sample:
     """Rows with the weights that make their sums estimate those of the data."""
 
-    table: pa.Table
+    table: pa.Table  # its text may be coded
     chunk: ndarray
     row: ndarray  # within the chunk
     weight: ndarray
@@ -101,7 +102,7 @@ class Gather(Collector):
             return None
         chunk = np.concatenate([np.full(len(rows), index) for index, rows, _ in self._parts])
         row = np.concatenate([rows for _, rows, _ in self._parts])
-        table = concatenate(table for _, _, table in self._parts)
+        table = as_table([table for _, _, table in self._parts])
         return Sample(
             table,
             chunk,
@@ -123,4 +124,4 @@ def fetch(runner: Runner, chunk: ndarray, row: ndarray, columns: Sequence[Column
     found = gather.sample()
     if found is None:
         raise ValueError("No rows were asked for")
-    return found.table.take(order)
+    return plain(found.table.take(order))

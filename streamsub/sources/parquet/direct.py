@@ -31,6 +31,7 @@ _PAGE_BYTES = 9 << 18  # over twice the 1 MiB at which writers close a page
 _ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
 # Numbers stay coded if their dictionary fits the first cache, and each entry serves several rows.
 _MOST_CODED, _ROWS_AN_ENTRY = 4096, 8
+_FEWEST_CODED_ROWS = 8192  # fewer, such as a pilot's slice, take less time than setting a dictionary up
 
 
 class Leaf(NamedTuple):
@@ -111,7 +112,8 @@ class Decoder:
                 "DOUBLE": pages.FLOATS,
                 "FLOAT": pages.FLOATS,
             },
-            min(_MOST_CODED, len(rows) // self._groups.shape[1] // _ROWS_AN_ENTRY),
+            min(_MOST_CODED, len(rows) // self._groups.shape[1] // _ROWS_AN_ENTRY)
+            * (len(rows) >= _FEWEST_CODED_ROWS),
         )
         states = [
             (

@@ -185,6 +185,15 @@ def _start(cursor: ndarray, at: int, stop: int, bits: int) -> None:
 
 
 @helper
+def _start_levels(cursor: ndarray, page: ndarray, at: int, stop: int, rows: int) -> None:
+    """A page without nulls has one run of ones, which need never be written out."""
+    _start(cursor, at, stop, 1)
+    header, last = varint(page, at, stop)
+    if header == 2 * rows and last == stop - 1 and page[last] == 1:
+        cursor[_AT], cursor[_RUN], cursor[_REPEATED] = stop, rows, 1
+
+
+@helper
 def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
     stop, encoding = fields[WANTED_BYTES], fields[_ENCODING]
     if fields[KIND] == DICTIONARY_PAGE:
@@ -197,7 +206,7 @@ def _open_page(state: ndarray, fields: ndarray, page: ndarray) -> bool:
     if not 0 <= at <= stop:
         return False
     values = state[_VALUE_CURSOR:_LEVEL_CURSOR]
-    _start(state[_LEVEL_CURSOR:], first, at, 1)
+    _start_levels(state[_LEVEL_CURSOR:], page, first, at, fields[_VALUES])
     state[_LEFT] = fields[_VALUES]
     if state[HOLDS] == BOOLEANS:
         state[CODED], state[_OWN_ENTRIES] = 1, 2

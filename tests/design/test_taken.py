@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from streamsub.design.taken import Taken, concatenate, take
+from streamsub.design.taken import Taken, as_table, concatenate, take
 from streamsub.design.values import plain
 
 NUMBERS = np.arange(40) * 37 % 101
@@ -53,3 +53,12 @@ def test_words_keep_every_type_through_offsets_and_dictionaries():
 def test_what_does_not_fit_a_word_is_left_to_arrow(odd):
     found, expected = both({"x": FLAT["float64"], "odd": odd}, 3, np.array([5, 0, 4]))
     assert concatenate([found]) == expected
+
+
+def test_text_keeps_its_codes_with_each_label_once():
+    other = {"text": pa.array(["x", "é1"] * 20).dictionary_encode()}
+    rows = np.array([5, 0, 5, 28, 9])
+    found, expected = zip(both({"text": CODED["text"]}, 0, rows), both(other, 11, rows), strict=True)
+    table = as_table(found)
+    assert plain(table) == pa.concat_tables(expected)
+    assert sorted(table["text"].chunk(0).dictionary.to_pylist()) == ["x", *(f"é{n}" for n in range(7))]

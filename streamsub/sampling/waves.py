@@ -59,18 +59,14 @@ _FIRST_CHUNKS = 2  # so that no wave leaves a second thread idle throughout
 # A wave has as many chunks as all before it, or this many times more where they are alike. The first wave's
 # remainders then outweigh all others, whose variance falls as the square of the rows behind their anchor.
 _STEADY_GROWTH = 3
-_NOT_WORTH_A_MOVE = 0.5  # of a wave: so few chunks after it join it
+_LAST_WAVE = 1.5  # times such a wave: it takes all that is left, since a move for the rest would not pay
 
 
-def _next_wave(groups: list[ndarray], least: float) -> list[int]:
-    """Take whole groups off the list."""
-    chunks: list[int] = []
-    while groups and len(chunks) < least:
-        chunks += groups.pop(0).tolist()
-    if sum(map(len, groups)) <= _NOT_WORTH_A_MOVE * len(chunks):
-        while groups:
-            chunks += groups.pop(0).tolist()
-    return chunks
+def _wave_size(done: int, left: int, steady: bool) -> int:
+    """In chunks, at least."""
+    if not steady:
+        return max(done, _FIRST_CHUNKS)
+    return left if left <= _LAST_WAVE * _STEADY_GROWTH * done else _STEADY_GROWTH * done
 
 
 def _capped_share(given: ScanInputs) -> float:
@@ -254,8 +250,10 @@ class WaveSampler(Sampler):
                 each if number == given.priors.argmax() else replace(each, cuts=np.zeros(0))
                 for number, each in enumerate(found)
             ]
-            growth = _STEADY_GROWTH if all(each.is_steady for each in renewals) else 1
-            chunks = _next_wave(groups, np.inf if at_once else max(growth * done, _FIRST_CHUNKS))
+            size = _wave_size(done, sum(map(len, groups)), all(each.is_steady for each in renewals))
+            chunks: list[int] = []
+            while groups and (at_once or len(chunks) < size):
+                chunks += groups.pop(0).tolist()
             yield read(
                 Wave(list(map(given.runner.label, chunks)), list(map(Coding.of, ledger.models)), scorers),
                 chunks,

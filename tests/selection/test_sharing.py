@@ -80,8 +80,9 @@ def test_models_that_differ_plainly_have_a_sweep_each(members):
 def test_many_that_differ_plainly_share_the_scan_and_one_further_read(members, family):
     frame, base = with_noise(family), "y ~ a + b + g"
     formulas = [base, "y ~ b + g", "y ~ a + g", "y ~ a + b", f"{base} + u"]
+    sizes = SAMPLED | {"size": 16_000}  # with half, one seed in three leaves Gamma's AICs too close to call
     fits, serial = (
-        streamsub.fit_many(frame, formulas, family=family, threads=threads, **SAMPLED) for threads in (3, 1)
+        streamsub.fit_many(frame, formulas, family=family, threads=threads, **sizes) for threads in (3, 1)
     )
     assert members == [[0, 1, 2, 3, 4]]
     assert 1.5 < fits[0].reads < 2.5

@@ -71,7 +71,8 @@ def _wave_size(done: int, left: int, steady: bool) -> int:
 
 def _capped_share(given: ScanInputs) -> float:
     """The probability of a row whose score is at the cap."""
-    return float(np.clip(_TIMES_THE_USUAL / given.runner.rows, *np.divide(_CAPPED_DRAWS, given.sizes.sample)))
+    usable = given.pilots[0].weight.sum() * given.runner.rows / given.sizes.rows
+    return float(np.clip(_TIMES_THE_USUAL / usable, *np.divide(_CAPPED_DRAWS, given.sizes.sample)))
 
 
 @storable

@@ -40,3 +40,9 @@ def test_a_level_with_few_events_gets_more_draws_than_others_of_its_size(tmp_pat
     streamsub.fit(data, "y ~ x + g", "binomial", size=16_000, seed=0)
     draws = found[-1].table["g"].to_pandas()[found[-1].stratum >= 0].value_counts()
     assert draws["g39"] > 1.2 * draws.drop("g39").max()
+
+
+def test_a_sample_of_most_rows_that_a_filter_leaves_takes_one_scan(tmp_path):
+    data = write_parts(events([0.0, 1.0]), tmp_path, 8)
+    fit = streamsub.fit(data, "y ~ x", "binomial", where="x > 2.1", size=4000, pilot_size=1000, seed=0)
+    assert fit.reads == pytest.approx(2.0, abs=0.05)  # the other is for a random pilot

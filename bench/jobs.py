@@ -114,6 +114,8 @@ def updates(scratch: Path) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
+    # A shell's background job ignores Ctrl-C, and the fits would inherit that. A handler is not inherited.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     DENSE.make()
     with tempfile.TemporaryDirectory(dir=DATA) as folder:
         print_table(

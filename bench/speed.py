@@ -126,7 +126,6 @@ def plot(results: dict[str, Runs], path: str) -> None:
     handles = {}
     for axes, (name, runs) in zip(figure.subplots(rows, 3, sharey=True).flat, results.items(), strict=False):
         handles["bare read"] = axes.axvline(median(runs["bare read"], "seconds"), color="grey", linestyle=":")
-        handles["0.35 standard errors"] = axes.axhline(0.35, color="grey", linewidth=0.7)
         for number, label in enumerate(labels):
             if label in runs:
                 point = median(runs[label], "seconds"), max(median(runs[label], "distance"), 1e-4)

@@ -114,6 +114,14 @@ def evaluate(
 def margins(
     model_file: ModelPath,
     data: Locations,
+    contrast: Annotated[
+        str | None,
+        option(
+            "--contrast",
+            text="Print this factor's average treatment effects, with its interactions.",
+            metavar="COLUMN",
+        ),
+    ] = None,
     json: Json = None,
     format: Format = None,
     unseen: Unseen = "error",
@@ -124,13 +132,14 @@ def margins(
     """Print a saved model's marginal effects, averaged over the rows of the data.
 
     \b
-    Example:
+    Examples:
       streamsub margins model.json claims/ --format markdown
+      streamsub margins model.json claims/ --contrast region
     """
     with reporting_errors(log_format):
         fit, given = _opened(model_file, data, model, log_format, options)
         style = Style.of(json, format)
-        result = fit().get_margeff(given, unseen=unseen, **options)
+        result = fit().get_margeff(given, contrast=contrast, unseen=unseen, **options)
         emit(_as_json(result.summary_frame().reset_index()) if style.json else style.table(result.summary()))
 
 

@@ -192,6 +192,13 @@ class ModelFrame:
             self, values=Values(self.batch, self.values.stored, used), encoded=None, counts={}, null_totals={}
         )
 
+    def having(self, key: str, values: ndarray | Coded) -> "ModelFrame":
+        """With other values of one variable, for the used rows."""
+        frame = self.using(self.used)
+        frame.values.stored = {name: each for name, each in self.values.stored.items() if name != key}
+        frame.values.update({**self.values, key: values})
+        return frame
+
     def subset(self, rows: ndarray) -> "ModelFrame":
         """The values of some used rows, copied, without the columns that they were read from."""
         positions = self.positions(rows)

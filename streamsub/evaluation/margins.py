@@ -5,7 +5,9 @@ other column's effect is the derivative of the mean. Offsets are left out, so co
 exposure.
 """
 
+import contextlib
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -13,10 +15,12 @@ import numpy as np
 from numpy import ndarray
 
 from streamsub.design.frame import ModelFrame
+from streamsub.design.model import Model
 from streamsub.design.responses import parse_weights
-from streamsub.errors import DataError, UsageError
-from streamsub.evaluation.reading import open_reading
+from streamsub.errors import DataError, UsageError, listing
+from streamsub.evaluation.reading import Reading, open_reading
 from streamsub.execution.passes import Collector
+from streamsub.families.base import Family
 from streamsub.model_file.schema import FitRecord
 from streamsub.prediction.predictor import Predictor
 from streamsub.prediction.request import PredictionRequest
@@ -25,6 +29,11 @@ from streamsub.sources.base import Chunk
 # A switch costs each row a product with every column, and its derivatives are columns squared in number.
 MOST_COLUMNS = 1000
 _ROUNDING = 1e-9  # that centring leaves in a column of 0 and 1
+_SWITCHED = (
+    "A column of 0 and 1 has the change from the one to the other. Each column moves alone, as in "
+    "statsmodels: a row keeps the level that it has. For the difference between a factor's levels, use "
+    "--contrast."
+)
 
 
 class Margins(NamedTuple):
@@ -33,7 +42,7 @@ class Margins(NamedTuple):
     names: list[str]
     effects: ndarray
     errors: ndarray
-    switched: ndarray  # by column
+    remarks: list[str]
     rows: int
     warnings: list[str]
 
@@ -71,10 +80,7 @@ class _Margins(Collector):
         x, eta = rows.matrix.times(model.to_internal.T.toarray()), rows.matrix.times(predictor.coefficients)
         coefficients, (first, second) = predictor.coefficients @ model.to_user.T, family.mean_derivatives(eta)
         sums.weight, sums.counts["rows"] = sums.weight + weight.sum(), sums.counts["rows"] + len(frame)
-        if not family.needs_classes:  # a half is a response that every other family takes
-            sums.counts["invalid"] += int(
-                (~np.isfinite(family.losses(eta, np.full(len(frame), 0.5)).loss)).sum()
-            )
+        sums.counts["invalid"] += int(invalid_means(family, eta).sum())
         sums.slopes[..., 0] += first @ weight
         sums.slopes[..., 1:] += ((second * weight) @ x.T).reshape(*first.shape[:2], -1)
         zero, one = np.abs(x) < _ROUNDING, np.abs(x - 1) < _ROUNDING
@@ -99,28 +105,57 @@ class _Margins(Collector):
         own.counts.update(summary.counts)
 
 
-def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, dummy: bool) -> Margins:
+def invalid_means(family: Family, eta: ndarray) -> ndarray:
+    if family.needs_classes:
+        return np.zeros(eta.shape[1], bool)
+    # A half is a response that every other family takes.
+    return ~np.isfinite(family.losses(eta, np.full(eta.shape[1], 0.5)).loss)
+
+
+@contextlib.contextmanager
+def open_averaging(
+    record: FitRecord, data: Any, request: PredictionRequest, derived: Callable[[Model], int]
+) -> Iterator[Reading]:
+    """A reading in which only frequency weights count. `derived` values are computed for each row."""
     if record.traits.has_margin:
         raise UsageError("An SVM has no mean, and so no marginal effects. Its coefficients are the slopes.")
     if record.absorbed:
         raise UsageError(
             "Marginal effects need the covariance of every coefficient, which absorbed effects lack."
         )
-    if len(record.internal.coefficients) > MOST_COLUMNS:
-        raise UsageError(f"Marginal effects are for models of up to {MOST_COLUMNS:,} parameters.")
     with open_reading(record, data, request, record.options.get("weights")) as reading:
-        model, options, restored = reading.predictor.model, record.options, reading.restored
+        options = record.options
         counted = options.get("weights") and options.get("weight_type") == "frequency"
         weights = parse_weights(str(options["weights"]), reading.source.columns) if counted else None
-        reading.choose_rows([], 3 * model.width + (model.family.predictors + 1) ** 3, weights=weights)
+        reading.choose_rows([], derived(reading.predictor.model), weights=weights)
+        yield reading
+
+
+def check_averaged(reading: Reading, record: FitRecord, weight: float, counts: Counter[str]) -> None:
+    if not weight:
+        raise DataError(f"Every row of {reading.source.label} has a level that the fit never saw.")
+    if invalid := counts["invalid"]:
+        raise DataError(
+            f"The {record.link} link gives no valid mean in {invalid:,} row(s), without their offsets. "
+            "Leave them out with --where."
+        )
+
+
+def delta_errors(record: FitRecord, gradients: ndarray) -> ndarray:
+    """The last axis has the derivatives in the internal coefficients."""
+    variances = ((gradients @ record.internal.covariance.matrix) * gradients).sum(axis=-1)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, dummy: bool) -> Margins:
+    if len(record.internal.coefficients) > MOST_COLUMNS:
+        raise UsageError(f"Marginal effects are for models of up to {MOST_COLUMNS:,} parameters.")
+    with open_averaging(
+        record, data, request, lambda model: 3 * model.width + (model.family.predictors + 1) ** 3
+    ) as reading:
+        model, restored = reading.predictor.model, reading.restored
         reading.run(collector := _Margins(reading.predictor))
-        if not (sums := collector.sums).weight:
-            raise DataError(f"Every row of {reading.source.label} has a level that the fit never saw.")
-        if invalid := sums.counts["invalid"]:
-            raise DataError(
-                f"The {record.link} link gives no valid mean in {invalid:,} row(s), without their offsets. "
-                "Leave them out with --where."
-            )
+        check_averaged(reading, record, (sums := collector.sums).weight, sums.counts)
         coefficients = restored.coefficients @ model.to_user.T
         found = np.einsum("mkd,kj->mjd", sums.slopes, coefficients)
         for predictor in range(len(coefficients)):
@@ -134,10 +169,9 @@ def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, d
         switched = dummy & (model.layout.indicators | ((sums.seen[0] & sums.seen[1] | flags) & ~sums.seen[2]))
         found = np.where(switched[:, None], sums.switches, found) / sums.weight
         gradients = (found[..., 1:].reshape(-1, model.width) @ model.to_user).reshape(*found.shape[:2], -1)
-        variances = ((gradients @ record.internal.covariance.matrix) * gradients).sum(axis=-1)
         unknown = (restored.dropped | restored.separated).any(axis=0)
         effects, errors = (
-            np.where(unknown, np.nan, each) for each in (found[..., 0], np.sqrt(np.maximum(variances, 0)))
+            np.where(unknown, np.nan, each) for each in (found[..., 0], delta_errors(record, gradients))
         )
         named = {row.term for row in record.coefficients}
         shown = [
@@ -149,7 +183,18 @@ def marginal_effects(record: FitRecord, data: Any, request: PredictionRequest, d
             [model.layout.names[n] for n in shown],
             effects[:, shown],
             errors[:, shown],
-            switched[shown],
+            [*[_SWITCHED] * bool(switched[shown].any()), *_entangled(model, shown)],
             sums.counts["rows"],
             reading.warnings(sums.counts),
         )
+
+
+def _entangled(model: Model, columns: list[int]) -> list[str]:
+    """A remark on the data's columns that are in several terms, since no one figure is their effect."""
+    terms = (model.formula.terms[each] for each in dict.fromkeys(model.layout.terms[n] for n in columns))
+    uses = Counter(name for term in terms for name in dict.fromkeys(x for v in term for x in v.node.columns))
+    shared = listing(name for name, count in uses.items() if count > 1)
+    return [
+        f"Warning: no row here is the whole effect of {shared}, whose other terms stay as they are. For a "
+        "factor or a column of 0 and 1, --contrast moves them all."
+    ] * bool(shared)

@@ -23,11 +23,6 @@ if TYPE_CHECKING:
     from streamsub.evaluation.margins import Margins
 
 _SUMS = ["rows", "weight", "exposure", "actual", "expected"]
-_SWITCHED = (
-    "A column of 0 and 1 has the change from the one to the other. Each column moves alone, as in "
-    "statsmodels: interactions stay as they are, and a row keeps the level that it has. So with three levels "
-    "or more, average over the reference level's rows for a difference from that level."
-)
 
 
 class Evaluation(Printed):
@@ -164,8 +159,7 @@ class MarginalEffects(Printed):
 
     def summary(self) -> Summary:
         frame = self.summary_frame()
-        remarks = [f"Averages over {self.nobs:,} rows, without offsets."]
-        remarks += [_SWITCHED] * bool(self._found.switched.any())
+        remarks = [f"Averages over {self.nobs:,} rows, without offsets.", *self._found.remarks]
         return Summary.of(
             table_page(
                 "streamsub marginal effects", Table.of_estimates("dy/dx", frame), frame.reset_index(), remarks

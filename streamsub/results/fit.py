@@ -454,6 +454,7 @@ class Fit(Result):
         where: str | None = None,
         *,
         dummy: bool = True,
+        contrast: str | None = None,
         unseen: Unseen = "error",
         threads: int | None = None,
         memory_limit: int | str | None = None,
@@ -473,15 +474,24 @@ class Fit(Result):
     ) -> MarginalEffects:
         """Each column's effect on the mean, averaged over the rows of the data, in one read.
 
-        With `dummy`, a column of 0 and 1 has the change from the one to the other. Offsets are left out. The
-        other arguments are those of `evaluate`.
+        Each column of the design moves alone, as in statsmodels. With `dummy`, a column of 0 and 1 has the
+        change from the one to the other. `contrast` names a factor or a column of 0 and 1, and gives instead
+        the mean with every row at each level less that at the reference, interactions included: the average
+        treatment effect. Offsets are left out. The other arguments are those of `evaluate`.
         """
         request = reading_request("get_margeff", locals(), unknown)
+        from streamsub.evaluation.contrasts import average_contrasts
         from streamsub.evaluation.margins import marginal_effects
 
         if data is None:
             raise UsageError("A fit keeps no rows. Give the data to average over, as in get_margeff(data).")
-        found = _reading(request, data, partial(marginal_effects, self._record, data, request, bool(dummy)))
+        if contrast is None:
+            read = partial(marginal_effects, self._record, data, request, bool(dummy))
+        elif isinstance(contrast, str):
+            read = partial(average_contrasts, self._record, data, request, contrast)
+        else:
+            raise UsageError(f"contrast must be the name of one variable, not {contrast!r}.")
+        found = _reading(request, data, read)
         return MarginalEffects(found, self.classes if self._record.traits.multinomial else None)
 
     def _column(self, name: str) -> np.ndarray:

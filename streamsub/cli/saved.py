@@ -200,7 +200,7 @@ def show(
         elif test is not None:
             found = result.wald_test(test)
             fields = {name: getattr(found, name) for name in ("constraints", "statistic", "df", "pvalue")}
-            text = _strict_json(fields) if style.json else style.table(found.summary())
+            text = _strict_json(fields) if style.json else style.text(found)
         elif terms:
             found = result.wald_test_terms()
             text = _as_json(found.table.reset_index()) if style.json else style.table(found.summary())

@@ -139,7 +139,7 @@ def _levels(restored: Restored, variable: Variable) -> list[Level]:
         return [0, 1]
     if len(levels := list(model.levels[variable.key])) > limits.CONTRAST_LEVELS:
         raise UsageError(
-            f"{variable.label} has {len(levels):,} levels, and a contrast takes up to {limits.CONTRAST_LEVELS}."
+            f"{variable.label} has {len(levels):,} levels. A contrast takes up to {limits.CONTRAST_LEVELS}."
         )
     return [levels.pop(reference_code(variable, model.levels)), *levels]
 

@@ -1,5 +1,6 @@
 """The numbers behind each plot, taken from a record."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 MOST_SERIES = 6
 MOST_MODELS = 15
 MOST_NAMED_LEVELS = 50  # a factor with more is drawn from left to right, with a few of them named
+_WORD = re.compile(r"`[^`]*`|'[^']*'|[\w.]+")  # of a term, which may quote a column's name
 
 
 class Effect(NamedTuple):
@@ -97,6 +99,14 @@ class Charts:
     @property
     def by_term(self) -> dict[str, "Panel"]:
         return {each.name: each for each in self._terms[0]}
+
+    def named(self, name: object) -> list[str]:
+        """The plot or the term of this name, however it is spaced; or else the terms with this column."""
+        if name in self.available:
+            return [str(name)]
+        if same := [each for each in self.by_term if "".join(each.split()) == "".join(str(name).split())]:
+            return [str(name)] if name in same else same
+        return [each for each in self.by_term if name in (x.strip("`'") for x in _WORD.findall(each))]
 
     @property
     def omissions(self) -> list[str]:

@@ -31,6 +31,13 @@ class Table:
         ]
         return cls(["", heading, "std err", "z", "P>|z|", "[0.025", "0.975]"], rows)
 
+    @classmethod
+    def of_ratios(cls, frame: Any) -> "Table":
+        """The same without the standard error, which would be taken for the ratio's own."""
+        table = cls.of_estimates("exp(coef)", frame)
+        header, *rows = ([*row[:2], *row[3:]] for row in (table.header, *table.rows))
+        return cls(header, rows)
+
 
 @dataclass(frozen=True)
 class Page:

@@ -3,9 +3,10 @@
 import abc
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from streamsub.errors import UsageError
+from streamsub.errors import UsageError, listing
 from streamsub.model_file.schema import JobRecord
 from streamsub.model_file.text import to_json
 from streamsub.output import write_files
@@ -47,18 +48,18 @@ class Result(abc.ABC):
         """A matplotlib Figure of "coefficients", "calibration", "sample" and "models", or of those named.
 
         By default it has all that apply to this result. "coefficients" has a panel for each term, and a
-        term's name gives that panel alone.
+        term's name gives that panel alone. A column's name gives those of its terms.
         """
         figures = drawing("figures")
         if figures is None:
             raise UsageError(INSTALL_HINT)
         charts = replace(self._charts(), exponentiate=exponentiate)
         names = charts.available if which is None else [which] if isinstance(which, str) else list(which)
-        if not names or not all(name in charts.available or name in charts.by_term for name in names):
-            raise UsageError(
-                f"This result has no plot {which!r}. It has {', '.join(charts.available)}, and its terms."
-            )
-        found: Figure = figures.figure(charts, names)
+        chosen = list(map(charts.named, names))
+        if not (chosen and all(chosen)):
+            known = listing(dict.fromkeys([*charts.available, *charts.by_term]), 24)
+            raise UsageError(f"This result has no plot {which!r}. It has {known}.")
+        found: Figure = figures.figure(charts, list(dict.fromkeys(chain(*chosen))))
         return found
 
     def save(self, path: Location) -> None:

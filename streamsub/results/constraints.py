@@ -79,9 +79,12 @@ class _Parser:
     def rows(self) -> Iterator[ndarray]:
         count = 0
         while True:
+            enclosed = self._encloses_a_constraint() and self._take("(")
             sides = [self._sum(0)]
             while self._take("=", "=="):
                 sides.append(self._sum(0))
+            if enclosed and not self._take(")"):
+                raise self._wrong("a parenthesis is not closed")
             if (count := count + max(len(sides) - 1, 1)) > limits.PARAMETERS:
                 raise self._wrong(f"it has over {limits.PARAMETERS:,} constraints")
             yield from sides if len(sides) == 1 else -np.diff(sides, axis=0)
@@ -89,6 +92,14 @@ class _Parser:
                 break
         if self._tokens:
             raise self._wrong("a sign or a comma is missing, or one is too many")
+
+    def _encloses_a_constraint(self) -> bool:
+        """As in "(a = 0), (b = 0)", and not in "(a + b) / 2 = 0"."""
+        depth = 0
+        for token in reversed(self._tokens):
+            if not (depth := depth + (token == "(") - (token == ")")) or token in ("=", "=="):
+                break
+        return depth > 0
 
     def _sum(self, depth: int) -> ndarray:
         total = self._product(depth)
@@ -150,4 +161,4 @@ def _tokens(text: str, names: Sequence[str]) -> Iterator[_Token]:
 
 
 def _within_a_word(text: str, at: int) -> bool:
-    return re.fullmatch(r"\w[\w\[]", text[at - 1 : at + 1]) is not None
+    return re.fullmatch(r"\w[\w\[:]", text[at - 1 : at + 1]) is not None

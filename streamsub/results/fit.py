@@ -29,13 +29,12 @@ from streamsub.report.tables import Page, Table
 from streamsub.results.base import Result
 from streamsub.results.evaluation import Evaluation, MarginalEffects
 from streamsub.results.hypotheses import TermTests, Tester, TTest, WaldTest
-from streamsub.results.summary import accuracy, fit_facts, level_quantile
+from streamsub.results.summary import accuracy, fit_facts, level_quantile, no_ratios
 
 if TYPE_CHECKING:
     from streamsub.prediction.outline import Outline
 
 ByTerm: TypeAlias = pd.Series | pd.DataFrame
-_NO_RATIOS = "With the {} link, exp(coef) is no ratio of rates or of odds."
 SELECTED = (
     "A lasso fit has no standard errors or p-values. It chose its terms from these rows and shrank them, so "
     "the usual ones would be false. To test those terms, fit them without a penalty on other rows."
@@ -157,7 +156,10 @@ class Fit(Result):
     def wald_test_terms(self) -> TermTests:
         """For each term, such as a factor or a spline, the chi-square test that all its coefficients are
         0."""
-        return self._tester().terms()
+        tests = self._tester().terms()
+        for text in tests.attrs.get("warnings", ()):
+            warnings.warn(text, StreamsubWarning, stacklevel=2)
+        return tests
 
     @property
     def alpha(self) -> float | None:
@@ -556,19 +558,17 @@ class Fit(Result):
     def _tables(self, exponentiate: bool) -> list[Table]:
         frame, tables = self.tidy(exponentiate, references=exponentiate), []
         for name, own in frame.groupby("class", sort=False) if "class" in frame else [(None, frame)]:
-            table = Table.of_estimates(
-                "exp(coef)" if exponentiate else "coef", own.set_index("term")[_FIGURES]
-            )
+            figures = own.set_index("term")[_FIGURES]
+            table = Table.of_ratios(figures) if exponentiate else Table.of_estimates("coef", figures)
             header, rows = (
                 ["" if name is None else f"{self._record.response} = {name}", *table.header[1:]],
                 table.rows,
             )
-            if exponentiate:  # a standard error would be taken for the ratio's own
+            if exponentiate:
                 rows = [
-                    [*row[:2], "reference", "", "", ""] if reference else [*row[:2], *row[3:]]
+                    [*row[:2], "reference", "", "", ""] if reference else row
                     for row, reference in zip(rows, own["reference"], strict=True)
                 ]
-            header = header[:2] + header[2 + exponentiate :]
             if self._record.traits.selected:
                 header, rows = header[:2], [row[:2] for row in rows]
             tables.append(Table(header, rows))
@@ -592,7 +592,7 @@ class Fit(Result):
         )
 
     def _caveats(self, exponentiate: bool) -> list[str]:
-        return [_NO_RATIOS.format(self.link)] * (exponentiate and not self._record.traits.has_ratios)
+        return no_ratios(self._record) * exponentiate
 
     def _effects(self, model: str = "") -> list[Effect]:
         values = zip(self._column("estimate"), *self._intervals(-special.ndtri(0.025)), strict=True)

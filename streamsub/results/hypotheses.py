@@ -12,13 +12,14 @@ from streamsub.errors import UsageError, listing
 from streamsub.model_file.schema import FitRecord
 from streamsub.report.tables import Page, Table, number, short
 from streamsub.results.constraints import Constraints, constraints_of
-from streamsub.results.summary import Printed, Summary, level_quantile, table_page
+from streamsub.results.summary import Printed, Summary, level_quantile, no_ratios, table_page
 
 if TYPE_CHECKING:
     from streamsub.prediction.outline import Outline
 
 _SINGULAR = 1e-13  # of a variance that is scaled to 1
 _ROUNDING = 1e-10  # of constraints that are scaled to 1: what is left of one that follows from the others
+_ON_THE_LINK = ["effect", "conf_low", "conf_high"]
 
 
 class WaldTest(Printed):
@@ -29,21 +30,22 @@ class WaldTest(Printed):
         self.df_denom = df  # statsmodels' name for it in a chi-square test
         self.pvalue = float(special.chdtrc(df, statistic))
 
-    def summary(self) -> Summary:
+    def summary(self, exponentiate: bool = False) -> Summary:
         row = ["; ".join(self.constraints), number(self.statistic, 3), str(self.df), short(self.pvalue)]
         frame = pd.DataFrame(
             [(row[0], self.statistic, self.df, self.pvalue)],
             columns=["hypothesis", "statistic", "df", "pvalue"],
         )
         joint = Table(["hypothesis", "chi2", "df", "P>chi2"], [row], about_models=True)
-        sizes = Table.of_estimates("coef", self._each.summary_frame())
-        return Summary.of(Page("streamsub Wald test", [], [joint, sizes], (), frame.copy))
+        sizes = self._each._page(exponentiate)
+        return Summary.of(Page("streamsub Wald test", [], [joint, *sizes.tables], sizes.remarks, frame.copy))
 
 
 class TTest(Printed):
     """Each constraint by itself. A field is a number for one constraint, and an array for several."""
 
-    def __init__(self, effect: ndarray, sd: ndarray, constraints: Constraints) -> None:
+    def __init__(self, effect: ndarray, sd: ndarray, constraints: Constraints, no_ratios: list[str]) -> None:
+        self._no_ratios = no_ratios
         with np.errstate(all="ignore"):
             scores = (effect - constraints.values) / sd
         self.constraints, self._columns = (
@@ -64,12 +66,18 @@ class TTest(Printed):
         index = pd.Index(self.constraints, name="hypothesis")
         return pd.DataFrame(np.column_stack([*self._columns, self.conf_int(alpha)]), index, names)
 
-    def summary(self) -> Summary:
+    def summary(self, exponentiate: bool = False) -> Summary:
+        """With `exponentiate`, a difference of coefficients and its interval are shown as a ratio."""
+        return Summary.of(self._page(exponentiate))
+
+    def _page(self, exponentiate: bool) -> Page:
         frame = self.summary_frame()
-        return Summary.of(
-            table_page(
-                "streamsub tests of constraints", Table.of_estimates("coef", frame), frame.reset_index()
-            )
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                frame[_ON_THE_LINK] = np.exp(frame[_ON_THE_LINK])
+        table = Table.of_ratios(frame) if exponentiate else Table.of_estimates("coef", frame)
+        return table_page(
+            "streamsub tests of constraints", table, frame.reset_index(), self._no_ratios * exponentiate
         )
 
 
@@ -86,7 +94,10 @@ class TermTests(pd.DataFrame):
             [str(term), number(chi2, 3), f"{df:.0f}", short(p)] for term, (chi2, p, df) in self.iterrows()
         ]
         table = Table(["term", "chi2", "df", "P>chi2"], rows)
-        return Summary.of(table_page("streamsub Wald tests of terms", table, self.table.reset_index()))
+        remarks = [f"Warning: {text}" for text in self.attrs.get("warnings", ())]
+        return Summary.of(
+            table_page("streamsub Wald tests of terms", table, self.table.reset_index(), remarks)
+        )
 
 
 class Tester:
@@ -94,6 +105,7 @@ class Tester:
 
     def __init__(self, record: FitRecord, outline: "Outline") -> None:
         self._outline, self._covariance = outline, record.internal.covariance.matrix
+        self._no_ratios = no_ratios(record)
         # The clusters' gradients add up to zero, so their covariance has one direction fewer.
         self._most = min((record.clusters or {}).values(), default=math.inf) - 1
         self._estimates = np.array([row.estimate for row in record.coefficients], float)
@@ -113,7 +125,8 @@ class Tester:
     def _one_by_one(self, found: Constraints) -> TTest:
         internal = found.matrix @ self._outline.to_user
         variances = ((internal @ self._covariance) * internal).sum(axis=1)
-        return TTest(found.matrix @ np.nan_to_num(self._estimates), np.sqrt(np.maximum(variances, 0)), found)
+        effects = found.matrix @ np.nan_to_num(self._estimates)
+        return TTest(effects, np.sqrt(np.maximum(variances, 0)), found, self._no_ratios)
 
     def wald_test(self, given: Any) -> WaldTest:
         found = self._checked(given)
@@ -150,7 +163,7 @@ class Tester:
         return float(scores @ scores) if factor.diagonal().min() ** 2 > _SINGULAR else math.nan
 
     def terms(self) -> TermTests:
-        """Coefficients without an estimate are left out, and the degrees of freedom say so."""
+        """Coefficients without an estimate are left out, with a warning."""
         rows = {}
         for term in self._outline.terms:
             own = self._outline.in_every_class(term.positions)
@@ -158,4 +171,10 @@ class Tester:
             statistic = self._chi_square(self._outline.to_user[own].toarray(), self._estimates[own])
             rows[term.name] = statistic, float(special.chdtrc(len(own), statistic)), len(own)
         index = pd.Index(list(rows), name="term")
-        return TermTests(list(rows.values()), index, ["statistic", "pvalue", "df_constraint"])
+        tests = TermTests(list(rows.values()), index, ["statistic", "pvalue", "df_constraint"])
+        if lacking := listing(self._names[n] for n in np.flatnonzero(np.isnan(self._estimates))):
+            tests.attrs["warnings"] = [
+                f"The tests leave out what has no estimate: {lacking}. If separation is the cause, a term "
+                "may matter though its p-value is large."
+            ]
+        return tests

@@ -83,6 +83,12 @@ def level_quantile(alpha: float) -> float:
     return -float(special.ndtri(alpha / 2))
 
 
+def no_ratios(record: JobRecord) -> list[str]:
+    """The remark that an exponentiated table needs, if any."""
+    remark = f"With the {record.link} link, exp(coef) is no ratio of rates or of odds."
+    return [remark] * (not record.traits.has_ratios)
+
+
 def shape_words(alpha: float | None, power: float | None) -> str:
     shapes = {"alpha": alpha, "power": power}
     return "".join(f", {name} {value:g}" for name, value in shapes.items() if value is not None)

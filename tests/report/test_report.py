@@ -144,6 +144,16 @@ def test_a_spline_is_drawn_as_it_predicts():
     assert_allclose(effect, linear - linear[effect == 0], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("name", "panels"), [("bs(x,df=5)", 1), ("many", 1), ("odd", 2), (["odd", "C(odd)"], 2)]
+)
+def test_terms_are_found_by_a_column_or_as_typed(name, panels):
+    fit = streamsub.fit(DATA, "count ~ bs(x,df=5) + C(odd) * I(x > 0) + log1p(many)", "poisson")
+    assert len(fit.plot(name).subfigs) == panels
+    with pytest.raises(streamsub.UsageError, match=r"It has .*log1p\(many\)"):
+        fit.plot("man")
+
+
 def test_one_plot_can_be_chosen():
     averaged = result("average")
     (axes,) = averaged.plot("models").axes

@@ -74,7 +74,8 @@ def test_whole_terms_of_softmax_and_with_a_dropped_column():
     assert fit.wald_test_terms().loc["g"].tolist() == pytest.approx([expected.statistic, expected.pvalue, 4])
     with pytest.warns(streamsub.StreamsubWarning):
         fit = streamsub.fit(FRAME, "y ~ I(g == 'west') + g", "poisson")
-    assert fit.wald_test_terms().loc["g", "df_constraint"] == 1
+    with pytest.warns(streamsub.StreamsubWarning, match="leave out"):
+        assert fit.wald_test_terms().loc["g", "df_constraint"] == 1
     with pytest.raises(UsageError, match=r"no estimate to test for g\[T.west\]"):
         fit.t_test("g[T.west]")
 
@@ -180,3 +181,36 @@ def test_the_null_deviance_does_not_depend_on_the_sample(tmp_path):
     fit = streamsub.fit(write_parts(frame, tmp_path / "data"), "y ~ a + offset(o)", "binomial", **options)
     expected = oracle(frame, "y ~ 1", "binomial", "probit", offset=frame.o).deviance
     assert fit.null_deviance == pytest.approx(expected, rel=1e-6)
+
+
+def test_constraints_may_stand_in_parentheses(fits):
+    fit, expected = fits
+    text = "(a = 0), ((a + b) / 2 = 0.1)"
+    assert fit.wald_test(text).statistic == pytest.approx(expected.wald_test(text, scalar=True).statistic)
+    assert fit.t_test("(a + b) / 2 = 0.1").constraints == ["0.5 * a + 0.5 * b = 0.1"]
+    with pytest.raises(UsageError, match="not closed"):
+        fit.wald_test("(a = 0")
+    with pytest.raises(UsageError, match="no coefficient 'a:b'"):
+        fit.wald_test("a:b = 0")
+
+
+def test_a_difference_is_exponentiated_to_a_ratio(fits, tmp_path):
+    fit, expected = fits
+    fit.save(tmp_path / "m.json")
+    test = expected.t_test("a - b")
+    ratios = np.exp([test.effect[0], *test.conf_int()[0]])
+    printed = run("show", tmp_path / "m.json", "--test", "a = b", "--exponentiate").stdout
+    assert all(f"{each:.6f}" in printed for each in ratios)
+    assert "no ratio" not in printed
+    linear = streamsub.fit(FRAME, "y ~ a + b", "gaussian")
+    assert "no ratio" in linear.t_test("a = b").summary(exponentiate=True)
+
+
+def test_term_tests_name_a_cell_without_events():
+    frame = FRAME.assign(treated=FRAME.index % 2)
+    frame.loc[(frame.treated == 1) & (frame.g == "north"), "y"] = 0
+    with pytest.warns(streamsub.StreamsubWarning):
+        fit = streamsub.fit(frame, "y ~ treated * g", "poisson")
+    with pytest.warns(streamsub.StreamsubWarning, match=r"leave out .*treated:g\[T.north\]"):
+        tests = fit.wald_test_terms()
+    assert "leave out" in tests.summary().as_markdown()

@@ -26,6 +26,8 @@ def _watch(listening: socket.socket) -> None:
         pass
     try:
         cleanup.abandon()
-        logging.getLogger("streamsub").error(_WORDS[signal.Signals(number)])
+        logging.getLogger("streamsub").error(
+            _WORDS[signal.Signals(number)], extra={"exit_code": 128 + number}
+        )
     finally:
         os._exit(128 + number)

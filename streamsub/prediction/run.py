@@ -164,6 +164,8 @@ def _warnings(
 ) -> Iterator[str]:
     if request.out is not None and not counts["rows"]:
         yield f"There were no rows to predict, so {locations.redact(request.out)} now holds none."
+    if request.out is not None and 2 * counts["missing"] > counts["rows"]:
+        yield f"Most rows have no prediction: {counts['missing']:,} of {counts['rows']:,} lack an input."
     if counts["unseen"]:
         yield f"{counts['unseen']:,} row(s) have a level that the fit never saw, so no prediction."
     if counts["no effect"]:

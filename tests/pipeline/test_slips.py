@@ -86,6 +86,21 @@ def test_predictions_for_no_rows(tmp_path):
         fit.predict(frame, tmp_path / "p.parquet", where="a > 100")
 
 
+def test_written_predictions_that_are_mostly_null(tmp_path):
+    fit = streamsub.fit(frame := make_frame(2000), FORMULA, "binomial")
+    with pytest.warns(streamsub.StreamsubWarning, match="1,500 of 2,000 lack an input"):
+        fit.predict(frame.assign(a=frame.a.where(frame.index < 500)), tmp_path / "p.parquet")
+
+
+@pytest.mark.parametrize(("text", "warned"), [("y,a", 1), ("y", 1), ("y,a,b", 1), ("y,a,b\r\n", 0)])
+def test_a_csv_file_that_ends_in_its_header(text, warned, tmp_path):
+    make_frame(500)[["y", "a", "b"]].to_csv(tmp_path / "1.csv", index=False)
+    (tmp_path / "2.csv").write_text(text)
+    with warnings.catch_warnings(action="ignore"):
+        fit = streamsub.fit(tmp_path, "y ~ a + b", "binomial")
+    assert sum("cut short" in each and "2.csv" in each for each in fit.warnings) == warned
+
+
 def test_a_rerun_says_what_it_took_from_the_state_and_why_it_read(tmp_path, caplog):
     data, state = write_parts(make_frame(100_000), tmp_path / "data"), tmp_path / "state"
 

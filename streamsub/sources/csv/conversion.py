@@ -37,6 +37,7 @@ class TextFile:
     dialect: Dialect
     conventions: Conventions
     encoding: str | None
+    ends_in_header: bool  # before any line break, so rows may have been lost
     positions: dict[str, int] = field(default_factory=dict)  # of the columns to copy
     keys: Sequence[str] = ()  # those of them that are keys or levels
 

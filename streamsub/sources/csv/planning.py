@@ -45,6 +45,10 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
     if notes := [each.place.shown for each in unread if is_csv(each.place.name)]:
         warnings.append(f"Taken for notes, and not read: {listing(notes, 5)}. Name them if they hold rows.")
     warnings += [file.dialect.warning for file in files if file.dialect.warning][:_MOST_WARNINGS]
+    if cut := [file.entry.place.shown for file in files if file.ends_in_header]:
+        warnings.append(
+            f"No rows, and no line break after the header, so maybe cut short: {listing(cut, 5)}."
+        )
 
     names, repeated = _choose_columns(opening, files)
     texts = functools.cache(partition_texts)
@@ -108,8 +112,9 @@ def _look(opening: Opening, entry: Entry) -> TextFile | None:
     conventions = Conventions(options.na_values, options.decimal, settled, likely == ".", options.date_format)
     identity = f"{file.stamp}-{file.touched}-{hashlib.sha256(head).hexdigest()}"
     dated = not re.fullmatch(r"\d+-(None)?", file.stamp)
+    cut = dialect.start >= len(head) and not head.endswith((b"\n", b"\r"))
     return TextFile(
-        entry, file.size, file.stamp, identity if dated else None, dialect, conventions, options.encoding
+        entry, file.size, file.stamp, identity if dated else None, dialect, conventions, options.encoding, cut
     )
 
 

@@ -24,10 +24,9 @@ def end_promptly_on_signals() -> None:
 def _watch(listening: socket.socket) -> None:
     while (number := listening.recv(1)[0]) not in _WORDS:
         pass
+    code = 128 + number
     try:
         cleanup.abandon()
-        logging.getLogger("streamsub").error(
-            _WORDS[signal.Signals(number)], extra={"exit_code": 128 + number}
-        )
+        logging.getLogger("streamsub").error(_WORDS[signal.Signals(number)], extra={"exit_code": code})
     finally:
-        os._exit(128 + number)
+        os._exit(code)

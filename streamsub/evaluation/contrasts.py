@@ -15,6 +15,7 @@ from numpy import ndarray
 from streamsub import limits
 from streamsub.design.frame import ModelFrame
 from streamsub.design.layout import reference_code
+from streamsub.design.nodes import Lookup
 from streamsub.design.values import Coded, Level
 from streamsub.design.variables import Transformed, Variable
 from streamsub.errors import UsageError, listing, suggest
@@ -88,7 +89,7 @@ class _Standardised(Collector):
 def average_contrasts(record: FitRecord, data: Any, request: PredictionRequest, name: str) -> Margins:
     with open_averaging(record, data, request, lambda model: 2 * model.family.predictors**2) as reading:
         variable = _named(reading.restored, name)
-        levels = _levels(reading.restored, variable)
+        levels = _levels(record, reading.restored, variable)
         reading.run(collector := _Standardised(reading.predictor, variable, levels))
         check_averaged(reading, record, (sums := collector.sums).weight, sums.counts)
         means = sums.means / sums.weight
@@ -108,38 +109,52 @@ def average_contrasts(record: FitRecord, data: Any, request: PredictionRequest, 
             [remark],
             sums.counts["rows"],
             reading.warnings(sums.counts),
+            "difference",
         )
 
 
 def _named(restored: Restored, name: str) -> Variable:
-    """The covariate with this label, or the only one that is made from this column."""
+    """The covariate with this label, or the factor that is made from this column alone."""
     covariates = [each for each in restored.inputs if not each.is_offset]
-    found = [each for each in covariates if name == each.label or name in each.node.columns]
+    found = [each for each in covariates if name == each.label or _is_factor_of(each, name)]
     if not found:
-        known = dict.fromkeys(column for each in covariates for column in each.node.columns)
-        raise UsageError(f"The model has no variable {name!r}. {suggest(name, known)}")
-    sharing = [each.label for each in covariates if set(each.node.columns) & set(found[0].node.columns)]
+        labels = [each.label for each in covariates]
+        using = [each.label for each in covariates if name in each.node.columns]
+        raise UsageError(f"The model has no variable {name!r}. {suggest(name, using or labels)}")
+    sharing = [each.label for each in restored.inputs if set(each.node.columns) & set(found[0].node.columns)]
     if len(sharing) > 1:
         raise UsageError(
-            f"A contrast moves one variable, but {listing(sharing)} share a column. Write their products as "
+            f"A contrast moves one variable, but {listing(sharing)} share a column. Write products as "
             "interactions, as in a * b."
         )
     return found[0]
 
 
-def _levels(restored: Restored, variable: Variable) -> list[Level]:
+def _is_factor_of(variable: Variable, column: str) -> bool:
+    """Not of a condition or a sum, whose levels could be taken for the column's own."""
+    plain = isinstance(variable.node, Lookup) or (variable.categorical and isinstance(variable, Transformed))
+    return plain and set(variable.node.columns) == {column}
+
+
+def _levels(record: FitRecord, restored: Restored, variable: Variable) -> list[Level]:
     """The reference comes first."""
     model = restored.model
+    if restored.dropped.any():
+        raise UsageError(
+            f"The fit dropped {restored.names(restored.dropped)} as constant or collinear, so a contrast may "
+            "depend on which column was dropped. Fit without the redundant terms."
+        )
     own = np.array([variable in model.formula.terms[each] for each in model.layout.terms])
-    if (unknown := (restored.dropped | restored.separated) & own).any():
+    if (unknown := restored.separated & own).any():
         raise UsageError(f"There is no estimate for {restored.names(unknown)}, which this contrast needs.")
     if not variable.categorical:
-        if isinstance(variable, Transformed):
+        (span,) = (each.span for each in record.design.variables if each.label == variable.label)
+        if isinstance(variable, Transformed) or not set(span or ()) <= {0, 1}:
             raise _not_a_factor(variable)
         return [0, 1]
-    if len(levels := list(model.levels[variable.key])) > limits.CONTRAST_LEVELS:
+    if not 1 < len(levels := list(model.levels[variable.key])) <= limits.CONTRAST_LEVELS:
         raise UsageError(
-            f"{variable.label} has {len(levels):,} levels. A contrast takes up to {limits.CONTRAST_LEVELS}."
+            f"{variable.label} has {len(levels):,} level(s). A contrast takes 2 to {limits.CONTRAST_LEVELS}."
         )
     return [levels.pop(reference_code(variable, model.levels)), *levels]
 

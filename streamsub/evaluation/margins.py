@@ -32,7 +32,7 @@ _ROUNDING = 1e-9  # that centring leaves in a column of 0 and 1
 _SWITCHED = (
     "A column of 0 and 1 has the change from the one to the other. Each column moves alone, as in "
     "statsmodels: a row keeps the level that it has. For the difference between a factor's levels, use "
-    "--contrast."
+    "--contrast (contrast= in Python)."
 )
 
 
@@ -45,6 +45,7 @@ class Margins(NamedTuple):
     remarks: list[str]
     rows: int
     warnings: list[str]
+    heading: str = "dy/dx"
 
 
 @dataclass

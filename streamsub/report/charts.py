@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 MOST_SERIES = 6
 MOST_MODELS = 15
 MOST_NAMED_LEVELS = 50  # a factor with more is drawn from left to right, with a few of them named
-_WORD = re.compile(r"`[^`]*`|'[^']*'|[\w.]+")  # of a term, which may quote a column's name
+# A column in a term's name, plain or quoted. Texts, numbers, functions and keywords match outside the groups.
+_COLUMN = re.compile(r"""`([^`]*)`|Q\('([^']*)'\)|'[^']*'|"[^"]*"|[\w.]+[(=]|([^\W\d][\w.]*)|[\w.]+""")
 
 
 class Effect(NamedTuple):
@@ -106,7 +107,7 @@ class Charts:
             return [str(name)]
         if same := [each for each in self.by_term if "".join(each.split()) == "".join(str(name).split())]:
             return [str(name)] if name in same else same
-        return [each for each in self.by_term if name in (x.strip("`'") for x in _WORD.findall(each))]
+        return [each for each in self.by_term if name and name in [*map("".join, _COLUMN.findall(each))]]
 
     @property
     def omissions(self) -> list[str]:

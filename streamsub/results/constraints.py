@@ -84,7 +84,7 @@ class _Parser:
             while self._take("=", "=="):
                 sides.append(self._sum(0))
             if enclosed and not self._take(")"):
-                raise self._wrong("a parenthesis is not closed")
+                raise self._wrong("a parenthesis is not closed at the end of its constraint")
             if (count := count + max(len(sides) - 1, 1)) > limits.PARAMETERS:
                 raise self._wrong(f"it has over {limits.PARAMETERS:,} constraints")
             yield from sides if len(sides) == 1 else -np.diff(sides, axis=0)

@@ -162,6 +162,9 @@ class MarginalEffects(Printed):
         remarks = [f"Averages over {self.nobs:,} rows, without offsets.", *self._found.remarks]
         return Summary.of(
             table_page(
-                "streamsub marginal effects", Table.of_estimates("dy/dx", frame), frame.reset_index(), remarks
+                "streamsub marginal effects",
+                Table.of_estimates(self._found.heading, frame),
+                frame.reset_index(),
+                remarks,
             )
         )

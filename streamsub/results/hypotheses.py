@@ -76,9 +76,8 @@ class TTest(Printed):
             with np.errstate(over="ignore"):
                 frame[_ON_THE_LINK] = np.exp(frame[_ON_THE_LINK])
         table = Table.of_ratios(frame) if exponentiate else Table.of_estimates("coef", frame)
-        return table_page(
-            "streamsub tests of constraints", table, frame.reset_index(), self._no_ratios * exponentiate
-        )
+        remarks = ["The constraints and z are on the scale of the link.", *self._no_ratios] * exponentiate
+        return table_page("streamsub tests of constraints", table, frame.reset_index(), remarks)
 
 
 class TermTests(pd.DataFrame):

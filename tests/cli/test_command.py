@@ -217,11 +217,14 @@ def test_a_signal_ends_the_job_and_keeps_the_earlier_output(data, tmp_path, numb
         "--exact",
     ]
     with subprocess.Popen(
-        [*arguments, "--ridge", "1e-9", "--out", out], stderr=subprocess.PIPE, text=True
+        [*arguments, "--ridge", "1e-9", "--out", out, "--log-format", "json"],
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         assert "survey" in process.stderr.readline()
         process.send_signal(number)
-        assert "Traceback" not in process.stderr.read()
+        assert "Traceback" not in (log := process.stderr.read())
+    assert code in [json.loads(line).get("exit_code") for line in log.splitlines()]
     assert (process.returncode, out.read_text(), os.listdir(tmp_path)) == (code, "earlier", ["model.json"])
 
 

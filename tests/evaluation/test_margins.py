@@ -130,16 +130,27 @@ def test_a_contrast_from_the_command_is_against_the_chosen_reference(tmp_path):
     ("formula", "contrast", "reason"),
     [
         ("y ~ a + g", "a", "a is neither"),
-        ("y ~ center(flag)", "flag", "is neither"),
+        ("y ~ center(flag)", "center(flag)", "is neither"),
+        ("y ~ I(flag == 0)", "flag", r"no variable 'flag'.*I\(flag == 0\)"),
+        ("y ~ flag + offset(flag / 2)", "flag", "share a column"),
+        ("y ~ flag + C(w)", "flag", "depend on which column was dropped"),
         ("y ~ a + flag", "flg", "Did you mean 'flag'"),
         ("y ~ flag + I(flag * a)", "flag", "share a column"),
         ("y ~ a + flag", ["flag"], "one variable"),
-        ("I(y * flag) ~ a + C(flag)", "flag", "no estimate"),
-        ("y ~ C(many)", "many", "takes up to 100"),
+        ("I(y * flag) ~ a + C(flag, Treatment(1.0))", "flag", "no estimate"),
+        ("y ~ C(many)", "many", "takes 2 to 100"),
     ],
 )
 def test_contrasts_that_would_mislead_are_refused(formula, contrast, reason):
     frame = rows("poisson").assign(many=np.arange(5000) % 101)
-    fit = streamsub.fit(frame, formula.replace("C(flag)", "C(flag, Treatment(1.0))"), "poisson")
+    fit = streamsub.fit(frame, formula, "poisson")
     with pytest.raises(streamsub.UsageError, match=reason):
         fit.get_margeff(frame, contrast=contrast)
+
+
+@pytest.mark.parametrize(("fitted", "averaged"), [("w", "1"), ("flag", "w")])
+def test_a_number_must_be_0_or_1_in_the_fit_and_in_the_rows(fitted, averaged):
+    frame = rows("poisson")
+    fit = streamsub.fit(frame.assign(dose=frame.eval(fitted)), "y ~ a + dose", "poisson")
+    with pytest.raises(streamsub.UsageError, match="dose is neither"):
+        fit.get_margeff(frame.assign(dose=frame.eval(averaged)), contrast="dose")

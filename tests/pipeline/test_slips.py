@@ -145,7 +145,8 @@ def test_a_contrast_is_shown_whole_with_its_size():
     margins = fit.get_margeff(frame, where=f"arm_of_the_experiment == '{base}'")
     means = frame.groupby("arm_of_the_experiment")["y"].mean()
     assert_allclose(margins.margeff, means.iloc[1:] - means.iloc[0], atol=1e-8)
-    assert "reference level's rows" in " ".join(margins.summary().split())
+    assert "use --contrast" in " ".join(margins.summary().split())
+    assert_allclose(fit.get_margeff(frame, contrast="arm_of_the_experiment").margeff, margins.margeff)
 
 
 def test_conditions_joined_as_in_pandas_without_parentheses():

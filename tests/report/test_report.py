@@ -150,8 +150,9 @@ def test_a_spline_is_drawn_as_it_predicts():
 def test_terms_are_found_by_a_column_or_as_typed(name, panels):
     fit = streamsub.fit(DATA, "count ~ bs(x,df=5) + C(odd) * I(x > 0) + log1p(many)", "poisson")
     assert len(fit.plot(name).subfigs) == panels
-    with pytest.raises(streamsub.UsageError, match=r"It has .*log1p\(many\)"):
-        fit.plot("man")
+    for wrong in ("man", "df", "C", "5", ""):
+        with pytest.raises(streamsub.UsageError, match=r"It has .*log1p\(many\)"):
+            fit.plot(wrong)
 
 
 def test_one_plot_can_be_chosen():

@@ -46,9 +46,7 @@ def plan(opening: Opening, entries: Sequence[Entry]) -> Source:
         warnings.append(f"Taken for notes, and not read: {listing(notes, 5)}. Name them if they hold rows.")
     warnings += [file.dialect.warning for file in files if file.dialect.warning][:_MOST_WARNINGS]
     if cut := [file.entry.place.shown for file in files if file.ends_in_header]:
-        warnings.append(
-            f"No rows, and no line break after the header, so maybe cut short: {listing(cut, 5)}."
-        )
+        warnings.append(f"Without a line break after the header, so perhaps cut short: {listing(cut, 5)}.")
 
     names, repeated = _choose_columns(opening, files)
     texts = functools.cache(partition_texts)

@@ -89,7 +89,8 @@ def real(scratch: Path, folder: Path, seeds: int) -> Iterator[list[str]]:
         if (path := folder / f"{name}.parquet").exists():
             frame = pd.read_parquet(path)
             reference = full_fit(frame, formula, family)
-            frame.sort_values(sort_by).to_parquet(
+            # The default sort leaves ties in an order that depends on the processor.
+            frame.sort_values(sort_by, kind="stable").to_parquet(
                 scratch / "sorted.parquet", index=False, row_group_size=2000
             )
             yield judge(name, path, formula, family, reference, seeds)

@@ -8,12 +8,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from bench.workloads import WORKLOADS, Workload
 
 MOST_MEGABYTES = 700
 MOST_GAP = 1e-8
+DENSE = WORKLOADS["dense"]
 CASES = {"mean": [], "with intervals and a kept column": ["--interval", "0.95", "--keep", "y"]}
 
 
@@ -32,7 +34,7 @@ def measure(*arguments: object) -> tuple[float, float, float]:
 
 def largest_gap(workload: Workload, model: Path, out: Path) -> float:
     """From statsmodels' predictions for the same coefficients, over all rows."""
-    # Imported after the measurements, since a child's peak starts at its parent's size.
+    # Imported after the measurements, to keep this process small.
     import numpy as np
     import pyarrow.parquet as pq
     import statsmodels.api as sm
@@ -50,18 +52,25 @@ def largest_gap(workload: Workload, model: Path, out: Path) -> float:
     return float(np.abs(found - np.concatenate(expected)).max())
 
 
+def write_dense() -> Path:
+    return DENSE.make()
+
+
 def main() -> int:
-    workload = WORKLOADS["dense"]
-    data, peaks = workload.make(), []
+    # Written by another process, since a child's peak starts at its parent's size.
+    with ProcessPoolExecutor(1) as writer:
+        data, peaks = writer.submit(write_dense).result(), []
     with tempfile.TemporaryDirectory() as scratch:
         model, out = Path(scratch, "model.json"), Path(scratch, "predictions")
         first = data / "part-0.parquet"
-        measure("fit", first, workload.formula, "--family", workload.family, "--seed", 1, "--out", model)
+        measure("fit", first, DENSE.formula, "--family", DENSE.family, "--seed", 1, "--out", model)
+        # Not counted: it compiles the kernels and fills the page cache.
+        measure("predict", model, data, "--out", out)
         for name, flags in CASES.items():
             seconds, processor, peak = measure("predict", model, data, "--out", out, *flags)
             peaks.append(peak)
-            print(f"{name}: {workload.rows:,} rows, {seconds:.1f} s ({processor:.1f} s CPU), {peak:.0f} MB")
-        gap = largest_gap(workload, model, out)
+            print(f"{name}: {DENSE.rows:,} rows, {seconds:.1f} s ({processor:.1f} s CPU), {peak:.0f} MB")
+        gap = largest_gap(DENSE, model, out)
     print(f"largest difference from statsmodels: {gap:.1e}")
     return int(max(peaks) >= MOST_MEGABYTES or not gap < MOST_GAP)
 
